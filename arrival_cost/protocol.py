@@ -1,0 +1,55 @@
+"""What an arrival cost is, and what it is told."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from mhe.checks import Array
+from mhe.models.system import System
+from mhe.priors import Gaussian, Mixture
+
+
+@dataclass(frozen=True)
+class Departure:
+    """The node that leaves the window, and the interval to the next one. Vectors hold the states, then the unknowns.
+
+    `y` (NaN if missing) are its readings at time `t`, and `u` the input that they saw. `whiten` @ (y − h) has
+    independent entries of variance 1, and zeros for missing readings; it includes the square roots of `weights`, by
+    which a robust loss discounts each sensor. `held` is the input over the next `dt` (which can be 0), and `Q` its noise.
+
+    `filtered` and `filtered_cov` are the estimate from the readings up to this node; the mean respects the bounds.
+    `smoothed` and `following` are the window's present estimates of this node and the next, and `z` goes with
+    `smoothed`. These have seen later readings: they are good places to linearise, but a prior centred on them counts
+    those readings twice. Near `point`, the outputs are h + C (ξ − point), and the next state is F + A (ξ − point).
+    """
+
+    system: System
+    t: float
+    dt: float
+    y: Array
+    u: Array
+    held: Array
+    whiten: Array
+    weights: Array
+    Q: Array
+    filtered: Array
+    filtered_cov: Array
+    smoothed: Array
+    following: Array
+    z: Array
+    point: Array
+    h: Array
+    C: Array
+    F: Array
+    A: Array
+
+
+class ArrivalCost(Protocol):
+    """Holds options only.
+
+    One that carries more than the prior from sample to sample has `start(system, prior)` in place of `advance`. Each
+    estimator calls that at the outset, and again whenever its window restarts after a failure. What it returns has
+    `advance`, and for checkpoints `state()` (a dict of arrays and plain values) and `load(state)`.
+    """
+
+    def advance(self, prior: Gaussian | Mixture, leaving: Departure) -> Gaussian | Mixture:
+        """The prior of the next node, from that of the leaving node before its readings."""

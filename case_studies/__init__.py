@@ -1,0 +1,1 @@
+"""Case studies: one short script each, run by `mhe demo NAME`."""

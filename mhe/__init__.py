@@ -1,0 +1,48 @@
+"""Moving horizon estimation for CasADi models."""
+
+from importlib import import_module as _import_module
+from pathlib import Path as _Path
+from typing import TYPE_CHECKING
+from typing import Any as _Any
+
+# In a checkout, models/, solvers/, arrival_cost/ and case_studies/ lie beside this folder; a wheel has them inside it.
+if not (_Path(__file__).parent / "models").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))
+
+from mhe.arrival_cost import EKFArrival, FixedArrival, Gaussian, Mixture, NoArrival, QRArrival
+from mhe.constraints import Constraint
+from mhe.errors import EstimationError, EstimationWarning, InputError, LateReadingError
+from mhe.filters.kalman import EKF, KF
+from mhe.full_information import FIE
+from mhe.losses import L1, Cauchy, Fair, Huber, Tukey
+from mhe.models.discretization import Collocation, Shooting
+from mhe.models.model import Model
+from mhe.moving_horizon import MHE
+from mhe.noise import Bias, Disturbance, Unknown, sd
+from mhe.results import Estimate, History, Outcome
+from mhe.solvers import IPOPT, RTI, SQP, AdvancedStep
+
+__version__ = "0.1.0"
+
+# The tools around the core load on first use, so that `import mhe` brings in only what estimation needs.
+_ON_DEMAND: dict[str, str] = {}
+
+if TYPE_CHECKING:
+    pass
+
+__all__ = [
+    "EKF", "FIE", "IPOPT", "KF", "L1", "MHE", "RTI", "SQP", "AdvancedStep", "Bias", "Cauchy", "Collocation",
+    "Constraint", "Disturbance", "EKFArrival", "Estimate", "EstimationError", "EstimationWarning", "Fair",
+    "FixedArrival", "Gaussian", "History", "Huber", "InputError", "LateReadingError", "Mixture", "Model", "NoArrival",
+    "Outcome", "QRArrival", "Shooting", "Tukey", "Unknown", "sd",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _ON_DEMAND:
+        raise AttributeError(f"module 'mhe' has no attribute {name!r}")
+    return getattr(_import_module(_ON_DEMAND[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_ON_DEMAND})

@@ -1,0 +1,273 @@
+"""The calls that every estimator offers, with their checks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from math import isfinite
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+
+from mhe import checks
+from mhe.checks import Array
+from mhe.errors import EstimationError, InputError, LateReadingError, unknown_name, warn
+from mhe.models.batch import MOST_STEPS
+from mhe.models.simulation import whole_periods
+from mhe.models.system import System
+from mhe.results import Estimate, History, Layout, Outcome
+from mhe.stopwatch import Stopwatch
+
+_FLOAT = np.dtype(float)
+
+
+class Estimator(ABC):
+    """A subclass gives `_update`, `_predict`, `_state` and `_load`.
+
+    When they are called, the checked readings are in `_y` (NaN if missing), the input for the outputs in `_u`, and the
+    input that is held over the interval in `_held`. `_update` writes its result into `_mean`, `_cov`, `_z`,
+    `_innovation` and `_innovation_cov`, in place. Where `_predict` has to fall back, it says why in `_trouble`, and the
+    next estimate is flagged.
+    """
+
+    def __init__(self, system: System, *, on_failure: str = "warn", timing: bool = False) -> None:
+        if on_failure not in ("warn", "raise"):
+            raise unknown_name("on_failure", on_failure, ("warn", "raise"))
+        model = system.model
+        self.system, self.model, self.dt = system, model, system.dt
+        self._on_failure = on_failure
+        self._layout = layout = Layout(model.states, system.unknowns, model.algebraics, model.outputs)
+        self._values = np.zeros(layout.size)
+        self._mean, self._z = self._values[layout.mean], self._values[layout.z]
+        self._cov = self._values[layout.cov].reshape(system.n, system.n)
+        self._innovation = self._values[layout.innovation]
+        self._innovation_cov = self._values[layout.innovation_cov].reshape(system.ny, system.ny)
+        self._mean[:], self._cov[:], self._z[:] = system.mean, system.P0, model.z0
+        self._y, self._u, self._held = np.zeros(system.ny), np.zeros(system.nu), np.zeros(system.nu)
+        self._t = self._origin = 0.0
+        self._ticks = 0
+        self._started = self._input_known = self._logged = self._warned_inaccurate = False
+        self._trouble = ""
+        self._feedthrough = system.node.uses_input
+        self._stopwatch = Stopwatch() if timing else None
+        self._do_update, self._do_predict = self._timed("update", self._update), self._timed("predict", self._predict)
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self._t
+
+    def update(self, y: Any, u: Any = None, t: float | None = None) -> Estimate:
+        """Take the readings `y` at the present time, and return the filtered estimate. NaN or None is missing.
+
+        `u` matters where the outputs depend on the input; it defaults to the input last held. `t` is for readings
+        that were taken earlier, which MHE and FIE put where they belong.
+        """
+        box = self._y
+        if type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == box.shape and isfinite(sum(y.tolist())):
+            box[:] = y
+            complete = True
+        else:
+            box[:] = checks.vector("y", y, self.model.outputs, missing=True)
+            complete = isfinite(sum(box.tolist()))
+        if t is None and u is None and not self._feedthrough:
+            outcome = self._do_update(complete)
+        else:
+            outcome = self._update_with(complete, u, t)
+        self._started = True
+        if self._trouble:
+            outcome, self._trouble = replace(outcome, ok=False, note=self._trouble), ""
+        estimate = Estimate(self._layout, self._t, self._values.copy(), outcome)
+        if self._stopwatch:
+            estimate.timing = self._stopwatch.lap()
+        if not outcome.ok:
+            self._report(f"the step at t = {self._t:g} failed: {outcome.note}")
+        return estimate
+
+    def predict(self, u: Any = None, dt: float | None = None) -> None:
+        """Move time on by `dt` (by default one period) with the input `u` held."""
+        held = self._held
+        if not (type(u) is np.ndarray and u.dtype is _FLOAT and u.shape == held.shape and isfinite(sum(u.tolist()))):
+            u = held if u is None and not held.size else checks.vector("u", u, self.model.inputs)
+        if dt is None:
+            # Counting periods keeps rounding from building up in the clock.
+            self._ticks += 1
+            dt, self._t = self.dt, self._origin + self._ticks * self.dt
+        else:
+            dt = self._span("dt", dt)
+            self._set_clock(self._t + dt)
+        held[:] = u
+        if self._feedthrough:
+            self._u[:] = u
+        self._started = self._input_known = True
+        self._logged = False
+        self._do_predict(dt)
+
+    def run(self, y: Any, u: Any = None, t: Any = None) -> History:
+        """Replay a log. Row k holds y(k) and the input held from t(k) to t(k+1); `t` defaults to one row a period.
+
+        On a new estimator the prior stands at the first row's time. The run ends at the last row's time, and another
+        `run` carries on from there. The whole log is checked before anything changes.
+        """
+        y, u, t = self._checked_log(y, u, t)
+        rows = len(y)
+        times, values, outcomes = np.empty(rows), np.empty((rows, self._layout.size)), []
+        timing: dict[str, Array] = {}
+        for k, estimate in enumerate(self._replay(y, u, t)):
+            times[k], values[k] = estimate.t, estimate.values
+            outcomes.append(estimate.outcome)
+            if estimate.timing:
+                timing = timing or {phase: np.zeros(rows) for phase in estimate.timing}
+                for phase, seconds in estimate.timing.items():
+                    timing[phase][k] = seconds
+        return History(self._layout, times, values, y, outcomes, timing or None)
+
+    def replay(self, y: Any, u: Any = None, t: Any = None) -> Iterator[Estimate]:
+        """As `run`, but yield each row's estimate as it is made."""
+        return self._replay(*self._checked_log(y, u, t))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a checkpoint. The file is replaced in one step, so a crash leaves the previous one whole."""
+        from mhe import checkpoint
+
+        checkpoint.write(path, self.system, self._settings(), self._snapshot())
+
+    def restore(self, path: str | PathLike[str]) -> Self:
+        """Continue from a checkpoint that an estimator built with the same arguments wrote."""
+        from mhe import checkpoint
+
+        state = checkpoint.read(path, self.system, self._settings())
+        before = {key: np.copy(value) if isinstance(value, np.ndarray) else value for key, value in self._snapshot().items()}
+        try:
+            self._resume(state)
+        except (KeyError, ValueError, TypeError, IndexError) as error:
+            self._resume(before)
+            raise InputError(f"{path}: the checkpoint is damaged or does not fit this estimator ({error!r})") from error
+        return self
+
+    @abstractmethod
+    def _update(self, complete: bool) -> Outcome:
+        """Take the readings in `_y`. `complete` says that none is missing."""
+
+    @abstractmethod
+    def _predict(self, dt: float) -> None:
+        """Move on by `dt` with `_held`. The clock already shows the new time."""
+
+    @abstractmethod
+    def _state(self) -> dict[str, Any]:
+        """What a checkpoint needs beyond the result arrays: arrays of numbers, and values that JSON can hold."""
+
+    @abstractmethod
+    def _load(self, state: dict[str, Any]) -> None:
+        """The reverse of `_state`."""
+
+    def _settings(self) -> dict[str, Any]:
+        """The options, beyond the system, that a checkpoint must share with the estimator that restores it."""
+        return {"estimator": type(self).__name__}
+
+    def _update_late(self, t: float, u: Array | None) -> Outcome:
+        raise LateReadingError(
+            f"t: {type(self).__name__} cannot take a reading from {t:g} now that the time is {self._t:g}; "
+            "MHE and FIE can, inside their window"
+        )
+
+    def _update_with(self, complete: bool, u: Any, t: Any) -> Outcome:
+        u = None if u is None else checks.vector("u", u, self.model.inputs)
+        if t is not None and abs((t := checks.scalar("t", t)) - self._t) > self._time_tolerance():
+            if t > self._t:
+                raise InputError(f"t: a reading from {t:g} lies ahead of the present time {self._t:g}; predict first")
+            return self._update_late(t, u)
+        if u is not None:
+            self._u[:] = u
+            self._input_known = True
+        elif self._feedthrough and not self._input_known:
+            raise InputError("u: the outputs depend on the input and none has been held yet; call update(y, u=...)")
+        return self._do_update(complete)
+
+    def _checked_log(self, y: Any, u: Any, t: Any) -> tuple[Array, Array, Array | None]:
+        y = checks.series("y", y, self.model.outputs, missing=True)
+        if not len(y):
+            raise InputError("y: expected at least one row, got none")
+        if u is None and self.model.inputs:
+            raise InputError(f"u: the model has the inputs {', '.join(self.model.inputs)}, got none")
+        u = np.zeros((len(y), 0)) if u is None else checks.series("u", u, self.model.inputs)
+        if len(u) != len(y):
+            raise InputError(f"u: expected {len(y)} rows, as y has, got {len(u)}")
+        if t is None:
+            return y, u, None
+        t = checks.times("t", t, len(y))
+        gap = t[0] - self._t if self._started else 0.0
+        if gap < -self._time_tolerance():
+            raise InputError(f"t: time must not run backwards, but the log starts at {t[0]:g} and it is {self._t:g} now")
+        if gap > self._time_tolerance():
+            self._span("t", gap)
+            if self.model.inputs and not self._input_known:
+                raise InputError(f"t: no input is known from now ({self._t:g}) until the log starts ({t[0]:g})")
+        if self.model.discrete:
+            for span in np.unique(np.diff(t)).tolist():
+                self._span("t", span)
+        return y, u, t
+
+    def _replay(self, y: Array, u: Array, t: Array | None) -> Iterator[Estimate]:
+        for k in range(len(y)):
+            self._reach(None if t is None else float(t[k]))
+            estimate = self.update(y[k], u[k] if self._feedthrough else None)
+            self._held[:] = u[k]
+            self._logged = self._input_known = True
+            yield estimate
+
+    def _reach(self, t: float | None) -> None:
+        """Move to the next row of a log, with the input of the row before."""
+        if t is None:
+            if self._logged:
+                self.predict(self._held)
+            return
+        if self._started and t - self._t > (0 if self._logged else self._time_tolerance()):
+            self.predict(self._held, t - self._t)
+        self._set_clock(t)
+
+    def _set_clock(self, t: float) -> None:
+        self._t, self._origin, self._ticks = t, t, 0
+
+    def _time_tolerance(self) -> float:
+        return 1e-6 * self.dt + 1e-15 * abs(self._t)
+
+    def _span(self, argument: str, dt: Any) -> float:
+        dt = checks.scalar(argument, dt, above=0)
+        if self.model.discrete:
+            whole_periods(argument, dt, self.dt)
+        return dt
+
+    def _timed(self, phase: str, function: Any) -> Any:
+        return self._stopwatch.wrap(phase, function) if self._stopwatch else function
+
+    def _report(self, message: str) -> None:
+        if self._on_failure == "raise":
+            raise EstimationError(message)
+        warn(f"{message}. The estimate is a fallback, with ok=False.")
+
+    def _warn_inaccurate(self) -> None:
+        if not self._warned_inaccurate:
+            self._warned_inaccurate = True
+            warn(
+                f"the discretisation is not accurate near t = {self._t:g}, even with {2 * MOST_STEPS} steps an "
+                "interval. Use a shorter dt, smooth the model's switches, or use collocation if the model is stiff."
+            )
+
+    _ARRAYS = ("values", "u", "held")
+    _SCALARS = ("t", "origin", "ticks", "started", "input_known", "logged", "trouble")
+
+    def _snapshot(self) -> dict[str, Any]:
+        return {**{f"common.{key}": getattr(self, f"_{key}") for key in self._ARRAYS + self._SCALARS}, **self._state()}
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        for key in self._ARRAYS:
+            array = getattr(self, f"_{key}")
+            array[:] = state[f"common.{key}"].reshape(array.shape)
+        for key in self._SCALARS:
+            setattr(self, f"_{key}", type(getattr(self, f"_{key}"))(state[f"common.{key}"]))
+        self._load(state)
+
+    def __repr__(self) -> str:
+        options = "".join(f", {key}={value}" for key, value in self._settings().items() if key != "estimator")
+        return f"{type(self).__name__}({self.model!r}, dt={self.dt:g}{options}; t = {self._t:g})"

@@ -1,0 +1,1 @@
+"""Recursive Bayesian filters, on the same calls as MHE."""

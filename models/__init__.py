@@ -1,0 +1,1 @@
+"""Process models, their discretisation and their simulation."""

@@ -1,0 +1,210 @@
+"""Evaluate an implicit map at many points with NumPy and mapped CasADi calls; flow.c is the compiled twin.
+
+This one pivots and damps its Newton steps, so it also takes over the points that the faster evaluators fail on.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mhe.checks import Array
+from mhe.models.batch import ALGEBRAIC_RTOL, FAILED, INACCURATE, MOST_STEPS, STATE_RTOL, Batch, Stepping
+from mhe.models.buffered import Buffered
+from mhe.models.implicit import ImplicitMap
+
+LARGEST_DENSE = 80
+
+
+class NumpyFlow:
+    def __init__(self, implicit: ImplicitMap, stepping: Stepping) -> None:
+        self.map, self.stepping = implicit, stepping
+        self._mapped: dict[tuple[str, int], Buffered] = {}
+
+    def bind(self, batch: Batch) -> Callable[[int, int], int]:
+        """A function that evaluates the rows from `first` up to `last`, and returns INACCURATE and FAILED flags."""
+        return lambda first, last: self.run(batch, np.arange(first, last))
+
+    def run(self, batch: Batch, rows: Any) -> int:
+        flags = 0
+        with np.errstate(all="ignore"):
+            if not self.stepping.chained:
+                failed = self._commit(batch, rows, np.ones(len(rows)), warm=True)
+            else:
+                still = rows[batch.dt[rows] == 0]
+                batch.out[still] = batch.x[still]
+                if batch.jacobian is not None and still.size:
+                    batch.jacobian[still] = np.eye(self.map.n)
+                failed, flags = self._intervals(batch, rows[batch.dt[rows] != 0])
+        batch.out[failed] = np.nan
+        return flags | (FAILED if failed.size else 0)
+
+    def _intervals(self, batch: Batch, rows: Any) -> tuple[Any, int]:
+        steps, longest = batch.steps[rows], self.stepping.longest
+        settled = steps > 0
+        if longest is None:
+            x, anchor = batch.x[rows], batch.anchor[rows]
+            settled &= (np.abs(x - anchor) <= 5000 * self._allowed(x, anchor)).all(axis=1)
+        cold = steps < 0
+        left = np.concatenate([
+            rows[~settled & ~cold],
+            self._commit(batch, rows[settled], steps[settled], warm=True),
+            self._commit(batch, rows[cold], -steps[cold], warm=False),
+        ])  # fmt: skip
+        if not left.size:
+            return left, 0
+        if longest is None:
+            counts, flags = self._choose(batch, left)
+        else:
+            counts, flags = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3)), 0
+        usable = counts > 0
+        batch.steps[left], batch.anchor[left] = counts, batch.x[left]
+        return np.concatenate([left[~usable], self._commit(batch, left[usable], counts[usable], warm=False)]), flags
+
+    def _choose(self, batch: Batch, rows: Any) -> tuple[Array, int]:
+        """Step doubling: for each row the fewest elements that twice as many confirm, or 0 if none gets across."""
+        derive = self.stepping.explicit
+        counts = np.abs(batch.steps[rows])
+        counts[(counts == 0) | (counts > 8)] = 1
+        pending, flags = np.arange(len(rows)), 0
+        coarse, first, _ = self._cross(batch, rows, counts, False, derive)
+        while pending.size:
+            fine, second, _ = self._cross(batch, rows[pending], 2 * counts[pending], False, derive)
+            allowed = self._allowed(batch.x[rows[pending]], fine)
+            agreed = (np.abs(coarse - fine) <= allowed).all(axis=1)
+            if derive:
+                floor = allowed[:, :, None] / allowed[:, None, :]
+                agreed &= (np.abs(first - second) <= 0.01 * (floor + np.abs(second))).all(axis=(1, 2))
+            counts[pending[~agreed]] *= 2
+            spent = ~agreed & (counts[pending] > MOST_STEPS)
+            crossed = np.isfinite(fine).all(axis=1)
+            counts[pending[spent & ~crossed]] = 0
+            flags |= INACCURATE if (spent & crossed).any() else 0
+            going = ~agreed & ~spent
+            pending, coarse, first = pending[going], fine[going], second[going]
+        return counts, flags
+
+    def _allowed(self, a: Array, b: Array) -> Array:
+        return self.stepping.atol[: self.map.n] + STATE_RTOL * np.maximum(np.abs(a), np.abs(b))
+
+    def _commit(self, batch: Batch, rows: Any, counts: Array, *, warm: bool) -> Any:
+        """Store the results of the rows that get across, and return the others."""
+        if not rows.size:
+            return rows
+        out, jacobian, v = self._cross(batch, rows, counts, warm, batch.jacobian is not None)
+        good = np.isfinite(out).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
+        batch.out[rows[good]], batch.v[rows[good]] = out[good], v[good]
+        if batch.jacobian is not None:
+            batch.jacobian[rows[good]] = jacobian[good]
+        return rows[~good]
+
+    def _cross(self, batch: Batch, rows: Any, counts: Array, warm: bool, derive: bool) -> tuple[Array, Array, Array]:
+        """The end points (NaN on failure), their derivatives (no columns unless `derive`) and the first v."""
+        nv, n, m = self.map.nv, self.map.n, len(rows)
+        v = batch.v[rows] if warm else np.hstack([np.zeros((m, n)), batch.z[rows]])[:, self.map.like]
+        h = batch.dt[rows] / counts if self.stepping.chained else np.zeros(m)
+        packed = np.hstack([v, batch.x[rows], batch.u[rows], np.tile(self.stepping.p, (m, 1)), h[:, None]])
+        out, jacobian = self._newton(packed, derive)
+        first = packed[:, :nv].copy()
+        for element in range(1, int(counts.max())):
+            going = np.flatnonzero((counts > element) & np.isfinite(out).all(axis=1))
+            if not going.size:
+                break
+            part = packed[going]
+            part[:, nv : nv + n] = out[going]
+            out[going], own = self._newton(part, derive)
+            packed[going] = part
+            if derive:
+                jacobian[going] = own @ jacobian[going]
+        return out, jacobian, first
+
+    def _newton(self, packed: Array, derive: bool) -> tuple[Array, Array]:
+        """Solve for v in place, halving steps that end where the model is not finite or the next step is longer."""
+        implicit, nv, n = self.map, self.map.nv, self.map.n
+        out = np.full((len(packed), implicit.size), np.nan)
+        jacobian = np.zeros((len(packed), implicit.size, n if derive else 0))
+        pending = np.arange(len(packed))
+        previous, taken = np.full(len(packed), np.inf), np.zeros((len(packed), nv))
+        of_state, halvings = implicit.like < n, np.zeros(len(packed))
+        weights = np.ones_like(taken)
+        # An element can be shortened, so it gives up early; algebraic equations have no such remedy.
+        for _ in range(15 if self.stepping.chained and self.stepping.longest is None else 80):
+            part = packed[pending]
+            step, end, slope = self._step(part, derive)
+            size = np.abs(part[:, :nv] + step)
+            size[:, of_state] += np.abs(part[:, nv + implicit.like[of_state]])
+            allowed = self.stepping.atol[implicit.like] + np.where(of_state, STATE_RTOL, ALGEBRAIC_RTOL) * size
+            worst = (np.abs(step) / allowed).max(axis=1, initial=0)
+            done = (worst <= 1) | (implicit.linear & np.isfinite(worst))
+            length = (np.abs(step) * weights[pending]).max(axis=1, initial=0)
+            worse = ~done & ~(length < 2 * previous[pending])
+            back, on = pending[worse], pending[~worse]
+            taken[back] /= 2
+            halvings[back] += 1
+            packed[back, :nv] -= taken[back]
+            packed[on, :nv] += step[~worse]
+            taken[on], weights[on], previous[on], halvings[on] = step[~worse], 1 / allowed[~worse], worst[~worse], 0
+            out[pending[done]], jacobian[pending[done]] = end[done], slope[done]
+            pending = pending[~done & (halvings[pending] < 30) & np.isfinite(previous[pending])]
+            if not pending.size:
+                break
+        return out, jacobian
+
+    def _step(self, packed: Array, derive: bool) -> tuple[Array, Array, Array]:
+        """The Newton step, the end point after it, and dE/dx."""
+        implicit, m = self.map, len(packed)
+        nv, size, columns = implicit.nv, implicit.size, implicit.n if derive else 0
+        values = self._evaluate("slopes" if nv or derive else "value", packed)
+        G, E = values[:, :nv, None], values[:, nv : nv + size, None]
+        if nv > LARGEST_DENSE:
+            total = np.array([self._sparse_step(row, derive) for row in values])
+        else:
+            Gv, Gx, Ev, Ex = implicit.patterns
+            right, direct = (G, E) if not derive else (np.dstack([G, _dense(Gx, values)]), np.dstack([E, _dense(Ex, values)]))
+            solution = -_solve(_dense(Gv, values), right) if nv else right
+            total = np.concatenate([solution, direct + _dense(Ev, values) @ solution], axis=1)
+        return total[:, :nv, 0], total[:, nv:, 0], total[:, nv:, 1:].reshape(m, size, columns)
+
+    def _sparse_step(self, values: Array, derive: bool) -> Array:
+        nv, size = self.map.nv, self.map.size
+        Gv, Gx, Ev, Ex = (sparse.csr_array((values[p.data], p.indices, p.indptr), p.shape) for p in self.map.patterns)
+        right, direct = values[:nv, None], values[nv : nv + size, None]
+        if derive:
+            right, direct = np.hstack([right, Gx.toarray()]), np.hstack([direct, Ex.toarray()])
+        try:
+            solution = -splu(Gv.tocsc()).solve(right) if np.isfinite(values).all() else np.nan * right
+        except RuntimeError:  # singular: NaN makes the caller shorten the step or report the failure
+            solution = np.nan * right
+        return np.vstack([solution, direct + Ev @ solution])
+
+    def _evaluate(self, name: str, packed: Array) -> Array:
+        """One mapped call. Sizes are rounded up to a power of two, so that few maps are ever built."""
+        m = len(packed)
+        width = 1 << (m - 1).bit_length()
+        if (name, width) not in self._mapped:
+            self._mapped[name, width] = Buffered(getattr(self.map, name).map(width))
+        mapped = self._mapped[name, width]
+        inputs = mapped.inputs[0].reshape(width, -1)
+        inputs[:m], inputs[m:] = packed, packed[0]
+        mapped.call_or_nan()
+        return mapped.outputs[0].reshape(width, -1)[:m]
+
+
+def _dense(pattern: sparse.csr_array, values: Array) -> Array:
+    matrices = np.zeros((len(values), *pattern.shape))
+    rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+    matrices[:, rows, pattern.indices] = values[:, pattern.data]
+    return matrices
+
+
+def _solve(matrices: Array, right: Array) -> Array:
+    """Batched solve, with NaN for singular matrices."""
+    try:
+        return np.linalg.solve(matrices, right).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        regular = np.abs(np.linalg.slogdet(matrices).sign) == 1
+        solution = np.full_like(right, np.nan)
+        solution[regular] = np.linalg.solve(matrices[regular], right[regular])
+        return solution

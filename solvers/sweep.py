@@ -1,0 +1,174 @@
+"""Solve the linearised window without its limits: a Kalman filter forwards, and a smoother backwards.
+
+The cost is linear in the horizon, and no state covariance is inverted. This is the NumPy form, for large models and
+machines without a compiler; sweep.c does the same, method by method.
+"""
+
+import numpy as np
+
+from mhe.checks import Array
+from mhe.filters import algebra
+from mhe.problem import Problem
+from mhe.solvers.products import propagate
+from mhe.window import Window
+
+VIOLATED, LOST = 1, 2
+AT_BOUND = 1
+
+
+class Sweep:
+    """The arrays have a row a node, and every method takes the number of nodes in use.
+
+    The linearisation at `point`: `F` and `A` for the intervals, `E` = [h; g] and `C` for the nodes.
+    The factors: `ahead` and `predicted` (mean minus `point`, and covariance, before the node's readings), `shift` and
+    `cov` (the same after them), and `rows`, `gains` and `errors` as in `algebra.Correction`.
+    The solution: `trial` and its `costate`. `size[0]` is the largest step to it, in standard deviations.
+    `mailbox` holds the estimator's own arrays: readings, held input, mean, cov, innovation and its covariance.
+    """
+
+    LINEARISATION = ("point", "F", "A", "E", "C")
+
+    def __init__(self, problem: Problem, window: Window, mailbox: dict[str, Array]) -> None:
+        system, m = problem.system, len(window.table)
+        n, ny = system.n, system.ny
+        self.problem, self.window, self.mailbox, self.n, self.ny = problem, window, mailbox, n, ny
+        self.point, self.F, self.ahead, self.shift, self.trial, self.costate, self.start = np.zeros((7, m, n))
+        self.A, self.predicted, self.cov = np.zeros((3, m, n, n))
+        self.E, self.C = np.zeros((m, ny + problem.ng)), np.zeros((m, ny + problem.ng, n))
+        self.rows, self.gains = np.zeros((2, m, ny, n))
+        self.errors, self.size = np.zeros((m, ny)), np.zeros(1)
+        self.slack = 1e-4 * system.atol[:n]
+        self.floor = 0.1 * system.atol[:n]
+
+    def open(self, count: int, dt: float, t: float) -> None:
+        """Add node `count`, at time t, after an interval of length dt."""
+        w, k, system = self.window, count - 1, self.problem.system
+        w.table[count] = w.blank
+        w.dt[k], w.steps[k], w.t[count], w.z[count] = dt, 0, t, w.z[k]
+        w.held[k] = w.u[count] = self.mailbox["held"]
+        np.multiply(system.Q, dt / system.dt, out=w.noise[k])
+
+    def extend(self, count: int) -> None:
+        """Start the last node from the end of the interval before it."""
+        w, k, n = self.window, count - 1, self.n
+        w.filtered[k] = w.x[k] = np.minimum(np.maximum(self.F[k - 1], w.lower[k, :n]), w.upper[k, :n])
+        w.bound[k] = w.bound[k - 1]
+
+    def mark(self, count: int) -> None:
+        """Make the present solution the point of linearisation."""
+        self.point[:count] = self.window.x[:count]
+
+    def expect(self, count: int) -> None:
+        """Keep the prediction of the last node's readings, and its covariance."""
+        k = count - 1
+        C = self.C[k, : self.ny]
+        self.window.expected[k] = self.E[k, : self.ny]
+        self.mailbox["innovation_cov"][:] = C @ self.predicted[k] @ C.T + self.problem.system.R
+
+    def receive(self, count: int) -> None:
+        """Give the last node a full set of readings, and keep the solution so far in `start`."""
+        w, k = self.window, count - 1
+        w.y[k], w.whiten[k] = self.mailbox["y"], self.problem.whiten
+        np.subtract(w.y[k], w.expected[k], out=self.mailbox["innovation"])
+        self.start[:count] = w.x[:count]
+
+    def factor(self, first: int, count: int) -> None:
+        """Filter from node `first` on; the factors of the nodes before it still stand."""
+        w, ny = self.window, self.ny
+        with np.errstate(all="ignore"):
+            scaled = np.sqrt(w.weight[first:count, :, None]) * w.whiten[first:count]
+            residuals = np.where(np.isnan(w.y[first:count]), 0, w.y[first:count] - self.E[first:count, :ny])
+            all_c, all_r = scaled @ self.C[first:count, :ny], (scaled @ residuals[:, :, None])[:, :, 0]
+            for k, c, r in zip(range(first, count), all_c, all_r, strict=True):
+                if k == 0:
+                    self.ahead[0], self.predicted[0] = w.mean - self.point[0], w.cov
+                elif k > first:
+                    self.ahead[k] = self.F[k - 1] - self.point[k] + self.A[k - 1] @ self.shift[k - 1]
+                    propagate(self.A[k - 1], self.cov[k - 1], w.noise[k - 1], self.slack, self.predicted[k])
+                correction = algebra.correct(self.predicted[k], c, r - c @ self.ahead[k])
+                step, self.cov[k], self.rows[k], self.gains[k], self.errors[k] = correction
+                self.shift[k] = self.ahead[k] + step
+
+    def solve(self, count: int) -> int:
+        """Smooth backwards into `trial` and `costate`, and return what `judge` does."""
+        pull = np.zeros(self.n)
+        with np.errstate(all="ignore"):
+            for k in reversed(range(count)):
+                self.trial[k] = self.point[k] + self.shift[k] + self.cov[k] @ pull
+                self.costate[k] = pull + (self.errors[k] - self.gains[k] @ pull) @ self.rows[k]
+                if k:
+                    pull = self.costate[k] @ self.A[k - 1]
+            return self.judge(count)
+
+    def judge(self, count: int) -> int:
+        """Set `size`. Return LOST if `trial` is not finite, VIOLATED if it passes a limit, and 0 otherwise."""
+        w, trial = self.window, self.trial[:count]
+        spread = np.minimum(np.sqrt(np.abs(self.cov[count - 1].diagonal())), self.problem.system.typical)
+        self.size[0] = (np.abs(trial - w.x[:count]) / (spread + self.floor + 1e-8 * np.abs(w.x[:count]))).max()
+        if not self.size[0] < 1e100:
+            return LOST
+        values = self.limited(count)
+        excess = np.maximum(w.lower[:count] - values, values - w.upper[:count])
+        excess[:, : self.n] -= self.slack
+        return VIOLATED if excess.max() > 0 else 0
+
+    def limited(self, count: int) -> Array:
+        """The linearised [ξ; g] at `trial`, (count, n + ng)."""
+        trial = self.trial[:count]
+        if not self.problem.ng:
+            return trial.copy()
+        moved = self.C[:count, self.ny :] @ (trial - self.point[:count])[:, :, None]
+        return np.hstack([trial, self.E[:count, self.ny :] + moved[:, :, 0]])
+
+    def respond(self, forces: Array) -> tuple[Array, Array]:
+        """How `trial` and `costate` move when −forceᵀ ξ joins the cost, for m forces (m, count, n) at once."""
+        count = forces.shape[1]
+        moves, costates = np.zeros_like(forces), np.empty_like(forces)
+        errors = np.zeros((count, len(forces), self.ny))
+        pushed = np.flatnonzero(forces.any(axis=(0, 2)))
+        first = pushed[0] if pushed.size else count
+        for k in range(first, count):
+            if k > first:
+                ahead = moves[:, k - 1] @ self.A[k - 1].T
+                errors[k] = -ahead @ self.rows[k].T
+                moves[:, k] = ahead + errors[k] @ self.gains[k]
+            here = np.flatnonzero(forces[:, k].any(axis=1))
+            moves[here, k] += forces[here, k] @ self.cov[k]
+        pull = np.zeros_like(forces[:, 0])
+        for k in reversed(range(count)):
+            moves[:, k] += pull @ self.cov[k]
+            pull = pull + forces[:, k]
+            costates[:, k] = pull + (errors[k] - pull @ self.gains[k].T) @ self.rows[k]
+            if k:
+                pull = costates[:, k] @ self.A[k - 1]
+        return moves, costates
+
+    def accept(self, count: int) -> None:
+        """Make `trial` the solution. Clipping removes only what rounding left beyond the bounds."""
+        w, n = self.window, self.n
+        np.minimum(np.maximum(self.trial[:count], w.lower[:count, :n]), w.upper[:count, :n], out=w.x[:count])
+        w.costate[:count] = self.costate[:count]
+
+    def publish(self, count: int, bound: bool) -> int:
+        """Hand the last node to the estimator and keep it as `filtered`. Return AT_BOUND if it may lie on a bound."""
+        w, k, n = self.window, count - 1, self.n
+        self.mailbox["mean"][:] = w.filtered[k] = x = w.x[k]
+        self.mailbox["cov"][:], w.bound[k] = self.cov[k], bound
+        return AT_BOUND if (np.minimum(x - w.lower[k, :n], w.upper[k, :n] - x) <= self.floor).any() else 0
+
+    def departing(self) -> Array:
+        """The first node's filtered estimate: the window's own record where constraints shaped it."""
+        w, n = self.window, self.n
+        linear = self.point[0] + self.shift[0]
+        outside = (linear < w.lower[0, :n]).any() or (linear > w.upper[0, :n]).any()
+        return w.filtered[0].copy() if w.bound[0] or outside else linear
+
+    def carry(self) -> None:
+        """The "ekf" arrival cost: the prior of the second node, from the factors as they stand."""
+        w = self.window
+        w.mean[:], w.cov[:] = self.F[0] + self.A[0] @ (self.departing() - self.point[0]), self.predicted[1]
+
+    def slide(self, count: int) -> None:
+        """Drop the first row of the table."""
+        table = self.window.table
+        table[: count - 1] = table[1:count]
