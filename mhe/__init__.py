@@ -25,7 +25,19 @@ from mhe.solvers import IPOPT, RTI, SQP, AdvancedStep
 __version__ = "0.1.0"
 
 # The tools around the core load on first use, so that `import mhe` brings in only what estimation needs.
-_ON_DEMAND: dict[str, str] = {}
+_ON_DEMAND = {
+    "UKF": "mhe.filters.unscented",
+    "EnKF": "mhe.filters.ensemble",
+    "ParticleFilter": "mhe.filters.particle",
+    "MSUMV": "mhe.filters.unknown_input",
+    "RPE": "mhe.filters.prediction_error",
+    "compare": "mhe.comparison",
+    "tune": "mhe.tuning",
+    "identify": "mhe.identification",
+    "reduce": "mhe.reduction",
+    "reconcile": "mhe.reconciliation",
+    "Flowsheet": "mhe.reconciliation",
+}
 
 if TYPE_CHECKING:
     pass

@@ -137,7 +137,9 @@ class Estimator(ABC):
         from mhe import checkpoint
 
         state = checkpoint.read(path, self.system, self._settings())
-        before = {key: np.copy(value) if isinstance(value, np.ndarray) else value for key, value in self._snapshot().items()}
+        before = {
+            key: np.copy(value) if isinstance(value, np.ndarray) else value for key, value in self._snapshot().items()
+        }
         try:
             self._resume(state)
         except (KeyError, ValueError, TypeError, IndexError) as error:
@@ -198,7 +200,9 @@ class Estimator(ABC):
         t = checks.times("t", t, len(y))
         gap = t[0] - self._t if self._started else 0.0
         if gap < -self._time_tolerance():
-            raise InputError(f"t: time must not run backwards, but the log starts at {t[0]:g} and it is {self._t:g} now")
+            raise InputError(
+                f"t: time must not run backwards, but the log starts at {t[0]:g} and it is {self._t:g} now"
+            )
         if gap > self._time_tolerance():
             self._span("t", gap)
             if self.model.inputs and not self._input_known:

@@ -165,7 +165,9 @@ class Horizon:
         if self._built_in:
             kernel.sweep.carry()
         else:
-            self._set_prior(self._carrier.advance(kernel.mixture or Gaussian(w.mean.copy(), w.cov.copy()), self._leaving()))
+            self._set_prior(
+                self._carrier.advance(kernel.mixture or Gaussian(w.mean.copy(), w.cov.copy()), self._leaving())
+            )
         if self.extras:
             self.extras -= int(w.extra[0])
         kernel.sweep.slide(w.count)
@@ -185,6 +187,8 @@ class Horizon:
         w, n = self.kernel.window, self.system.n
         shapes = np.shape(getattr(prior, "mean", None)), np.shape(getattr(prior, "cov", None))
         if not isinstance(prior, Gaussian | Mixture) or shapes != ((n,), (n, n)):
-            raise InputError(f"arrival: `advance` must return a Gaussian or Mixture over {n} variables, got {prior!r:.80}")
+            raise InputError(
+                f"arrival: `advance` must return a Gaussian or Mixture over {n} variables, got {prior!r:.80}"
+            )
         self.kernel.mixture = prior if isinstance(prior, Mixture) else None
         w.mean[:], w.cov[:] = prior.mean, prior.cov

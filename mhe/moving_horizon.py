@@ -62,7 +62,9 @@ class MHE(Estimator):
         if LARGEST_WINDOW_BYTES < 32 * length * (system.n + system.ny) ** 2 < inf:
             raise InputError(f"horizon: {horizon} intervals of {system.n} states need more than the limit of 8 GiB")
         super().__init__(system, on_failure=on_failure, timing=timing)
-        mailbox = {key: getattr(self, f"_{key}") for key in ("y", "held", "mean", "cov", "innovation", "innovation_cov")}
+        mailbox = {
+            key: getattr(self, f"_{key}") for key in ("y", "held", "mean", "cov", "innovation", "innovation_cov")
+        }
         self._kernel = Kernel(problem, length, mailbox, self._timed)
         self._horizon = Horizon(self._kernel, length, arrival, self._timed)
         self._prepare = getattr(self.solver, "prepare", None)

@@ -35,9 +35,7 @@ class Elimination:
         cost.data = np.round(2 - np.log(np.abs(cost.data)))
         matched_rows, matched_columns = min_weight_full_bipartite_matching(cost)
         order = matched_rows[np.argsort(matched_columns)]
-        factors = splu(
-            typical[order].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True}
-        )
+        factors = splu(typical[order].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
         rows, columns = order[np.argsort(factors.perm_r)], np.argsort(factors.perm_c)
         return cls(rows.tolist(), columns.tolist(), _fill(typical[rows][:, columns]))
 

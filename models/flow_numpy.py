@@ -162,7 +162,9 @@ class NumpyFlow:
             total = np.array([self._sparse_step(row, derive) for row in values])
         else:
             Gv, Gx, Ev, Ex = implicit.patterns
-            right, direct = (G, E) if not derive else (np.dstack([G, _dense(Gx, values)]), np.dstack([E, _dense(Ex, values)]))
+            right, direct = (
+                (G, E) if not derive else (np.dstack([G, _dense(Gx, values)]), np.dstack([E, _dense(Ex, values)]))
+            )
             solution = -_solve(_dense(Gv, values), right) if nv else right
             total = np.concatenate([solution, direct + _dense(Ev, values) @ solution], axis=1)
         return total[:, :nv, 0], total[:, nv:, 0], total[:, nv:, 1:].reshape(m, size, columns)

@@ -83,7 +83,9 @@ class Model:
         if dt is not None and next is None:
             raise InputError("dt: only a discrete-time model has a period; give dt to the estimator")
         label, given = ("ode", ode) if next is None else ("next", next)
-        rate = symbols.column(label, checks.by_name(label, given, states) if isinstance(given, Mapping) else given, kind)
+        rate = symbols.column(
+            label, checks.by_name(label, given, states) if isinstance(given, Mapping) else given, kind
+        )
         alg = symbols.column("alg", alg, kind)
         for argument, expression, names in ((label, rate, states), ("alg", alg, algebraics)):
             if expression.numel() != len(names):
@@ -117,7 +119,14 @@ class Model:
 
     @classmethod
     def linear(
-        cls, A: Any, B: Any = None, C: Any = None, D: Any = None, *, dt: float | None = None, bounds: Bounds | None = None
+        cls,
+        A: Any,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        dt: float | None = None,
+        bounds: Bounds | None = None,
     ) -> "Model":
         """x(k+1) = A x + B u, y = C x + D u, named x_0, u_0, y_0 and so on. C defaults to I, B and D to zero."""
         A = _matrix("A", A, None, None)
@@ -223,7 +232,16 @@ def _arguments(description: dict[str, Any], x: Any, z: Any, u: Any, p: Any) -> d
     rate, alg = description["dynamics"](x, z, u, p)
     y = dict(zip(description["outputs"], ca.vertsplit(description["output"](x, z, u, p)), strict=True))
     kept = {key: description[key] for key in ("p0", "z0", "bounds", "dt")}
-    return {"x": x, "z": z, "u": u, "p": p, "y": y, "alg": alg, "next" if description["discrete"] else "ode": rate, **kept}
+    return {
+        "x": x,
+        "z": z,
+        "u": u,
+        "p": p,
+        "y": y,
+        "alg": alg,
+        "next" if description["discrete"] else "ode": rate,
+        **kept,
+    }
 
 
 def _rebuild(description: dict[str, Any]) -> Model:

@@ -53,7 +53,9 @@ class System:
         self.n, self.nx, self.nz = len(self.names), len(model.states), len(model.algebraics)
         self.nu, self.ny = len(model.inputs), len(model.outputs)
         if self.n > MOST_STATES:
-            raise InputError(f"model: {self.n} states and unknowns; covariances are dense, so the limit is {MOST_STATES}")
+            raise InputError(
+                f"model: {self.n} states and unknowns; covariances are dense, so the limit is {MOST_STATES}"
+            )
         values = {**model.p0, **{name: spec.value for name, spec in unknowns.items() if spec.value is not None}}
         self.p = checks.vector("p0", values, model.parameters)
         self.mean = np.concatenate([checks.vector("x0", x0, model.states), [values[name] for name in unknowns]])
@@ -134,7 +136,9 @@ class System:
         return points
 
     def _symbols(self) -> list[Any]:
-        return [self.kind.sym(name, size) for name, size in (("x", self.n), ("u", self.nu), ("p", len(self.p)), ("h", 1))]
+        return [
+            self.kind.sym(name, size) for name, size in (("x", self.n), ("u", self.nu), ("p", len(self.p)), ("h", 1))
+        ]
 
     def _arguments(self, state: Any, z: Any, u: Any, p: Any) -> tuple[Any, Any, Any, Any]:
         """The model's (x, z, u, p), with the unknowns taken from the joined state."""

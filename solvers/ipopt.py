@@ -71,7 +71,12 @@ class IPOPT:
     def _options(self) -> dict[str, Any]:
         own = {"print_level": 0, "sb": "yes", "tol": self.tolerance, "max_iter": self.max_iterations}
         own |= {"bound_relax_factor": 0, "mu_init": 1e-3, "acceptable_tol": 1e-6, "acceptable_iter": 5}
-        return {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": own | dict(self.options)}
+        return {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "ipopt": own | dict(self.options),
+        }
 
     def _program(self, kernel: Kernel, elements: int, dense: bool) -> Program:
         """The program for this window. Lengths come from a coarse ladder, so that few are ever built."""
@@ -160,7 +165,14 @@ def _limits(kernel: Kernel, program: Program, nodes: Any, data: dict[str, Any]) 
     sample, joint = np.isin(np.arange(length + 1), nodes)[:, None], (np.arange(length + 1) <= used)[:, None]
     element, moving = joint[1:], data["moving"]
     noisy = (data["root"].reshape(length, -1, n) != 0).any(axis=1)
-    free = {"x": joint, "z": sample, "v": moving, "w": noisy, "s": sample & (kernel.problem.softness[n:] > 0), "e": True}
+    free = {
+        "x": joint,
+        "z": sample,
+        "v": moving,
+        "w": noisy,
+        "s": sample & (kernel.problem.softness[n:] > 0),
+        "e": True,
+    }
     imposed = {"inner": moving, "link": element, "alg": sample, "g": False, "prior": True}
     limits = {}
     for side, far, given in (("l", -inf, w.lower[:count]), ("u", inf, w.upper[:count])):

@@ -43,7 +43,11 @@ class Kernel:
         if count > len(window.table):
             self._allocate(max(count, int(min(2 * len(window.table), max(self.horizon + 2, count + 2)))))
             self.window.count = used = window.count
-            self.window.table[:used], self.window.mean[:], self.window.cov[:] = window.table[:used], window.mean, window.cov
+            self.window.table[:used], self.window.mean[:], self.window.cov[:] = (
+                window.table[:used],
+                window.mean,
+                window.cov,
+            )
             for name in Sweep.LINEARISATION:
                 getattr(self.sweep, name)[:used] = getattr(sweep, name)[:used]
             self.factor(0)
@@ -115,7 +119,9 @@ class Kernel:
     def residuals(self, x: Array, first: int = 0) -> Array:
         """The standardised residuals (count − first, ny) of the linearised outputs along x. Zero where missing."""
         w, sweep, nodes, ny = self.window, self.sweep, slice(first, self.window.count), self.sweep.ny
-        miss = (w.y[nodes] - sweep.E[nodes, :ny])[:, :, None] - sweep.C[nodes, :ny] @ (x[nodes] - sweep.point[nodes])[:, :, None]
+        miss = (w.y[nodes] - sweep.E[nodes, :ny])[:, :, None] - sweep.C[nodes, :ny] @ (x[nodes] - sweep.point[nodes])[
+            :, :, None
+        ]
         miss[np.isnan(miss)] = 0
         return (w.whiten[nodes] @ miss)[:, :, 0]
 
@@ -161,7 +167,10 @@ class Kernel:
     def excess(self, x: Array) -> Array:
         """By how much the linearised constraints g are violated along x, (count, ng)."""
         w, sweep, count = self.window, self.sweep, self.window.count
-        g = sweep.E[:count, sweep.ny :] + (sweep.C[:count, sweep.ny :] @ (x[:count] - sweep.point[:count])[:, :, None])[:, :, 0]
+        g = (
+            sweep.E[:count, sweep.ny :]
+            + (sweep.C[:count, sweep.ny :] @ (x[:count] - sweep.point[:count])[:, :, None])[:, :, 0]
+        )
         return np.maximum(np.maximum(w.lower[:count, sweep.n :] - g, g - w.upper[:count, sweep.n :]), 0)
 
     def _allocate(self, capacity: int) -> None:

@@ -18,7 +18,9 @@ class Program:
     `equations` and `data` map names to shapes, in the order of the program's vectors; arrays have a row a joint.
     """
 
-    def __init__(self, problem: Problem, length: int, dense_noise: bool, components: int, options: dict[str, Any]) -> None:
+    def __init__(
+        self, problem: Problem, length: int, dense_noise: bool, components: int, options: dict[str, Any]
+    ) -> None:
         system = problem.system
         n, nz, ny, nv, ng, joints = system.n, system.nz, system.ny, system.step.nv, problem.ng, length + 1
         self.variables = {"x": (joints, n), "z": (joints, nz), "v": (length, nv), "w": (length, n), "s": (joints, ng)}

@@ -19,10 +19,13 @@ LARGEST_UNROLLED = 8
 # Beyond this, Python's overhead is lost in the products, and the NumPy sweep can exploit their structure.
 LARGEST_NATIVE = 190
 
-_OF_WINDOW = "table blank t y u whiten weight lower upper x z kept_costate filtered bound expected dt held noise steps active"
+_OF_WINDOW = (
+    "table blank t y u whiten weight lower upper x z kept_costate filtered bound expected dt held noise steps active"
+)
 _OWN = "point F A E C ahead predicted shift cov rows gains errors trial costate start size slack floor"
 _FUNCTIONS = {"open": "open_node", "accept": "accept_trial"} | {
-    name: name for name in ("extend", "mark", "expect", "receive", "factor", "judge", "solve", "publish", "carry", "slide")
+    name: name
+    for name in ("extend", "mark", "expect", "receive", "factor", "judge", "solve", "publish", "carry", "slide")
 }
 
 

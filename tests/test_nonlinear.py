@@ -15,7 +15,9 @@ STRICT = mhe.SQP(fallback=False)
 
 
 def batch_data(seed, samples=60):
-    return batch_reactor.build().simulate([0.5, 0.05, 0], dt=0.25, samples=samples, Q=1e-6, R=0.0625, seed=seed, clip=True)
+    return batch_reactor.build().simulate(
+        [0.5, 0.05, 0], dt=0.25, samples=samples, Q=1e-6, R=0.0625, seed=seed, clip=True
+    )
 
 
 def tank(kind=ca.SX):
@@ -39,7 +41,9 @@ def tank(kind=ca.SX):
 @pytest.mark.parametrize("scheme", SCHEMES, ids=["radau", "legendre", "shooting"])
 def test_sqp_and_ipopt_agree_on_a_bounded_ode(scheme, each_kernel):
     y, model = batch_data(0, 20).y, batch_reactor.build()
-    fast, exact = (mhe.MHE(model, horizon=5, solver=s, discretization=scheme, **BATCH).run(y) for s in (STRICT, "ipopt"))
+    fast, exact = (
+        mhe.MHE(model, horizon=5, solver=s, discretization=scheme, **BATCH).run(y) for s in (STRICT, "ipopt")
+    )
     assert any(fast.at_bound)
     assert fast.x.min() >= 0
     assert_allclose(fast.x, exact.x, atol=2e-5)
@@ -54,7 +58,8 @@ def test_sqp_and_ipopt_agree_on_a_constrained_dae(scheme, kind, each_kernel):
     level, heat = ca.vertsplit(model.x)
     options = {"constraints": [level * heat <= 1.05], "estimate": {"k": mhe.Unknown(0.3, drift=0.01)}, **tuning}
     fast, exact = (
-        mhe.MHE(model, horizon=4, solver=s, discretization=scheme, **options).run(data.y, data.u) for s in (STRICT, "ipopt")
+        mhe.MHE(model, horizon=4, solver=s, discretization=scheme, **options).run(data.y, data.u)
+        for s in (STRICT, "ipopt")
     )
     assert fast["q"].max() == pytest.approx(1.05, abs=1e-6)
     assert (fast["level"] * fast["heat"]).max() == pytest.approx(1.05, abs=1e-6)
@@ -208,7 +213,11 @@ def test_the_advanced_step_error_is_second_order_in_the_surprise():
 
 @pytest.mark.parametrize(
     ("options", "reason"),
-    [({"max_iterations": 1}, "iteration cap"), ({"cost_tolerance": 1e3}, "cost tolerance"), ({"time_budget": 0}, "time budget")],
+    [
+        ({"max_iterations": 1}, "iteration cap"),
+        ({"cost_tolerance": 1e3}, "cost tolerance"),
+        ({"time_budget": 0}, "time budget"),
+    ],
 )
 def test_suboptimal_estimates_respect_the_bounds_and_say_so(options, reason):
     data = batch_data(2)

@@ -169,7 +169,9 @@ class TestRecovery:
     @pytest.mark.parametrize("where", ["ode", "y"])
     def test_after_nan_from_the_model(self, kind, options, where, each_kernel):
         x, u = ca.SX.sym("x"), ca.SX.sym("u")
-        model = mhe.Model(x=[x], u=[u], **{"ode": [1 - x], "y": [x], where: [ca.sqrt(u) * (x if where == "y" else 1 - x)]})
+        model = mhe.Model(
+            x=[x], u=[u], **{"ode": [1 - x], "y": [x], where: [ca.sqrt(u) * (x if where == "y" else 1 - x)]}
+        )
         with pytest.warns(mhe.EstimationWarning, match="failed"):
             history = kind(model, dt=1, x0=1, P0=1, Q=0.1, R=0.1, **options).run(np.ones(7), [1, 1, -1, 1, 1, 1, 1])
         assert np.flatnonzero(~history.ok).tolist() == [2 if where == "y" else 3]
