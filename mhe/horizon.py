@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.arrival_cost import PRESETS, Departure, EKFArrival
+from mhe.arrival_cost import Departure, EKFArrival
 from mhe.checks import Array
 from mhe.errors import InputError, LateReadingError
 from mhe.models.simulation import whole_periods
@@ -20,7 +19,7 @@ class Horizon:
 
     def __init__(self, kernel: Kernel, length: float, arrival: Any, timed: Any) -> None:
         self.kernel, self.length, self.system = kernel, length, kernel.problem.system
-        self.arrival = checks.choice("arrival", arrival, PRESETS, "start" if hasattr(arrival, "start") else "advance")
+        self.arrival = arrival
         # The default needs only what the sweep has computed already.
         self._built_in = type(self.arrival) is EKFArrival and self.arrival.forgetting == 1
         self._drop = timed("arrival", self._drop_first)

@@ -1,19 +1,20 @@
 """The moving horizon estimator."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from mhe import checks, solvers
+from mhe import arrival_cost, checks, solvers
 from mhe.checks import Array, Bounds
 from mhe.errors import InputError
 from mhe.estimator import Estimator
 from mhe.filters import algebra
 from mhe.horizon import Horizon
 from mhe.losses import REJECTION
+from mhe.models.batch import FAILED
 from mhe.models.model import Model
 from mhe.noise import Unknown, whitener
 from mhe.priors import Gaussian
@@ -24,6 +25,7 @@ from mhe.solvers.multistart import solve_from_modes
 from mhe.solvers.sweep import VIOLATED
 
 LARGEST_WINDOW_BYTES = 8 * 2**30
+RESTARTED = "the window was restarted after a failure"
 
 
 class MHE(Estimator):
@@ -31,7 +33,7 @@ class MHE(Estimator):
 
     `x0` and `P0` are the prior at time 0. `Q` (per `dt`) and `R` are the process and sensor covariances. `estimate`
     names the unknown parameters. `solver`, `arrival`, `discretization` and `loss` each take a name or an object.
-    `bounds` replace the model's, name by name. With `on_failure="raise"`, a failed step raises `EstimationError`.
+    `bounds` replace the model's, name by name. `samples` and `seed` go to an arrival cost that samples. With `on_failure="raise"`, a failed step raises `EstimationError`.
     """
 
     def __init__(
@@ -51,6 +53,8 @@ class MHE(Estimator):
         loss: Any = None,
         bounds: Bounds | None = None,
         constraints: Any = None,
+        samples: int | None = None,
+        seed: Any = None,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
@@ -66,11 +70,13 @@ class MHE(Estimator):
             key: getattr(self, f"_{key}") for key in ("y", "held", "mean", "cov", "innovation", "innovation_cov")
         }
         self._kernel = Kernel(problem, length, mailbox, self._timed)
-        self._horizon = Horizon(self._kernel, length, arrival, self._timed)
+        self._horizon = Horizon(self._kernel, length, _arrival_cost(arrival, samples, seed), self._timed)
         self._prepare = getattr(self.solver, "prepare", None)
         self._reader = system.reader(1) if system.nz else None
         self._plain = not (problem.robust or system.nz)
         self._read = False  # the last node has had an update
+        self._restarted = False
+        self._predicted = system.mean
         # Outputs that depend on an input cannot be evaluated before one is known.
         self._ready = not self._feedthrough and self._refresh()
 
@@ -105,10 +111,11 @@ class MHE(Estimator):
         kernel = self._kernel
         if not self._started_cleanly(dt):
             return
-        self._read = False
+        self._predicted = kernel.sweep.start[kernel.window.count - 1]
         if not self._horizon.advance(dt, self._t):
             self._recover(dt)
             return
+        self._read = False
         if kernel.mixture is not None or self._problem.robust:
             kernel.reweight(kernel.window.x)
         kernel.factor(0)
@@ -203,8 +210,11 @@ class MHE(Estimator):
         present = self._innovation_cov.copy()
         outcome = self._solve(k)
         self._innovation[:], self._innovation_cov[:] = w.y[count - 1] - w.expected[count - 1], present
-        if not self._read and self._prepare and outcome.ok:
-            self._prepare(kernel)
+        if not self._read and outcome.ok:
+            # The readings of the present are still to come, and their prediction has changed.
+            self._ready = self._refresh()
+            if self._ready and self._prepare:
+                self._prepare(kernel)
         return outcome
 
     def _solve(self, newest: int = -1) -> Outcome:
@@ -217,6 +227,8 @@ class MHE(Estimator):
             outcome = self._fall_back(outcome)
         if not self._plain and self._ready:
             outcome = self._describe(outcome, newest)
+        if self._restarted:
+            outcome, self._restarted = replace(outcome, note=outcome.note or RESTARTED), False
         if kernel.inaccurate:
             self._warn_inaccurate()
         count = kernel.window.count
@@ -305,7 +317,7 @@ class MHE(Estimator):
             retry = self.solver.solve(kernel) if usable else failure
             retry = self._adopt(retry) if retry.ok and not kernel.accepted else retry
             if retry.ok:
-                return replace(retry, note="the window was restarted after a failure")
+                return replace(retry, note=RESTARTED)
             w.x[0] = sweep.start[0]
             self._refresh(expect=False)
         w.failed[k] = 1
@@ -323,11 +335,17 @@ class MHE(Estimator):
     def _recover(self, dt: float) -> None:
         """The model failed inside `predict`. Start a new window from the last estimate, moved on if that works."""
         system, kernel = self.system, self._kernel
-        self._trouble = f"{kernel.reason}, so the window was restarted"
         mover = system.mover(1, derive=True)
-        mover.x[0], mover.z[0], mover.u[:], mover.dt[0] = self._mean, self._z, self._held, dt
-        mover.run()
-        moved = np.isfinite(mover.out).all()
+        mover.z[0], mover.u[:], mover.dt[0] = self._z, self._held, dt
+        moved = False
+        # If the last readings led to where the model fails, their prediction is the better start.
+        for attempt, start in enumerate([self._mean, self._predicted][: 1 + self._read]):
+            mover.x[0], mover.steps[0] = start, 0
+            if moved := not mover.run() & FAILED:
+                break
+        if attempt or not moved:
+            self._trouble = f"{kernel.reason}, so the window was restarted"
+        self._restarted = True
         mean, A = (mover.out[0], mover.jacobian[0]) if moved else (self._mean.copy(), np.eye(system.n))
         with np.errstate(all="ignore"):
             cov = self._usable(algebra.propagate(A, self._cov, system.Q * (dt / self.dt)))
@@ -355,3 +373,14 @@ class MHE(Estimator):
     def _load(self, state: dict[str, Any]) -> None:
         self._read, self._ready = bool(state["read"]), bool(state["ready"])
         self._horizon.load(state)
+
+
+def _arrival_cost(arrival: Any, samples: int | None, seed: Any) -> Any:
+    chosen = checks.choice("arrival", arrival, arrival_cost.PRESETS, "start" if hasattr(arrival, "start") else "advance")
+    given = {key: value for key, value in (("samples", samples), ("seed", seed)) if value is not None}
+    own = {field.name for field in fields(chosen)} if is_dataclass(chosen) else set()
+    # A seed asks for a repeatable result, which an arrival cost that draws nothing gives anyway.
+    if "samples" in given.keys() - own:
+        raise InputError(f"samples: the arrival cost {type(chosen).__name__} draws no samples")
+    given = {key: value for key, value in given.items() if key in own}
+    return replace(chosen, **given) if given else chosen

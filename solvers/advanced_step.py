@@ -58,7 +58,7 @@ class AdvancedStep:
             surprise = T @ np.where(np.isnan(w.y[k]), 0, w.y[k] - kernel.sweep.E[k, : len(T)])
             pull = np.linalg.solve(T @ kept["seen"] @ T.T + np.eye(len(T)), surprise) @ T
             force = -(pull @ kept["bend"]).reshape(k + 1, -1)
-        if kernel.robust_step(k, 1e-3, 30, force) == inf:
+        if kernel.robust_step(k, 1e-6, 30, force) == inf:
             return Outcome(False, kernel.reason, 1)
         kernel.accept()
         return _CORRECTED

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from math import ceil, inf
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from mhe import checks
@@ -14,6 +15,7 @@ from mhe.models.batch import Batch
 from mhe.models.implicit import ImplicitMap
 from mhe.noise import is_diagonal, root
 from mhe.results import Outcome
+from mhe.solvers.interior import better_inside
 from mhe.solvers.kernel import Kernel
 from mhe.solvers.program import Program, pack, unpack
 
@@ -35,8 +37,6 @@ class IPOPT:
         checks.scalar("IPOPT: tolerance", self.tolerance, above=0)
         checks.whole("IPOPT: max_iterations", self.max_iterations)
         if self.options:
-            import casadi as ca
-
             x = ca.SX.sym("x")
             try:
                 ca.nlpsol("check", "ipopt", {"x": x, "f": x**2}, self._options())
@@ -44,6 +44,10 @@ class IPOPT:
                 raise InputError(f"IPOPT: options were refused: {str(error).splitlines()[-1]}") from error
 
     def solve(self, kernel: Kernel) -> Outcome:
+        outcome = self._converge(kernel)
+        return better_inside(kernel, outcome, self._converge) if outcome.ok else outcome
+
+    def _converge(self, kernel: Kernel) -> Outcome:
         w, count = kernel.window, kernel.window.count
         if kernel.problem.robust and kernel.robust_step(0, 1e-3, 20) < inf:
             # A loss that is not convex has a second minimum, which rejects every reading.

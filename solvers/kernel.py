@@ -15,6 +15,9 @@ from mhe.solvers.active_set import ActiveSet, constrain
 from mhe.solvers.sweep import LOST, Sweep
 from mhe.window import Window
 
+# No linearisation holds this many standard deviations away.
+ABSURD = 1e6
+
 
 class Kernel:
     """A `problem`, its `window` of data, and the `sweep` that holds the linearisation and its factors.
@@ -88,6 +91,9 @@ class Kernel:
             self._factor(self.factored, count)
             self.factored = count
         flags = self._solve(count)
+        if sweep.size.item() > 1e4 and not self.problem.linear and np.abs(sweep.errors[count - 1]).max() > ABSURD:
+            self.reason = f"a reading is over {ABSURD:.0e} standard deviations from its prediction"
+            return inf
         if force is not None:
             moves, costates = sweep.respond(force[None])
             sweep.trial[:count] += moves[0]

@@ -10,6 +10,7 @@ import numpy as np
 from mhe import checks
 from mhe.checks import Array
 from mhe.results import Outcome
+from mhe.solvers.interior import better_inside
 from mhe.solvers.ipopt import IPOPT
 from mhe.solvers.kernel import Kernel
 
@@ -43,7 +44,16 @@ class SQP:
                 checks.scalar(f"SQP: {name}", getattr(self, name), minimum=0)
 
     def solve(self, kernel: Kernel) -> Outcome:
-        hurried = self.max_iterations is not None or self.time_budget is not None
+        outcome = self._converge(kernel)
+        if kernel.active is not None and kernel.accepted and outcome.ok and not self._hurried() and not outcome.note:
+            return better_inside(kernel, outcome, self._converge)
+        return outcome
+
+    def _hurried(self) -> bool:
+        return self.max_iterations is not None or self.time_budget is not None
+
+    def _converge(self, kernel: Kernel) -> Outcome:
+        hurried = self._hurried()
         spent = 0
         if not hurried and self.cost_tolerance is None:
             converged, spent = self._full_steps(kernel)

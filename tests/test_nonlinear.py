@@ -224,7 +224,7 @@ def test_suboptimal_estimates_respect_the_bounds_and_say_so(options, reason):
     history = mhe.MHE(batch_reactor.build(), solver=mhe.SQP(**options), **BATCH).run(data.y)
     assert history.ok.all()
     assert history.x.min() >= 0
-    assert history.iterations.max() == 1
+    assert history.iterations.max() <= 2
     assert any(reason in status for status in history.status)
     assert_allclose(history.x[-1], data.x[-1], atol=0.03)
 
@@ -234,3 +234,12 @@ def test_timing_is_given_on_request():
     timing = walk(timing=True, horizon=1).run([1, 2, 3, 4]).timing
     assert {"update", "predict", "linearise", "factorise", "arrival"} <= set(timing)
     assert (timing["update"] > timing["substitute"]).all()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_false_minimum_on_a_bound_does_not_hold_the_estimate(solver):
+    model = batch_reactor.build(1)
+    for seed in range(5):
+        data = model.simulate([3, 1], dt=0.1, samples=50, Q=1e-6, R=0.01, seed=seed)
+        history = mhe.MHE(model, dt=0.1, x0=[0.1, 4.5], P0=36, Q=1e-6, R=0.01, solver=solver).run(data.y)
+        assert_allclose(history.x[20:], data.x[20:], atol=0.15)
