@@ -1,0 +1,6 @@
+"""From a log to a linear model: PLS-ARX identification, after Won, Yoon, Lee and Lee (2007)."""
+
+from mhe.identification.result import Identified
+from mhe.identification.storage import load
+
+__all__ = ["Identified", "load"]
