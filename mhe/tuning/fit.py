@@ -1,0 +1,173 @@
+"""`tune`: check the arguments, search, and put the answer in the user's terms."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mhe import checks
+from mhe.checks import Array, Bounds
+from mhe.diagnostics import consistency, whiteness
+from mhe.errors import EstimationError, InputError, warn
+from mhe.models.model import Model
+from mhe.models.simulation import whole_periods
+from mhe.models.system import System
+from mhe.noise import Unknown
+from mhe.tuning import search
+from mhe.tuning.likelihood import Evaluation, FilterFailure, Likelihood
+from mhe.tuning.quantities import Quantities
+from mhe.tuning.result import Fitted, Tuning
+
+MOST_SCREENINGS = 6
+
+
+def tune(
+    model: Model,
+    y: Any,
+    u: Any = None,
+    t: Any = None,
+    *,
+    dt: float | None = None,
+    x0: Any,
+    P0: Any,
+    Q: Any,
+    R: Any,
+    estimate: Mapping[str, Unknown] | None = None,
+    fit: Sequence[str] = ("Q", "R", "p"),
+    hold: Sequence[str] = (),
+    skip: int = 0,
+    outliers: float | None = None,
+    bounds: Bounds | None = None,
+    discretization: Any = "collocation",
+    max_iterations: int = 200,
+    progress: Callable[[int, float], None] | None = None,
+) -> Tuning:
+    """Fit noise levels and constants to a log, by the likelihood of the extended Kalman filter's innovations.
+
+    `y`, `u` and `t` are as for `run`. The arguments from `dt` to `estimate` are an estimator's, and start the search.
+    What is in `fit` and not in `hold` is fitted, by group or by name:
+
+        "Q"    STATE.noise and UNKNOWN.drift, wherever they are not 0      "Q.scale"  one factor on all STATE.noise
+        "R"    OUTPUT.sd                                                   "x0"       STATE.x0
+        "p"    each unknown without drift, within its bounds; its `sd` gives a scale and is no prior
+
+    The first `skip` rows are filtered but not counted. With `outliers`, readings that many robust standard deviations
+    from their prediction are left out. `progress(iteration, log_likelihood)` is called after each pass over the log.
+    """
+    tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
+    system = System(model, **tuning, bounds=bounds, guard=True)
+    quantities = Quantities(system, fit, hold)
+    y, u, t = _checked_log(system, y, u, t)
+    skip, most = checks.whole("skip", skip), checks.whole("max_iterations", max_iterations)
+    limit = None if outliers is None else checks.scalar("outliers", outliers, minimum=3)
+    if (readings := np.isfinite(y[skip:]).sum()) <= len(quantities.each):
+        raise InputError(f"y: expected more readings than the {len(quantities.each)} quantities to fit, got {readings}")
+    likelihood, report = Likelihood(quantities, y.copy(), u, t, skip), progress or (lambda *_: None)
+    try:
+        start = search.maximise(likelihood, quantities.start, 0, lambda *_: None).best
+        optimum = search.maximise(likelihood, quantities.start, most, report)
+        for _ in range(MOST_SCREENINGS if limit else 0):
+            if not (spikes := _spikes(optimum.best, limit)).any():
+                break
+            likelihood.y[spikes] = np.nan
+            again = search.maximise(likelihood, optimum.best.theta, most, report)
+            optimum = replace(again, iterations=optimum.iterations + again.iterations)
+    except FilterFailure as failure:
+        raise EstimationError(f"tune: the filter cannot cross the log from the values given: {failure}") from failure
+    best = optimum.best
+    if not optimum.converged:
+        warn(
+            f"tune stopped after {optimum.iterations} iterations, an estimated {optimum.gain:.2g} short of the highest "
+            "log-likelihood. Start again from the result, fit fewer quantities, or smooth the model's switches."
+        )
+    if best.inaccurate:
+        warn("the discretisation is not accurate somewhere in the log. Smooth the model's switches.")
+    fitted, correlation = _in_user_terms(quantities, optimum)
+    names = model.outputs
+    return Tuning(
+        arguments=_arguments(model, estimate or {}, quantities, best.theta, fitted),
+        fitted=fitted,
+        correlation=correlation,
+        log_likelihood=-best.cost,
+        start_log_likelihood=-start.cost,
+        converged=optimum.converged,
+        iterations=optimum.iterations,
+        innovation=best.innovation,
+        innovation_variance=best.variance,
+        outliers=np.isfinite(y) & np.isnan(likelihood.y),
+        consistency=consistency(best.innovation, best.variance, names=names, skip=skip),
+        start_consistency=consistency(start.innovation, start.variance, names=names, skip=skip),
+        whiteness=whiteness(best.innovation, best.variance, names=names, skip=skip),
+    )
+
+
+def _checked_log(system: System, y: Any, u: Any, t: Any) -> tuple[Array, Array, Array]:
+    model = system.model
+    y = checks.series("y", y, model.outputs, missing=True)
+    if u is None and model.inputs:
+        raise InputError(f"u: the model has the inputs {', '.join(model.inputs)}, got none")
+    u = np.zeros((len(y), 0)) if u is None else checks.series("u", u, model.inputs)
+    if len(u) != len(y):
+        raise InputError(f"u: expected {len(y)} rows, as y has, got {len(u)}")
+    t = system.dt * np.arange(len(y)) if t is None else checks.times("t", t, len(y))
+    for span in np.unique(np.diff(t)).tolist() if model.discrete else ():
+        whole_periods("t", span, system.dt)
+    return y, u, t
+
+
+def _spikes(at: Evaluation, limit: float) -> Any:
+    """Readings that lie far out. The one after a spike does too, only because the filter has followed the spike."""
+    spikes = np.zeros(at.innovation.shape, dtype=bool)
+    for column, sizes in zip(spikes.T, np.abs(at.innovation / np.sqrt(at.variance)).T, strict=True):
+        rows = np.flatnonzero(np.isfinite(sizes))
+        if rows.size:
+            # The upper quartile, since a coarse sensor at rest repeats its reading more than half of the time.
+            far = sizes[rows] > limit * max(np.quantile(sizes[rows], 0.75) / 1.15, 0.3)
+            column[rows] = far & (sizes[rows] > np.append(0, sizes[rows][:-1]))
+    return spikes
+
+
+def _in_user_terms(quantities: Quantities, optimum: search.Optimum) -> tuple[dict[str, Fitted], Array]:
+    theta = optimum.best.theta
+    zero = quantities.noise & ((theta * np.sqrt(np.diag(optimum.best.information)) < 0.05) | (theta < 1e-15))
+    margin = 1e-9 * optimum.sizes
+    pinned = zero | (theta <= quantities.lower + margin) | (theta >= quantities.upper - margin)
+    cov = search.covariance(optimum, pinned)
+    errors, fitted = np.sqrt(np.diag(cov)), {}
+    for i, quantity in enumerate(quantities.each):
+        start, value, error = quantities.start[i], theta[i], errors[i]
+        note = (
+            "not identifiable" if np.isinf(error) else "as good as zero" if zero[i] else "at a bound" * int(pinned[i])
+        )
+        if quantity.noise:
+            # Near zero the usual σ(√v) = σ(v) / 2√v grows without limit, though √v can be no more than √σ(v).
+            error = np.inf if np.isinf(error) else quantity.unit * min(error / (2 * np.sqrt(value)), np.sqrt(error))
+            start, value = quantity.unit, quantity.unit * np.sqrt(value)
+        fitted[quantity.name] = Fitted(float(start), float(value), float(error), note)
+    with np.errstate(invalid="ignore"):
+        known = np.where(np.isinf(errors), np.nan, errors)
+        return fitted, cov / np.outer(known, known)
+
+
+def _arguments(
+    model: Model, estimate: Mapping[str, Unknown], quantities: Quantities, theta: Array, fitted: dict[str, Fitted]
+) -> dict[str, Any]:
+    """An estimator's arguments. A fitted constant stays an unknown, with its standard error for a prior."""
+    system, nx = quantities.system, quantities.system.nx
+    settings = quantities.settings(theta[None])
+    mean, Q, unknowns = settings.mean[0], settings.Q[0], {}
+    for i, (key, unknown) in enumerate(estimate.items(), nx):
+        result = fitted.get(system.names[i])
+        spread = result.error if result and np.isfinite(result.error) else unknown.sd
+        unknowns[key] = replace(unknown, value=float(mean[i]), sd=spread, drift=float(np.sqrt(Q[i, i])))
+    values = {name: float(mean[i]) for i, name in enumerate(system.unknowns, nx) if name in model.parameters}
+    return {
+        "model": model.replace(p0=values) if values else model,
+        "dt": system.dt,
+        "x0": mean[:nx],
+        "P0": system.P0[:nx, :nx],
+        "Q": Q[:nx, :nx],
+        "R": settings.R[0],
+        "estimate": unknowns,
+    }

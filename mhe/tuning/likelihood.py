@@ -1,0 +1,144 @@
+"""The likelihood of a log under the extended Kalman filter, with its slope and Fisher information.
+
+    −log L = ½ Σ (eᵀ S⁻¹ e + log det 2πS)          e: innovation, S: its covariance
+
+The derivatives of e and S come from a bank of filters, one for each quantity that is fitted, which cross the log
+together: each sample costs a few calls, however many filters there are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhe.checks import Array
+from mhe.errors import InputError
+from mhe.models.batch import FAILED, INACCURATE
+from mhe.tuning.quantities import Quantities, Settings
+
+LARGEST_BANK = 2 * 10**7  # numbers in all the covariances
+
+
+class FilterFailure(ArithmeticError):
+    """The filter could not cross the log with these values. The search then takes a shorter step."""
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """−log L at `theta`, its gradient, the Fisher information, and the innovations with their variances (rows, ny)."""
+
+    theta: Array
+    cost: float
+    gradient: Array
+    information: Array
+    innovation: Array
+    variance: Array
+    inaccurate: bool
+
+
+class Likelihood:
+    """Of the readings `y` from row `skip` on. The filter keeps its estimates within the bounds."""
+
+    def __init__(self, quantities: Quantities, y: Array, u: Array, t: Array, skip: int) -> None:
+        self.quantities, self.y, self.u, self.t, self.skip = quantities, y, u, t, skip
+        self.system = system = quantities.system
+        count = len(quantities.each)
+        if (count + 1) * system.n**2 > LARGEST_BANK:
+            most = max(LARGEST_BANK // system.n**2 - 1, 0)
+            raise InputError(f"fit: with {system.n} states and unknowns at most {most} quantities fit, got {count}")
+        self._reader = system.reader(count + 1, derive=True)
+        self._scout, self._mover = system.mover(1), system.mover(count + 1, derive=True)
+        # A fitted constant rides in the state without variance, so that each filter can have its own value.
+        self._P0 = system.P0.copy()
+        self._P0[quantities.constants, quantities.constants] = 0
+        self._flags = 0
+
+    def __call__(self, theta: Array, nudges: Array) -> Evaluation:
+        """`nudges` are the steps of the finite differences."""
+        settings = self.quantities.settings(np.vstack([theta, theta + np.diag(nudges)]))
+        cost, gradient, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        innovation, variance = np.empty((2, *self.y.shape))
+        with np.errstate(all="ignore"):
+            try:
+                for rows, e, S in self._filter(settings):
+                    innovation[rows], variance[rows] = e[:, 0, :, 0], np.diagonal(S[:, 0], 0, 1, 2)
+                    counted = slice(max(self.skip - rows.start, 0), None)
+                    terms = _terms(e[counted], S[counted], nudges)
+                    cost, gradient, information = cost + terms[0], gradient + terms[1], information + terms[2]
+            except np.linalg.LinAlgError as error:
+                raise FilterFailure("the covariance was lost") from error
+        if not np.isfinite(cost + information.sum()):
+            raise FilterFailure("the innovations are not finite")
+        innovation[np.isnan(self.y)] = np.nan
+        cost += np.log(2 * np.pi) / 2 * np.isfinite(self.y[self.skip :]).sum()
+        return Evaluation(theta, cost, gradient, information, innovation, variance, bool(self._flags & INACCURATE))
+
+    def _filter(self, settings: Settings) -> Iterator[tuple[slice, Array, Array]]:
+        """Blocks of rows with e (rows, m, ny, 1) and S (rows, m, ny, ny). A missing reading has e = 0 and S = 1."""
+        system, reader, (count, ny) = self.system, self._reader, settings.R.shape[:2]
+        x, P, identity = reader.x, np.tile(self._P0, (count, 1, 1)), np.eye(system.n)
+        x[:], reader.z[:], self._flags = settings.mean, system.model.z0, 0
+        bounded = np.isfinite([system.lower, system.upper]).any()
+        present, size = np.isfinite(self.y), max(1, 2**18 // (count * ny**2))
+        readings, spans = present.sum(axis=1).tolist(), np.diff(self.t).tolist()
+        for first in range(0, len(self.y), size):
+            rows = slice(first, min(first + size, len(self.y)))
+            errors, spreads = np.zeros((rows.stop - first, count, ny, 1)), np.empty((rows.stop - first, count, ny, ny))
+            for k, e, S in zip(range(first, rows.stop), errors, spreads, strict=True):
+                if k:
+                    A = self._move(k - 1, spans[k - 1])
+                    P = A @ P @ A.mT + settings.Q * (spans[k - 1] / system.dt)
+                if readings[k] or system.nz:
+                    reader.u[:] = self.u[k]
+                    if reader.run():
+                        raise FilterFailure(f"the outputs are not finite at t = {self.t[k]:g}")
+                if not readings[k]:
+                    S[:] = np.eye(ny)
+                    continue
+                C, R = reader.jacobian, settings.R
+                np.subtract(self.y[k], reader.out, out=e[:, :, 0])
+                if readings[k] < ny:
+                    seen = present[k]
+                    C, R, e[:, ~seen] = C * seen[:, None], np.where(seen & seen[:, None], R, np.eye(ny)), 0
+                cross = P @ C.mT
+                np.add(C @ cross, R, out=S)
+                gain = cross / S if ny == 1 else cross @ np.linalg.inv(S)
+                x += (gain @ e)[:, :, 0]
+                # Joseph's form: the digits that the plain one loses to a vague prior would swamp the differences.
+                kept = identity - gain @ C
+                P = kept @ P @ kept.mT + gain @ R @ gain.mT
+                if bounded:
+                    np.minimum(np.maximum(x, system.lower, out=x), system.upper, out=x)
+            yield rows, errors, spreads
+
+    def _move(self, k: int, span: float) -> Array:
+        """Move every filter across interval k, and return their transition matrices."""
+        reader, scout, mover = self._reader, self._scout, self._mover
+        mover.x[:], mover.z[:], mover.u[:], mover.dt[0], mover.steps[:] = reader.x, reader.z, self.u[k], span, 0
+        if self.system.discretization.steps is None:
+            # All take the same elements from a cold start, so that the errors of integration cancel in differences.
+            scout.x[0], scout.z[0], scout.u[:], scout.dt[0], scout.steps[0] = (
+                reader.x[0],
+                reader.z[0],
+                self.u[k],
+                span,
+                0,
+            )
+            self._flags |= scout.run()
+            mover.steps[:] = -scout.steps[0]
+        if self._flags & FAILED or mover.run() & FAILED:
+            raise FilterFailure(f"the model gave NaN or could not be integrated at t = {self.t[k]:g}")
+        reader.x[:] = mover.out
+        return mover.jacobian
+
+
+def _terms(e: Array, S: Array, nudges: Array) -> tuple[float, Array, Array]:
+    """A block's share of the cost, the gradient and the information, all in the first filter's whitened readings."""
+    root = np.linalg.cholesky(S[:, :1])
+    whiten, count = np.linalg.inv(root), len(nudges)
+    r = whiten @ e[:, :1]
+    dr = (whiten @ (e[:, 1:] - e[:, :1])).swapaxes(0, 1).reshape(count, -1) / nudges[:, None]
+    dS = (whiten @ (S[:, 1:] - S[:, :1]) @ whiten.mT).swapaxes(0, 1).reshape(count, -1) / nudges[:, None]
+    cost = (r**2).sum() / 2 + np.log(np.diagonal(root, 0, 2, 3)).sum()
+    gradient = dr @ r.ravel() + dS @ (np.eye(e.shape[2]) - r @ r.mT).ravel() / 2
+    return float(cost), gradient, dr @ dr.T + dS @ dS.T / 2
