@@ -1,0 +1,3 @@
+from mhe.cli import main
+
+raise SystemExit(main())

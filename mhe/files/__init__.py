@@ -1,0 +1,1 @@
+"""Tables, logs and configurations on disk."""

@@ -1,0 +1,277 @@
+"""A configuration file: a model, its tuning, an estimator, and where a log keeps each variable."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from mhe.errors import InputError, unknown_name
+from mhe.estimator import Estimator
+from mhe.files import config_code as code
+from mhe.files import text
+from mhe.files.config_entries import KEYS, column, entries, limits, require, table
+from mhe.files.format import Format
+from mhe.files.logs import Log, read_log
+from mhe.models.model import Model
+from mhe.noise import Bias, Disturbance, Unknown, covariance
+
+VERSION = 1
+MOST_CHARACTERS = 2**23
+
+_TOP = ("version", "model", "model_options", "dt", "estimator", "columns", "log", *KEYS, "covariances")
+_STATED_ELSEWHERE = ("model", "dt", "x0", "P0", "Q", "R", "estimate", "bounds", "timing")
+_COVARIANCES = {
+    "P0": ("states", "sd0", "the standard deviation of x0"),
+    "Q": ("states", "noise", "the standard deviation of the process noise per dt"),
+    "R": ("outputs", "sd", "the sensor's standard deviation"),
+}
+
+
+class Config:
+    """A checked configuration. `Config.load(path)` reads one; every error names the file and the key.
+
+        config = Config.load("lab.toml")
+        log = config.read_log("run.csv")
+        history = config.estimator(log).run(log.y, log.u, log.t)
+
+    `model` has the file's bounds and numeric parameter values. `states`, `algebraics`, `outputs`, `inputs` and
+    `parameters` map each of the model's names to its entry. `covariances` has P0, Q and R as matrices, and `matrices`
+    names those that the file gives in full. `options` are the estimator's own arguments, as objects.
+    """
+
+    def __init__(self, source: str, path: Path) -> None:
+        """From TOML text. Files that it names are relative to `path`, which need not exist."""
+        self.path, self._source = Path(path), source
+        with self._named():
+            self._read(table("top level", _parse(source).unwrap(), _TOP))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], changes: Mapping[Any, Any] | None = None) -> "Config":
+        """Read a file, with `changes` as `changed` takes them."""
+        path, source, size = Path(path), [], 0
+        for line in islice(text.lines(path), MOST_CHARACTERS):
+            source.append(line.rstrip("\r\n"))
+            if (size := size + len(line)) > MOST_CHARACTERS:
+                raise InputError(f"{path}: a configuration is limited to {MOST_CHARACTERS:,} characters")
+        # Text that was pasted from a page brings no-break spaces and code fences.
+        pasted = re.sub(r"(?m)^```.*$", "", "\n".join(source).replace("\xa0", " ")) + "\n"
+        return cls(_edited(pasted, changes, path) if changes else pasted, path)
+
+    def changed(self, changes: Mapping[Any, Any]) -> "Config":
+        """A copy with new values, such as {("states", "H1", "noise"): 0.1} or {"estimator.solver": "rti"}.
+
+        None removes a key. Comments and layout are kept.
+        """
+        return Config(_edited(self._source, changes, self.path), self.path)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the configuration, with the files that it names made relative to its new place."""
+        path, document = Path(path), _parse(self._source)
+        _rebase(document, self.path.parent.resolve(), path.parent.resolve())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(tomlkit.dumps(document), encoding="utf-8")
+        return path
+
+    def read_log(self, path: str | os.PathLike[str], format: Format | None = None) -> Log:
+        """The model's readings, inputs and times from a table. Settings in `format` override those under [log]."""
+        return read_log(
+            Path(path),
+            self.model,
+            self.dt,
+            columns=self.columns,
+            constants={name: entry["value"] for name, entry in self.inputs.items() if "value" in entry},
+            sample_times={name: e["sample_time"] for name, e in self.outputs.items() if "sample_time" in e},
+            format=self.format.updated(format),
+        )
+
+    def arguments(self, log: Log | None = None) -> dict[str, Any]:
+        """`model`, `dt`, `x0`, `P0`, `Q`, `R` and `estimate`, as every estimator takes them.
+
+        `log` is needed where a value is given as the name of a first reading.
+        """
+
+        def number(where: str, value: Any) -> float:
+            if isinstance(value, list) and log is None:
+                raise InputError(f"{where}: the first reading of {value[0]} needs a log")
+            return float(np.mean([log.first(name) for name in value])) if isinstance(value, list) and log else value
+
+        def unknown(kind: type[Unknown], where: str, entry: Mapping[str, Any]) -> Unknown:
+            value = number(where, entry["value"]) if "value" in entry else None
+            return kind(entry["sd0"], entry.get("drift", 0.0), limits(where, entry), value)
+
+        with self._named():
+            values = {n: number(f"parameters.{n}", e["value"]) for n, e in self.parameters.items() if "value" in e}
+            estimate = {n: Unknown(e["sd0"], e.get("drift", 0.0)) for n, e in self.parameters.items() if "sd0" in e}
+            for section, key, kind in (("outputs", "bias", Bias), ("inputs", "disturbance", Disturbance)):
+                for name, entry in getattr(self, section).items():
+                    if key in entry and name in estimate:
+                        raise InputError(f"{section}.{name}.{key}: another unknown goes by the name {name}")
+                    if key in entry:
+                        estimate[name] = unknown(kind, f"{section}.{name}.{key}", entry[key])
+            x0 = [number(f"states.{name}.x0", entry["x0"]) for name, entry in self.states.items()]
+            same = all(self.model.p0.get(name) == value for name, value in values.items())
+            model = self.model if same else self.model.replace(p0=values)
+        return {"model": model, "dt": self.dt, "x0": np.array(x0), **self.covariances, "estimate": estimate}
+
+    def estimator(self, log: Log | None = None, **overrides: Any) -> Estimator:
+        """A new estimator. `overrides` replace its arguments, as in `timing=True`."""
+        arguments = self.arguments(log) | self.options | overrides
+        with self._named():
+            model = arguments.pop("model")
+            if isinstance(arguments.get("constraints"), str):
+                arguments["constraints"] = code.call(
+                    "estimator.constraints", arguments["constraints"], self.path.parent, model
+                )
+            try:
+                return code.estimator_class(self.method)(model, **arguments)
+            except TypeError as error:
+                raise InputError(f"[estimator]: {error}") from error
+
+    def _read(self, given: dict[str, Any]) -> None:
+        if given.get("version", VERSION) != VERSION:
+            raise InputError(f"version: this release reads version {VERSION}, got {given['version']!r:.40}")
+        if "model" not in given:
+            raise InputError('no model; add model = "file.py:function", or the name of a built-in plant, at the top')
+        options = table("[model_options]", given.get("model_options", {}))
+        self.model_name = given["model"]
+        model = code.load_model(given["model"], self.path.parent, options)
+        self.dt = model.period(given.get("dt"))
+        sections = {section: entries(section, given.get(section, {}), model) for section in KEYS}
+        self.states, self.algebraics, self.outputs, self.inputs, self.parameters = sections.values()
+        self.model = self._adjusted(model)
+        require("states", self.states, "x0", "the first guess")
+        require(
+            "parameters", {n: e for n, e in self.parameters.items() if n not in model.p0}, "value", "the model has none"
+        )
+        self._read_covariances(table("[covariances]", given.get("covariances", {}), _COVARIANCES))
+        self._read_estimator(dict(table("[estimator]", given.get("estimator", {}))))
+        self.format = Format(**table("[log]", given.get("log", {}), (field.name for field in fields(Format))))
+        self.columns = table("[columns]", given.get("columns", {}), ("time", *model.outputs, *model.inputs))
+        for name, value in self.columns.items():
+            if value is not False or name in model.inputs:
+                for one in value if name == "time" and isinstance(value, list) else [value]:
+                    column(f"columns.{name}", one)
+            if "value" in self.inputs.get(name, {}):
+                raise InputError(f"inputs.{name}: give either a constant value or a column, not both")
+
+    def _adjusted(self, model: Model) -> Model:
+        bounds = {
+            name: limits(f"{section}.{name}", entry, model.bounds.get(name))
+            for section in ("states", "algebraics", "parameters")
+            for name, entry in getattr(self, section).items()
+            if "min" in entry or "max" in entry
+        }
+        values = {name: e["value"] for name, e in self.parameters.items() if isinstance(e.get("value"), float)}
+        guesses = [entry.get("guess", usual) for entry, usual in zip(self.algebraics.values(), model.z0, strict=True)]
+        unchanged = not bounds and not values and guesses == list(model.z0)
+        return model if unchanged else model.replace(bounds=bounds, p0=values, z0=guesses)
+
+    def _read_covariances(self, matrices: dict[str, Any]) -> None:
+        self.matrices, self.covariances = tuple(matrices), {}
+        for symbol, (section, key, meaning) in _COVARIANCES.items():
+            given = getattr(self, section)
+            if symbol in matrices:
+                for name in (name for name, entry in given.items() if key in entry):
+                    raise InputError(f"{section}.{name}.{key}: covariances.{symbol} states this too; keep one of them")
+                value = matrices[symbol]
+            elif symbol == "Q":
+                value = np.square([entry.get(key, 0.0) for entry in given.values()])
+            else:
+                value = np.square(require(section, given, key, meaning))
+            self.covariances[symbol] = covariance(f"covariances.{symbol}", value, list(given), definite=symbol == "R")
+
+    def _read_estimator(self, options: dict[str, Any]) -> None:
+        self.method = code.keyword("estimator.method", options.pop("method", "mhe"), code.METHODS)
+        known = [name for name in code.arguments_of(code.estimator_class(self.method)) if name not in _STATED_ELSEWHERE]
+        self.notes: list[str] = []
+        # So that changing `method` alone is enough to compare a filter with MHE.
+        unused = [key for key in ("horizon", "solver", "arrival") if key in options and key not in known]
+        unused += [key for key in ("horizon", "arrival") if key in options and self.method == "fie"]
+        if unused:
+            self.notes.append(f"The method {self.method} has no {' or '.join(unused)}, so that setting was not used.")
+        for key, value in options.items():
+            if key not in known and key not in unused:
+                raise unknown_name(f"[estimator] with method {self.method}", key, ["method", *known])
+            if key in code.PARTS:
+                options[key] = code.part(f"estimator.{key}", key, value, self.path.parent)
+        if not code.is_code(options.get("constraints", "none.py")):
+            raise InputError('estimator.constraints: expected "file.py:function", for a function of the model')
+        losses = {
+            name: code.part(f"outputs.{name}.loss", "loss", entry["loss"], self.path.parent)
+            for name, entry in self.outputs.items()
+            if "loss" in entry
+        }
+        if losses and "loss" not in known:
+            raise InputError(f"outputs.{next(iter(losses))}.loss: the method {self.method} has no robust losses")
+        if losses:
+            options["loss"] = dict.fromkeys(self.outputs, options.get("loss")) | losses
+        self.options = {key: value for key, value in options.items() if key not in unused}
+
+    @contextmanager
+    def _named(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from error
+
+
+def _parse(source: str) -> tomlkit.TOMLDocument:
+    try:
+        return tomlkit.parse(source)
+    except (TOMLKitError, RecursionError) as error:
+        lines, number = source.splitlines(), getattr(error, "line", 0)
+        shown = f", in {lines[number - 1].strip()!r:.100}" if 0 < number <= len(lines) else ""
+        advice = "Text goes in straight quotes, paths take /, and numbers take a decimal point."
+        raise InputError(f"not valid TOML: {error}{shown}. {advice}") from error
+
+
+def _edited(source: str, changes: Mapping[Any, Any], path: Path) -> str:
+    try:
+        document = _parse(source)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    for address, value in changes.items():
+        keys: Sequence[str] = address.split(".") if isinstance(address, str) else address
+        holder: Any = document
+        for depth, key in enumerate(keys[:-1]):
+            if key not in holder and value is None:
+                break
+            if not isinstance(holder.get(key), dict):
+                # A bare value is short for a table with only its `value` or `name`.
+                short = {"name" if key in code.PARTS else "value": holder.unwrap()[key]} if key in holder else {}
+                holder[key] = tomlkit.inline_table() if depth else tomlkit.table()
+                holder[key].update(short)
+            holder = holder[key]
+        else:
+            if value is None:
+                holder.pop(keys[-1], None)
+            else:
+                holder[keys[-1]] = _item(value, inline=len(keys) > 1)
+    return tomlkit.dumps(document)
+
+
+def _item(value: Any, inline: bool) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, Mapping):
+        holder = tomlkit.inline_table() if inline else tomlkit.table()
+        holder.update({key: _item(inner, inline=True) for key, inner in value.items()})
+        return holder
+    item = tomlkit.item(value)
+    return item.multiline(True) if isinstance(value, list) and value and isinstance(value[0], list) else item
+
+
+def _rebase(holder: Any, old: Path, new: Path) -> None:
+    for key, value in list(holder.items()):
+        if isinstance(value, dict) and key not in ("columns", "model_options"):
+            _rebase(value, old, new)
+        elif key in ("model", "name", "constraints", *code.PARTS) and code.is_file(value) and old != new:
+            same_drive = (old / value).drive == new.drive
+            holder[key] = Path(os.path.relpath(old / value, new) if same_drive else old / value).as_posix()

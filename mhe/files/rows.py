@@ -1,0 +1,174 @@
+"""A file as numbered rows of cells, whether it is separated text or a workbook."""
+
+import csv
+import datetime
+import math
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from mhe.errors import InputError, unknown_name
+from mhe.files import text
+from mhe.files.cells import Cell, kind
+from mhe.files.format import Format
+
+Row: TypeAlias = tuple[int, list[Cell]]
+
+MOST_ROWS = 5_000_000
+WORKBOOK = "workbook"
+
+# In spaced text these stay whole: quoted text, a date with its time, and a title with its unit.
+_TOKEN = re.compile(
+    r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ +\d+:\d\S*(?: [ap]m\b)?|date +time\b|[a-z]\S*(?: [(\[][^)\]]*[)\]])?(?!\S)|\S+)',
+    re.IGNORECASE,
+)
+
+
+class Source:
+    """`rows()` yields the rows that are not empty, each with the number that an editor or a spreadsheet shows."""
+
+    def __init__(self, path: Path, format: Format) -> None:
+        self.path, self._format = path, format
+        self.notes: list[str] = []
+        start = text.first_bytes(path)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{path}: an xls workbook, or one with a password, cannot be read; save it as xlsx or CSV")
+        if start.startswith(b"PK\x03\x04"):
+            self.separator = WORKBOOK
+            return
+        if format.sheet is not None:
+            self.notes.append(f"{path.name} is not a workbook, so the sheet setting was not used.")
+        head = list(islice(filter(str.strip, text.lines(path, format.encoding, self.notes)), 200))
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
+        self._skip = bool(declared)
+        stated = format.separator or (declared[1] if declared else None)
+        sample = [line for line in head if not line.startswith(("# ", "```"))]
+        sample = sample[len(sample) // 3 :][-40:]
+        self.separator = {"tab": "\t", "space": " "}.get(stated, stated) if stated else _separator(sample)
+        self._width = _usual(len(_tokens(line)) for line in sample)
+
+    def rows(self) -> Generator[Row, None, None]:
+        with closing(self._workbook() if self.separator == WORKBOOK else self._text()) as rows:
+            for number, cells in rows:
+                if number > MOST_ROWS:
+                    raise InputError(f"{self.path}: more than the limit of {MOST_ROWS:,} rows; split the file")
+                if cells and (cells[0] == 0 or any(str(cell).strip(" \t\r\0\x1a\xa0") for cell in cells)):
+                    yield number, cells
+
+    def _text(self) -> Generator[Row, None, None]:
+        lines = text.lines(self.path, self._format.encoding)
+        number = 0
+        if self._skip:
+            number = next(number for number, line in enumerate(lines, 1) if line.strip())
+        if self.separator == " ":
+            yield from ((row, self._spaced(line)) for row, line in enumerate(lines, number + 1))
+            return
+        skipped, reader = number, csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True)
+        try:
+            for cells in reader:
+                yield number + 1, cells  # type: ignore[misc]
+                number = skipped + reader.line_num
+        except csv.Error as error:
+            raise InputError(
+                f"{self.path}, row {number + 1}: a quotation mark is misplaced or open ({error})"
+            ) from error
+
+    def _spaced(self, line: str) -> list[Any]:
+        cells = line.split()
+        if len(cells) == self._width and ":" not in line and '"' not in line and line[0] != "#":
+            return cells
+        comment = line.startswith("# ")
+        line = line[2:] if comment else line
+        wide = re.split(r"\s{2,}|\t", line.strip())
+        cells = _tokens(line)
+        cells = wide if len(cells) != self._width == len(wide) else cells
+        return [f"# {cells[0]}", *cells[1:]] if comment and cells else cells
+
+    def _workbook(self) -> Generator[Row, None, None]:
+        import openpyxl
+
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > text.MOST_BYTES:
+                    raise InputError(f"{self.path}: unpacks to more than the limit of {text.MOST_BYTES / 2**30:g} GiB")
+            with self.path.open("rb") as stream:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", UserWarning)  # about styles and other parts that hold no values
+                    book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+                with closing(book):
+                    yield from enumerate(_cells(self._sheet(book)), 1)
+        except InputError:
+            raise
+        except Exception as error:  # a damaged workbook can fail anywhere in the zip, XML or spreadsheet layers
+            raise InputError(f"{self.path}: not an xlsx workbook, or a damaged one ({error!s:.120})") from error
+
+    def _sheet(self, book: Any) -> Any:
+        sheets, wanted = {sheet.title: sheet for sheet in book.worksheets}, self._format.sheet
+        if wanted is not None:
+            named = {str(i): sheet for i, sheet in enumerate(sheets.values(), 1)}
+            named |= {title.strip().casefold(): sheet for title, sheet in sheets.items()}
+            if str(wanted).strip().casefold() not in named:
+                raise unknown_name(f"{self.path}: sheet", wanted, sheets)
+            return named[str(wanted).strip().casefold()]
+        filled = {
+            title: sum(kind(cell) in ("number", "stamp") for row in islice(_cells(sheet), 60) for cell in row)
+            for title, sheet in sheets.items()
+            if sheet.sheet_state == "visible"
+        }
+        tables = [title for title, count in filled.items() if count >= max(filled.values()) / 4]
+        note = f"Read the sheet {tables[0]!r}, of {', '.join(map(repr, sheets))}; --sheet chooses another."
+        if sum(map(bool, filled.values())) > 1 and note not in self.notes:
+            self.notes.append(note)
+        return sheets[tables[0]]
+
+
+def _cells(sheet: Any) -> Iterator[list[Cell]]:
+    sheet.reset_dimensions()  # some exporters state a size that is too small
+    return ([_cell(value) for value in row] for row in sheet.iter_rows(values_only=True))
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, int | float):
+        return float(value) if math.isfinite(value) else str(value)
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return "" if value is None else str(value)
+
+
+def _tokens(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in _TOKEN.findall(line)]
+
+
+def _usual(counts: Iterable[int]) -> int:
+    return max(Counter(counts).items(), key=lambda item: item[::-1], default=(0, 0))[0]
+
+
+def _separator(sample: list[str]) -> str:
+    """The separator that splits most lines, and leaves the fewest values stuck inside text."""
+    scores = {}
+    for separator in "\t;|, ":
+        split = [
+            _tokens(line) if separator == " " else re.sub(r'"[^"]*"', '"', line).split(separator) for line in sample
+        ]
+        split = [cells for cells in split if len(cells) > 1]
+        if 2 * len(split) >= max(len(sample), 1):
+            cells = [cell for cells in split for cell in cells if cell.strip()]
+            # A stamp is known by its start alone, so one that runs on into other cells must not count.
+            stuck = [
+                kind(cell) == "text" or bool(re.search(r"[\t;|]|,.*,", cell.strip())) for cell in cells if cell != '"'
+            ]
+            scores[separator] = 1 - sum(stuck) / max(len(cells), 1)
+    spaced = scores.pop(" ", 0)
+    best = max(scores, key=lambda separator: scores[separator], default=None)
+    if best is None:
+        return " " if spaced > 0.5 else ","
+    # Words in a column of remarks are no reason to prefer spaces; only cells that hold several numbers are.
+    several = any(re.fullmatch(r"\s*\S*\d( +[-+]?\d[^\s:]*)+\s*", cell) for line in sample for cell in line.split(best))
+    return " " if several and spaced > scores[best] and not any(re.search(r"[,;] ", line) for line in sample) else best
