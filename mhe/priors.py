@@ -45,11 +45,19 @@ class Mixture:
 
     def cost(self, x: Array) -> float:
         """−log density at x, up to a constant."""
-        return self._shares(x)[0]
+        return self._at(x)[0]
+
+    def shares(self, points: Array) -> tuple[Array, Array]:
+        """At points (n, count): the log density up to the constant of `cost`, and each component's share (m, count)."""
+        logs = self.heights[:, None] - 0.5 * ((self.whiteners @ (points - self.means[:, :, None])) ** 2).sum(axis=1)
+        top = logs.max(axis=0)
+        shares = np.exp(np.maximum(logs - top, -300))
+        total = shares.sum(axis=0)
+        return top + np.log(total), shares / total
 
     def local(self, x: Array) -> Gaussian:
         """The Gaussian whose cost has the same slope at x, and the same curvature where that is clearly positive."""
-        _, shares, slopes = self._shares(x)
+        _, shares, slopes = self._at(x)
         slope = shares @ slopes
         offsets = slopes - slope
         within = np.tensordot(shares, self._precisions, 1)
@@ -81,7 +89,7 @@ class Mixture:
     def _precisions(self) -> Array:
         return self.whiteners.transpose(0, 2, 1) @ self.whiteners
 
-    def _shares(self, x: Array) -> tuple[float, Array, Array]:
+    def _at(self, x: Array) -> tuple[float, Array, Array]:
         """The cost, each component's share of the density at x, and the slope of each component's cost."""
         offsets = x - self.means
         slopes = np.einsum("jab,jb->ja", self._precisions, offsets)
@@ -93,7 +101,7 @@ class Mixture:
 
     def _climb(self, x: Array) -> tuple[Array, Array]:
         for _ in range(15):
-            _, shares, slopes = self._shares(x)
+            _, shares, slopes = self._at(x)
             precision = np.tensordot(shares, self._precisions, 1)
             step = np.linalg.solve(precision, shares @ slopes)
             x = x - step

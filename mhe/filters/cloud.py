@@ -1,0 +1,86 @@
+"""Move and read a set of points, each in one compiled call. Points are columns, (n, count)."""
+
+import numpy as np
+
+from mhe.checks import Array
+from mhe.models.batch import INACCURATE
+from mhe.models.flow import Points
+from mhe.models.system import System
+
+PROBES = 8
+# Beyond this many Runge-Kutta steps an interval, collocation is cheaper. It then serves for `PATIENCE` intervals.
+MOST_EXPLICIT_STEPS, PATIENCE = 8, 50
+
+
+class Cloud:
+    """Step doubling for every point is too dear, so the outermost points choose the number of elements for all.
+
+    `explicit` is the same system under an explicit method, which is used for as long as it needs few steps.
+    """
+
+    def __init__(self, system: System, count: int, explicit: System | None = None) -> None:
+        self.system, self.count = system, count
+        self.inaccurate = False
+        self.waiting = 0  # intervals until the explicit method is tried again
+        self._explicit = explicit
+        self._points: dict[tuple[System, str, int, bool], Points] = {}
+
+    def move(self, points: Array, z: Array, held: Array, dt: float) -> Array:
+        """The points after the interval; NaN where the model fails."""
+        system, outermost = self.system, _outermost(points)
+        steps = np.inf
+        if self._explicit and not self.waiting:
+            steps = self._steps(self._explicit, outermost, z, held, dt)
+            self.waiting = 0 if steps <= MOST_EXPLICIT_STEPS else PATIENCE
+        self.waiting = max(self.waiting - 1, 0)
+        if self._explicit and steps <= MOST_EXPLICIT_STEPS:
+            system = self._explicit
+        else:
+            steps = self._steps(system, outermost, z, held, dt)
+        mover = self._arrays(system, "mover", self.count)
+        mover.dt[0], mover.steps[:] = dt, -steps if steps < np.inf else 0
+        self._run(mover, points, z, held)
+        return mover.out.T.copy()
+
+    def read(self, points: Array, z: Array, u: Array) -> tuple[Array, Array]:
+        """The outputs (ny, count), NaN where the model fails, and the algebraic variables (nz, count)."""
+        reader = self._arrays(self.system, "reader", points.shape[1])
+        self._run(reader, points, z, u)
+        return reader.out[:, : self.system.ny].T.copy(), reader.z.T.copy()
+
+    def linearise(self, points: Array, z: Array, u: Array) -> tuple[Array, Array]:
+        """The outputs (count, ny) and their derivatives (count, ny, n)."""
+        reader = self._arrays(self.system, "reader", points.shape[1], derive=True)
+        self._run(reader, points, z, u)
+        return reader.out[:, : self.system.ny].copy(), reader.jacobian[:, : self.system.ny].copy()
+
+    def _steps(self, system: System, points: Array, z: Array, held: Array, dt: float) -> float:
+        """The most elements that any of the points needs; infinite if none gets across."""
+        probe = self._arrays(system, "mover", points.shape[1])
+        probe.dt[0], probe.steps[:] = dt, 0
+        flags = self._run(probe, points, z, held)
+        self.inaccurate |= bool(flags & INACCURATE) and system is self.system
+        crossed = np.isfinite(probe.out[:, 0])
+        usable = crossed.any() if system is self.system else crossed.all()
+        return float(probe.steps[crossed].max()) if usable else np.inf
+
+    def _arrays(self, system: System, kind: str, count: int, derive: bool = False) -> Points:
+        key = system, kind, count, derive
+        if key not in self._points:
+            self._points[key] = getattr(system, kind)(count, derive=derive)
+        return self._points[key]
+
+    @staticmethod
+    def _run(arrays: Points, points: Array, z: Array, u: Array) -> int:
+        arrays.x.T[:], arrays.z[:], arrays.u[:] = points, z, u
+        return arrays.run()
+
+
+def _outermost(points: Array) -> Array:
+    """The highest and lowest point in each coordinate; with many coordinates, those of them that lie farthest out."""
+    chosen = points[:, np.concatenate([points.argmin(axis=1), points.argmax(axis=1)])]
+    if chosen.shape[1] <= PROBES:
+        return chosen
+    with np.errstate(all="ignore"):
+        offsets = (chosen - chosen.mean(axis=1, keepdims=True)) / (np.ptp(chosen, axis=1, keepdims=True) + 1e-300)
+    return chosen[:, np.argsort((offsets**2).sum(axis=0))[-PROBES:]]

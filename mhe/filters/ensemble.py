@@ -1,0 +1,154 @@
+"""The ensemble Kalman filter."""
+
+from collections.abc import Mapping
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from mhe import checks
+from mhe.checks import Array, Bounds
+from mhe.filters.cloud import Cloud
+from mhe.filters.recursion import (
+    HELD,
+    UNREAD,
+    Recursion,
+    RecursiveFilter,
+    bounded_system,
+    generator,
+    restored,
+    sample_count,
+)
+from mhe.filters.traced import HUGE, Numeric
+from mhe.models.model import Model
+from mhe.models.system import System
+from mhe.noise import Unknown
+from mhe.priors import Gaussian
+from mhe.results import OK, Outcome
+
+
+def analyse(members: Array, residuals: Array, rng: np.random.Generator) -> Array:
+    """Members (n, count) after the update with perturbed readings, from their standardised residuals (ny, count)."""
+    count = members.shape[1]
+    states, readings = _centred(members), -_centred(residuals)
+    spread = Numeric.cholesky(readings @ readings.T + (count - 1) * np.eye(len(readings)))
+    gain = Numeric.solve(spread, readings @ states.T).T
+    return members + gain @ Numeric.solve(spread, residuals + _centred(rng.standard_normal(residuals.shape)))
+
+
+def _centred(points: Array) -> Array:
+    return points - points.mean(axis=1, keepdims=True)
+
+
+class Ensemble(Recursion):
+    """The belief is `members` (n, count). Noise is drawn with a mean of exactly zero."""
+
+    def __init__(self, system: System, bounded: bool, samples: int, inflation: float, seed: Any) -> None:
+        super().__init__(system, bounded)
+        self.count, self.inflation = sample_count(samples, system.n), checks.scalar("inflation", inflation, minimum=1)
+        self.rng, self.members = generator(seed), np.zeros((system.n, self.count))
+        self._cloud, self._process = Cloud(system, self.count), Numeric.cholesky(system.Q)
+
+    def begin(self, prior: Gaussian) -> None:
+        self._adopt(prior.mean[:, None] + self._noise(Numeric.cholesky(prior.cov)))
+
+    def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
+        outputs, _ = self._cloud.read(self.members, self.z, u)
+        kept, outcome = self._survivors(outputs, UNREAD)
+        if kept is None:
+            self.expected[:] = np.nan
+            return outcome
+        members, outputs = self.members[:, kept], outputs[:, kept]
+        with np.errstate(all="ignore"):
+            self.expected[:], self.expected_cov[:] = outputs.mean(axis=1), _covariance(outputs) + self.system.R
+            members = analyse(members, whiten @ (y[:, None] - outputs), self.rng)
+        return outcome if self._adopt(members) else self._start_again()
+
+    def move(self, held: Array, dt: float) -> Outcome:
+        moved, share = self._cloud.move(self.members, self.z, held, dt), dt / self.system.dt
+        self.inaccurate = self._cloud.inaccurate
+        kept, outcome = self._survivors(moved, HELD)
+        if kept is None:
+            moved = self.members + (np.clip(self.mean, self.system.lower, self.system.upper) - self.mean)[:, None]
+        else:
+            moved = moved[:, kept]
+        with np.errstate(all="ignore"):
+            moved = moved + self._noise(sqrt(share) * self._process)
+            if self.inflation > 1:
+                moved += (np.float64(self.inflation) ** share - 1) * _centred(moved)
+        return outcome if self._adopt(moved) else self._start_again()
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "members": self.members, "random": self.rng.bit_generator.state}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        self.members, self.rng.bit_generator.state = restored(self.members, state["members"]), state["random"]
+
+    def _noise(self, factor: Array) -> Array:
+        return factor @ _centred(self.rng.standard_normal(self.members.shape))
+
+    def _adopt(self, members: Array) -> bool:
+        if not np.abs(members).max() < HUGE:
+            return False
+        members = self.box.project(members, _covariance(members)) if self.box.bounded else members
+        # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
+        self.members = members = np.ascontiguousarray(members)
+        self.mean[:], self.cov[:] = self.box.clip(members.mean(axis=1, keepdims=True))[:, 0], _covariance(members)
+        return True
+
+    def _survivors(self, values: Array, failure: str) -> tuple[Any, Outcome]:
+        """Indices that replace the members at which the model failed by copies of others; None if it failed at most."""
+        good = np.flatnonzero(np.isfinite(values[0]))
+        lost = self.count - len(good)
+        if not lost:
+            return slice(None), OK
+        if len(good) < max(2, self.count / 10):
+            return None, Outcome(False, failure)
+        note = f"the model gave NaN at {lost} of {self.count} members, which were replaced"
+        return np.concatenate([good, self.rng.choice(good, lost)]), Outcome(lost <= len(good), note)
+
+
+def _covariance(points: Array) -> Array:
+    offsets = _centred(points)
+    return offsets @ offsets.T / (points.shape[1] - 1)
+
+
+class EnKF(RecursiveFilter):
+    """The ensemble Kalman filter with perturbed observations, on the joined state [x; θ].
+
+        predict:  xᵢ ← F(xᵢ, u) + wᵢ,   then xᵢ ← x̄ + inflation · (xᵢ − x̄)
+        update:   xᵢ ← xᵢ + K (y + vᵢ − h(xᵢ)),   K = cov(x, h) (cov(h, h) + R)⁻¹
+
+    `samples` is the number of members. `inflation`, per `dt`, makes up for the spread that a small ensemble loses.
+    `bounds` is False, True for the model's, or a dict that replaces them by name. With bounds, each member is
+    projected on them in the metric of the ensemble's covariance. The same `seed` gives the same run.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        dt: float | None = None,
+        x0: Any,
+        P0: Any,
+        Q: Any,
+        R: Any,
+        estimate: Mapping[str, Unknown] | None = None,
+        samples: int = 500,
+        seed: Any = 0,
+        inflation: float = 1.0,
+        bounds: bool | Bounds = False,
+        discretization: Any = "collocation",
+        on_failure: str = "warn",
+        timing: bool = False,
+    ) -> None:
+        tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
+        self._ensemble = ensemble = Ensemble(*bounded_system(model, bounds, **tuning), samples, inflation, seed)
+        options = {"samples": ensemble.count, "inflation": ensemble.inflation}
+        super().__init__(ensemble, options, on_failure=on_failure, timing=timing)
+
+    @property
+    def members(self) -> Array:
+        """The ensemble now, (samples, n): the states, then the unknowns."""
+        return self._ensemble.members.T.copy()

@@ -1,0 +1,141 @@
+"""The particle filter."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mhe import checks
+from mhe.checks import Array, Bounds
+from mhe.errors import EstimationError, InputError, unknown_name
+from mhe.filters import resampling as weighting
+from mhe.filters.distributions import Noise
+from mhe.filters.particle_set import ParticleSet, Sampling
+from mhe.filters.recursion import RecursiveFilter, bounded_system
+from mhe.models.model import Model
+from mhe.noise import Unknown
+from mhe.priors import Gaussian
+from mhe.results import Outcome
+
+
+class ParticleFilter(RecursiveFilter):
+    """Sequential importance resampling on the joined state [x; θ]. Estimates hold the weighted mean and covariance.
+
+    `P0`, `Q` and `R` may be frozen SciPy distributions: one for all, or a list or dict that mixes them with variances.
+    `bounds` is True for the model's, False, or a dict that replaces them by name; the density is zero beyond them.
+
+    `proposal` says where new particles are drawn: from the "prior" (the bootstrap filter); from each particle's own
+    "ekf" or "ukf" update; or around the solution of an "mhe" of `horizon` intervals that runs alongside.
+    The set is resampled ("systematic", "stratified" or "residual") when its effective size falls below `threshold` ×
+    `samples`. With `regularise`, copies are shaken apart where Q is too small to part them, and readings that few
+    particles explain are taken in stages. A set that collapses is rebuilt, with a warning.
+
+    `discretization="auto"` takes Runge-Kutta steps where a few are accurate, and collocation elsewhere.
+    The same `seed` gives the same run.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        dt: float | None = None,
+        x0: Any,
+        P0: Any,
+        Q: Any,
+        R: Any,
+        estimate: Mapping[str, Unknown] | None = None,
+        samples: int = 2000,
+        seed: Any = 0,
+        proposal: str = "prior",
+        horizon: int | None = None,
+        resampling: str = "systematic",
+        threshold: float = 0.5,
+        regularise: bool = True,
+        bounds: bool | Bounds = True,
+        discretization: Any = "auto",
+        on_failure: str = "warn",
+        timing: bool = False,
+    ) -> None:
+        choices = {"proposal": proposal, "resampling": resampling, "threshold": threshold, "regularise": regularise}
+        options = Sampling(samples=samples, seed=seed, **choices)  # type: ignore[arg-type]
+        if horizon is not None and proposal != "mhe":
+            raise InputError(f"horizon: only proposal='mhe' has one, but the proposal is {proposal!r}")
+        if not isinstance(model, Model):
+            raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
+        stated = {"P0": (P0, model.states), "Q": (Q, model.states), "R": (R, model.outputs)}
+        noises = {name: noise for name, given in stated.items() if (noise := Noise.of(name, *given))}
+        tuning = {name: noises[name].variances if name in noises else given for name, (given, _) in stated.items()}
+        automatic = isinstance(discretization, str) and discretization == "auto"
+        tuning |= {"dt": dt, "x0": x0, "estimate": estimate}
+        tuning["discretization"] = "collocation" if automatic else discretization
+        bounds = True if bounds is None else bounds
+        system, bounded = bounded_system(model, bounds, **tuning)
+        explicit = None
+        if automatic and not (model.discrete or model.algebraics):
+            explicit, _ = bounded_system(model, bounds, **tuning | {"discretization": "shooting"})
+        self._set = ParticleSet(system, bounded, options, noises, explicit)
+        settings = {name: getattr(options, name) for name in ("samples", *choices)}
+        settings["distributions"] = {name: noise.summary for name, noise in noises.items()} or None
+        self._guide = None
+        if proposal == "mhe":
+            # The estimators are built on the filters, so this import cannot stand at the top.
+            from mhe.moving_horizon import MHE
+
+            settings["horizon"] = horizon = checks.whole("horizon", 10 if horizon is None else horizon)
+            tuning["x0"] = system.mean[: system.nx] + (noises["P0"].mean if "P0" in noises else 0)
+            limits = system.bounds if bounded else dict.fromkeys(system.bounds, (None, None))
+            limits = {name: pair for name, pair in limits.items() if name in system.names + model.algebraics}
+            self._guide = MHE(model, horizon=horizon, bounds=limits, on_failure="raise", **tuning)
+        super().__init__(self._set, settings, on_failure=on_failure, timing=timing)
+
+    @property
+    def particles(self) -> Array:
+        """The particles now, (samples, n): the states, then the unknowns."""
+        return self._set.points.T.copy()
+
+    @property
+    def weights(self) -> Array:
+        """Their weights, (samples,), which sum to 1."""
+        return weighting.normalise(self._set.logs)
+
+    @property
+    def effective_samples(self) -> float:
+        """1 / Σ weights²."""
+        return weighting.effective_size(self.weights)
+
+    def quantile(self, name: str, levels: Any) -> Any:
+        """The values that a state or unknown now lies below with the probabilities `levels`."""
+        names, levels = self.system.names, checks.numbers("levels", levels)
+        if name not in names:
+            raise unknown_name("quantile", name, names)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"levels: expected probabilities from 0 to 1, got {levels}")
+        return np.quantile(self._set.points[names.index(name)], levels, weights=self.weights, method="inverted_cdf")
+
+    def _update(self, complete: bool) -> Outcome:
+        if self._guide is None:
+            return super()._update(complete)
+        sensor = self._set.noises.get("R")
+        try:
+            solution = self._guide.update(self._y - (sensor.mean if sensor else 0), self._u)
+        except EstimationError:
+            self._set.anchor = None
+            outcome = super()._update(complete)
+            return replace(outcome, note=outcome.note or "the MHE failed, so the prior served as the proposal")
+        self._set.anchor = Gaussian(solution.mean, solution.cov)
+        return super()._update(complete)
+
+    def _predict(self, dt: float) -> None:
+        if self._guide is not None:
+            self._guide.predict(self._held, dt)
+        super()._predict(dt)
+
+    def _state(self) -> dict[str, Any]:
+        guide = {} if self._guide is None else self._guide._snapshot()
+        return {**super()._state(), **{f"guide.{key}": value for key, value in guide.items()}}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        if self._guide is not None:
+            self._guide._resume({key[6:]: value for key, value in state.items() if key.startswith("guide.")})

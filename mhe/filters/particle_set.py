@@ -1,0 +1,268 @@
+"""The recursion of the particle filter."""
+
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from mhe import checks
+from mhe.checks import Array
+from mhe.errors import InputError, unknown_name, warn
+from mhe.filters import proposals, resampling
+from mhe.filters.box import Box
+from mhe.filters.cloud import Cloud
+from mhe.filters.clusters import Clusters, Frame, bandwidth, moments
+from mhe.filters.distributions import Noise
+from mhe.filters.ensemble import analyse
+from mhe.filters.recursion import HELD, UNREAD, Recursion, flag, generator, restored, sample_count
+from mhe.filters.traced import HUGE, Numeric
+from mhe.models.system import System
+from mhe.priors import Gaussian
+from mhe.results import OK, Outcome
+
+# Below these effective sizes a set is too thin to go on from (at most a tenth of it), and has collapsed.
+THIN, COLLAPSED = 100, 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """The options of a particle filter; see `ParticleFilter`."""
+
+    samples: int = 2000
+    seed: Any = 0
+    proposal: str = "prior"
+    resampling: str = "systematic"
+    threshold: float = 0.5
+    regularise: bool = True
+
+    def __post_init__(self) -> None:
+        for name, known in (("proposal", ("prior", "ekf", "ukf", "mhe")), ("resampling", tuple(resampling.SCHEMES))):
+            if not isinstance(getattr(self, name), str) or getattr(self, name) not in known:
+                raise unknown_name(name, getattr(self, name), known)
+        threshold = checks.scalar("threshold", self.threshold, minimum=0)
+        if threshold > 1:
+            raise InputError(f"threshold: expected a share of the samples, from 0 to 1, got {threshold:g}")
+        if not isinstance(self.seed, np.random.Generator | None):
+            checks.whole("seed", self.seed)
+        vars(self).update(
+            samples=sample_count(self.samples), threshold=threshold, regularise=flag("regularise", self.regularise)
+        )
+
+
+class ParticleSet(Recursion):
+    """The belief is `points` (n, count), which lie within the bounds, with the log weights `logs`.
+
+    It is also `centres` with `centre_logs`, plus the noise `factor` e: the same set before its last noise was drawn,
+    which lets a proposal draw that again. After readings, the factor is zero. `source` names that noise in `noises`,
+    which holds the ones that are not Gaussian. `anchor` is another estimator's solution given the coming readings.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        bounded: bool,
+        options: Sampling,
+        noises: dict[str, Noise] | None = None,
+        explicit: System | None = None,
+    ) -> None:
+        super().__init__(system, bounded)
+        n, guided = system.n, options.proposal != "prior"
+        self.count = sample_count(options.samples, n * (2 * n + system.ny if guided else 1))
+        self.options, self.noises, self.rng = options, noises or {}, generator(options.seed)
+        self.anchor: Gaussian | None = None
+        self.points = self.centres = np.zeros((n, self.count))
+        self.logs = self.centre_logs = np.zeros(self.count)
+        self.factor, self.source = np.zeros((n, n)), ""
+        self._cloud, self._process = Cloud(system, self.count, explicit), Numeric.cholesky(system.Q)
+        limits = np.array([system.bounds.get(name, (-np.inf, np.inf)) for name in system.model.algebraics])
+        self._z_box = Box(*limits.T) if bounded and np.isfinite(limits).any() else None
+
+    def begin(self, prior: Gaussian) -> None:
+        self.mean[:], self.cov[:] = prior
+        centres = np.repeat(prior.mean[:, None], self.count, axis=1)
+        self._scatter(centres, np.zeros(self.count), Numeric.cholesky(prior.cov), "P0", 1.0)
+
+    def move(self, held: Array, dt: float) -> Outcome:
+        share = dt / self.system.dt
+        points, logs = self._resampled(share)
+        moved, outcome = self._cloud.move(points, self.z, held, dt), OK
+        self.inaccurate = self._cloud.inaccurate
+        if not np.abs(moved).max() < HUGE:
+            good = (np.abs(moved) < HUGE).all(axis=0)
+            lost = resampling.normalise(logs)[~good].sum()
+            if lost > 0.9:
+                moved, outcome = points, Outcome(False, HELD)
+            else:
+                moved, logs = np.where(good, moved, points), np.where(good, logs, -np.inf)
+                note = f"the model gave NaN at {(~good).sum()} of {self.count} particles, which were dropped"
+                outcome = Outcome(bool(lost < 0.5), note)
+        if not self._scatter(moved, logs, sqrt(share) * self._process, "Q", share) and outcome.ok:
+            return self._collapsed("the model took the particles beyond the bounds", "were put back on them")
+        return outcome
+
+    def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
+        sensor = self.noises.get("R")
+        offset = sensor.mean if sensor else 0.0
+        readings = _Readings(self, y - offset, u, whiten)
+        with np.errstate(all="ignore"):
+            outputs, z = self._cloud.read(self.points, self.z, u)
+            finite = np.abs(outputs.sum(axis=0)) < HUGE
+            weights = resampling.normalise(np.where(finite, self.logs, -np.inf))
+            if weights.any():
+                mean, cov = moments(np.where(finite, outputs, 0), weights)
+                self.expected[:], self.expected_cov[:] = mean + offset, cov + self.system.R
+                outcome = self._weigh(readings, outputs, z)
+            else:
+                self.expected[:], outcome = np.nan, Outcome(False, UNREAD)
+            mean, cov = moments(self.points, resampling.normalise(self.logs))
+        if not np.abs(self.points).max() < HUGE:
+            return self._start_again()
+        self.mean[:], self.cov[:] = self.box.clip(mean[:, None])[:, 0], cov
+        # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
+        self.centres = self.points = np.ascontiguousarray(self.points)
+        self.centre_logs, self.factor, self.source = self.logs, np.zeros_like(cov), ""
+        return outcome
+
+    def clusters(self, most: int = 4) -> Clusters:
+        """A smooth density for the belief, before the bounds cut it."""
+        return Clusters(self.centres, resampling.normalise(self.centre_logs), self.factor @ self.factor.T, most)
+
+    def likelihood(self, readings: "_Readings", outputs: Array, z: Array) -> Array:
+        """The log-likelihood of each point; −∞ where the model fails, or z is beyond its bounds."""
+        errors, sensor = readings.errors(outputs), self.noises.get("R")
+        logs = sensor.log_density(errors, readings.whiten.any(axis=1)) if sensor else -0.5 * (errors**2).sum(axis=0)
+        possible = (logs < np.inf) & np.isfinite(outputs[0])
+        return np.where(possible & self._z_box.holds(z) if self._z_box else possible, logs, -np.inf)
+
+    _ARRAYS = ("points", "logs", "centres", "centre_logs", "factor")
+
+    def state(self) -> dict[str, Any]:
+        plain = {"source": self.source, "waiting": self._cloud.waiting, "random": self.rng.bit_generator.state}
+        return {**super().state(), **{name: getattr(self, name) for name in self._ARRAYS}, **plain}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        for name in self._ARRAYS:
+            setattr(self, name, restored(getattr(self, name), state[name]))
+        self.source, self._cloud.waiting = str(state["source"]), int(state["waiting"])
+        self.rng.bit_generator.state = state["random"]
+
+    def _scatter(self, centres: Array, logs: Array, factor: Array, source: str, share: float) -> bool:
+        """Add noise to the centres. False if the bounds left no particle, so that they had to be moved within them."""
+        noise = self.noises.get(source)
+        if noise:
+            centres = centres.copy()
+            centres[: self.system.nx] += share * noise.mean[:, None]
+        self.centres, self.centre_logs, self.factor, self.source = centres, logs, factor, source
+        if noise:
+            points = centres + factor @ noise.draw(centres.shape, self.rng)
+            masses = np.where(self.box.holds(points), 0, -np.inf)
+        else:
+            points, masses = self.box.draw(centres, factor, self.rng)
+        self.points, self.logs = self.box.clip(points), logs + masses
+        if not masses.any() or _size(self.logs) >= min(COLLAPSED, _size(logs) / 2):
+            return True
+        self.centres = self.box.clip(centres)
+        self.points, self.logs = self.box.clip(self.centres + points - centres), logs
+        return False
+
+    def _resampled(self, share: float) -> tuple[Array, Array]:
+        weights, options = resampling.normalise(self.logs), self.options
+        size = resampling.effective_size(weights)
+        if size >= options.threshold * self.count:
+            return self.points, self.logs - self.logs.max()
+        points = self.points.take(resampling.SCHEMES[options.resampling](weights, self.count, self.rng), axis=1)
+        if options.regularise:
+            frame = Frame(*moments(self.points, weights))
+            width = bandwidth(frame.rank, size)
+            # The process noise parts the copies well enough, unless it is small in some direction.
+            if (np.linalg.eigvalsh(share * frame.whiten @ self.system.Q @ frame.whiten.T) < width**2).any():
+                shaken = Clusters(self.points, weights).wander(points, width, self.rng)
+                points = np.where(self.box.holds(shaken), shaken, points)
+        return points, np.zeros(self.count)
+
+    def _weigh(self, readings: "_Readings", outputs: Array, z: Array) -> Outcome:
+        proposal, informative = self.options.proposal, readings.whiten.any()
+        if informative and proposal == "mhe" and self.anchor:
+            points, logs = proposals.centred(self.clusters(), self.anchor, self.count, self.rng)
+            logs = logs + readings.likelihood(points)
+        elif informative and proposal in ("ekf", "ukf") and self.factor.any():
+            points, logs = self._guided(readings)
+            logs = logs + readings.likelihood(points)
+        else:
+            points, logs = self.points, self.logs + self.likelihood(readings, outputs, z)
+        size = _size(logs)
+        thin = min(THIN, self.count / 10) if self.options.regularise and informative else 0
+        if size >= max(thin, min(COLLAPSED, _size(self.logs) / 2)):
+            self.points, self.logs = self.box.clip(points), logs
+            return OK
+        return self._rebuild(readings, outputs, size < COLLAPSED)
+
+    def _guided(self, readings: "_Readings") -> tuple[Array, Array]:
+        if self.options.proposal == "ekf":
+            outputs, slopes = self._cloud.linearise(self.box.clip(self.centres), self.z, readings.u)
+            linear = readings.errors(outputs.T).T, readings.whiten @ slopes @ self.factor, None
+            errors, logs = proposals.guided(*linear, self.rng)
+        else:
+            errors, logs = proposals.guided(*proposals.unscented_slopes(readings, self.centres, self.factor), self.rng)
+        noise = self.noises.get(self.source)
+        prior = noise.log_density(errors) if noise else -0.5 * (errors**2).sum(axis=0)
+        return self.centres + self.factor @ errors, self.centre_logs + prior - logs
+
+    def _rebuild(self, readings: "_Readings", outputs: Array, collapsed: bool) -> Outcome:
+        """Too few particles explain the readings, so draw new ones from a smooth fit of the prediction."""
+        miss = readings.whiten @ (readings.y - self.expected)
+        spread = readings.whiten @ self.expected_cov @ readings.whiten.T + np.eye(len(miss))
+        # A first prior that is merely vague is known exactly, so nothing is lost in drawing from it again.
+        routine = self.source == "P0" and "P0" not in self.noises and (miss**2 < 25 * spread.diagonal()).all()
+        cause = "no particle explained the readings"
+        points = proposals.tempered(self.clusters(), self.points, self.logs, readings.likelihood, self.rng)
+        if points is not None:
+            self.points, self.logs = points, np.zeros(self.count)
+            if routine or not collapsed:
+                return Outcome(True, "the readings were taken in stages")
+            return self._collapsed(cause, "were drawn again")
+        if self.anchor:
+            centres = np.repeat(self.anchor.mean[:, None], self.count, axis=1)
+            self._scatter(centres, np.zeros(self.count), Numeric.cholesky(self.anchor.cov), "", 1.0)
+            return self._collapsed(cause, "were drawn again around the MHE solution")
+        weights = resampling.normalise(np.where(np.abs(outputs.sum(axis=0)) < HUGE, self.logs, -np.inf))
+        chosen = resampling.systematic(weights, self.count, self.rng)
+        points = analyse(self.points[:, chosen], readings.errors(outputs[:, chosen]), self.rng)
+        self.points, self.logs = points, np.zeros(self.count)
+        if not np.abs(points).max() < HUGE:
+            return OK  # `correct` starts again
+        self.points = self.box.project(points, moments(points, resampling.normalise(self.logs))[1])
+        return self._collapsed(cause, "were moved by an ensemble Kalman update")
+
+    def _collapsed(self, cause: str, remedy: str) -> Outcome:
+        note = f"the particle set collapsed, as {cause}; the particles {remedy}"
+        warn(f"{note}. If this recurs, check Q and R, or use more samples.")
+        return Outcome(True, note)
+
+
+@dataclass(frozen=True)
+class _Readings:
+    """One sample's readings. Calling it gives the standardised errors (ny, count) at some points."""
+
+    owner: ParticleSet
+    y: Array
+    u: Array
+    whiten: Array
+
+    def __call__(self, points: Array) -> Array:
+        return self.errors(self._read(points)[0])
+
+    def errors(self, outputs: Array) -> Array:
+        return self.whiten @ (self.y[:, None] - outputs)
+
+    def likelihood(self, points: Array) -> Array:
+        return np.where(self.owner.box.holds(points), self.owner.likelihood(self, *self._read(points)), -np.inf)
+
+    def _read(self, points: Array) -> tuple[Array, Array]:
+        return self.owner._cloud.read(self.owner.box.clip(points), self.owner.z, self.u)
+
+
+def _size(logs: Array) -> float:
+    return resampling.effective_size(resampling.normalise(logs))

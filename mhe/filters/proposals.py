@@ -1,0 +1,114 @@
+"""Ways to place particles where the readings point. Each returns them with log(prior density / proposal density)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mhe.checks import Array
+from mhe.filters import resampling
+from mhe.filters.clusters import Clusters
+from mhe.filters.unscented import SigmaPoints
+from mhe.priors import Gaussian, Mixture
+
+# The share of particles that is drawn from the prediction all the same. It bounds the weights, and keeps other modes.
+DEFENCE = 0.2
+MOST_STAGES, SWEEPS = 40, 3
+
+
+def unscented_slopes(residuals: Callable[[Array], Array], centres: Array, factor: Array) -> tuple[Array, Array, Array]:
+    """The regression of the residuals on each particle's noise e, by sigma points: r ≈ mean − slopes e + scatter.
+
+    Returns the means (count, ny), the slopes (count, ny, n) and the scatter's covariances (count, ny, ny).
+    """
+    (n, count), (unit, (weight, shift)) = centres.shape, SigmaPoints().rule(len(centres))
+    points = centres[:, :, None] + (factor @ unit)[:, None, :]
+    values = residuals(points.reshape(n, -1)).reshape(-1, count, unit.shape[1]).transpose(1, 0, 2)
+    offsets = values[:, :, 1:] - values[:, :, :1]
+    bend, slopes = weight * offsets.sum(axis=2, keepdims=True), weight * offsets @ unit[:, 1:].T
+    rest = offsets + shift * bend - slopes @ unit[:, 1:]
+    return (values[:, :, :1] + bend)[:, :, 0], -slopes, weight * rest @ rest.transpose(0, 2, 1)
+
+
+def guided(misses: Array, slopes: Array, scatter: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Each particle's noise e (n, count) given misses = slopes e + v + scatter, and its log density in the proposal."""
+    count, ny, n = slopes.shape
+    joined = np.concatenate([slopes, misses[:, :, None]], axis=2)
+    # Where the model cannot be linearised, the prior is still a valid proposal.
+    usable = (np.abs(joined) < 1e7).all(axis=(1, 2))[:, None, None]
+    joined = np.where(usable, joined, 0)
+    if scatter is not None:
+        scatter = np.where(usable, scatter, 0)
+        joined = np.linalg.solve(np.linalg.cholesky(scatter + np.eye(ny) * (1 + 1e-12 * scatter)), joined)
+    upper = np.linalg.qr(
+        np.concatenate([joined, np.broadcast_to(np.eye(n, n + 1), (count, n, n + 1))], axis=1), mode="r"
+    )
+    normal = rng.standard_normal((count, n))
+    noise = np.linalg.solve(upper[:, :n, :n], (upper[:, :n, n] + normal)[:, :, None])[:, :, 0]
+    return noise.T, np.log(np.abs(np.diagonal(upper[:, :n, :n], 0, 1, 2))).sum(axis=1) - 0.5 * (normal**2).sum(axis=1)
+
+
+def centred(prediction: Clusters, anchor: Gaussian, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draws around another estimator's solution, a little wider than its covariance, weighed against `prediction`."""
+    frame, prior = prediction.frame, prediction.mixture
+    cov = (1 + 1 / max(frame.rank, 1)) * frame.whiten @ anchor.cov @ frame.whiten.T
+    values, vectors = np.linalg.eigh((cov + cov.T) / 2)
+    cov = vectors * np.maximum(values, 1e-13 * values.max(initial=1)) @ vectors.T
+    proposal = Mixture(
+        np.append(DEFENCE * prior.weights, 1 - DEFENCE),
+        np.vstack([prior.means, frame.standard(anchor.mean[:, None]).T]),
+        np.concatenate([prior.covs, cov[None]]),
+    )
+    labels = resampling.systematic(proposal.weights, count, rng)
+    steps = np.linalg.cholesky(proposal.covs)[labels] @ rng.standard_normal((count, frame.rank, 1))
+    standard = (proposal.means[labels] + steps[:, :, 0]).T
+    return frame.actual(standard), prior.shares(standard)[0] - proposal.shares(standard)[0]
+
+
+def tempered(
+    prediction: Clusters, points: Array, logs: Array, likelihood: Callable[[Array], Array], rng: np.random.Generator
+) -> Array | None:
+    """Equally weighted draws from prediction × likelihood, or None if that lies out of reach.
+
+    A sequential Monte Carlo sampler: the likelihood comes in by powers small enough to keep a third of the effective
+    size, and Metropolis steps spread the copies out after each. `points` and `logs` stand for the prediction.
+    """
+    count, power, width = len(logs), 0.0, 0.8
+    fits = likelihood(points)
+    for _ in range(MOST_STAGES):
+        alive = np.isfinite(fits + logs)
+        points, fits, logs = points[:, alive], fits[alive], logs[alive]
+        if len(logs) < 2:
+            return None
+        step = _largest_step(logs, fits, 1 - power)
+        power, weights = power + step, resampling.normalise(logs + step * fits)
+        guide = Clusters(points, weights)
+        if guide.frame.rank < prediction.frame.rank and not power > 0.999:
+            return None
+        chosen = resampling.systematic(weights, count, rng)
+        points, fits, logs = points[:, chosen], fits[chosen], np.zeros(count)
+        merits = prediction.log_density(points) + power * fits - guide.log_density(points)
+        for _ in range(SWEEPS):
+            trial = guide.wander(points, width, rng)
+            trial_fits = likelihood(trial)
+            trial_merits = prediction.log_density(trial) + power * trial_fits - guide.log_density(trial)
+            taken = trial_merits - merits > -rng.exponential(size=count)
+            points = np.where(taken, trial, points)
+            fits, merits = np.where(taken, trial_fits, fits), np.where(taken, trial_merits, merits)
+            width = min(1.0, width * np.exp(2 * (taken.mean() - 0.4)))
+        if power > 1 - 1e-12:
+            return points
+    return None
+
+
+def _largest_step(logs: Array, fits: Array, most: float) -> float:
+    def size(step: float) -> float:
+        return resampling.effective_size(resampling.normalise(logs + step * fits))
+
+    wanted = size(0) / 3
+    if size(most) >= wanted:
+        return most
+    low, high = np.log(min(most, 0.1 / np.ptp(fits))), np.log(most)
+    for _ in range(10):
+        middle = (low + high) / 2
+        low, high = (middle, high) if size(np.exp(middle)) >= wanted else (low, middle)
+    return float(np.exp(low))

@@ -1,0 +1,142 @@
+"""What the filters that move points share. A `Recursion` is the filter proper, and also serves as an arrival cost."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mhe import checks
+from mhe.checks import Array
+from mhe.errors import InputError
+from mhe.estimator import Estimator
+from mhe.filters.box import Box
+from mhe.models.system import System
+from mhe.noise import whitener
+from mhe.priors import Gaussian
+from mhe.results import Outcome
+
+MOST_NUMBERS = 10**8
+LOST = "the covariance was lost, and starts again from P0"
+HELD = "the model gave NaN or could not be integrated, so the state was held"
+UNREAD = "the outputs are not finite at the prediction"
+
+
+class Recursion(ABC):
+    """A belief about ξ = [x; θ], kept within the system's bounds if `bounded`.
+
+    After `correct`, `mean` and `cov` are the filtered moments, and `expected` and `expected_cov` are those that the
+    readings had been predicted to have. `z` is the guess of the algebraic variables. All are changed in place.
+    """
+
+    def __init__(self, system: System, bounded: bool) -> None:
+        self.system = system
+        far = np.full(system.n, np.inf)
+        self.box = Box(system.lower, system.upper) if bounded else Box(-far, far)
+        self.mean, self.cov, self.z = system.mean.copy(), system.P0.copy(), system.model.z0.copy()
+        self.expected, self.expected_cov = np.zeros(system.ny), system.R.copy()
+        self.inaccurate = False
+
+    @abstractmethod
+    def begin(self, prior: Gaussian) -> None:
+        """Start, or start again, from `prior`."""
+
+    @abstractmethod
+    def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
+        """Take readings. `whiten` standardises them, and has zeros for the missing ones, where `y` is 0."""
+
+    @abstractmethod
+    def move(self, held: Array, dt: float) -> Outcome:
+        """Cross an interval."""
+
+    def state(self) -> dict[str, Any]:
+        """Everything that changes, for a checkpoint."""
+        return {"mean": self.mean, "cov": self.cov, "z": self.z}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.mean[:], self.cov[:], self.z[:] = state["mean"], state["cov"], state["z"]
+
+    def _start_again(self) -> Outcome:
+        """Go on from the last finite mean, with the first covariance."""
+        system = self.system
+        self.begin(Gaussian(np.clip(self.mean, system.lower, system.upper), system.P0 + system.Q))
+        return Outcome(False, LOST)
+
+
+class RecursiveFilter(Estimator):
+    """A `Recursion` behind the common calls. `options` are those that a checkpoint must share."""
+
+    def __init__(self, recursion: Recursion, options: dict[str, Any], *, on_failure: str, timing: bool) -> None:
+        system = recursion.system
+        super().__init__(system, on_failure=on_failure, timing=timing)
+        self._recursion, self._options, self._note = recursion, options, ""
+        self._whiten = whitener(system.R, np.ones(system.ny, dtype=bool))
+        self._reader = system.reader(1) if system.nz else None
+        recursion.begin(Gaussian(system.mean, system.P0))
+
+    def _update(self, complete: bool) -> Outcome:
+        recursion, y, whiten = self._recursion, self._y, self._whiten
+        if not complete:
+            y, whiten = np.nan_to_num(y), whitener(self.system.R, np.isfinite(y))
+        outcome = recursion.correct(y, self._u, whiten)
+        self._mean[:], self._cov[:], self._innovation_cov[:] = recursion.mean, recursion.cov, recursion.expected_cov
+        np.subtract(self._y, recursion.expected, out=self._innovation)
+        if self._note:
+            outcome, self._note = replace(outcome, note="; ".join(filter(None, [self._note, outcome.note]))), ""
+        if reader := self._reader:
+            reader.x[0], reader.z[0], reader.u[:] = self._mean, recursion.z, self._u
+            if reader.run() and outcome.ok:
+                outcome = Outcome(False, "the algebraic equations have no solution at the estimate")
+            self._z[:] = recursion.z[:] = reader.z[0]
+        return outcome
+
+    def _predict(self, dt: float) -> None:
+        outcome = self._recursion.move(self._held, dt)
+        if not outcome.ok:
+            self._trouble = outcome.note
+        elif outcome.note:
+            self._note = outcome.note
+        if self._recursion.inaccurate:
+            self._warn_inaccurate()
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), **self._options, "bounds": self._recursion.box.bounded}
+
+    def _state(self) -> dict[str, Any]:
+        return {"note": self._note, **self._recursion.state()}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        self._note = str(state["note"])
+        self._recursion.load(state)
+
+
+def bounded_system(model: Any, bounds: Any, **tuning: Any) -> tuple[System, bool]:
+    """The system, and whether to keep within its bounds. `bounds` is False, True, or a dict that replaces the model's."""
+    if not (bounds is None or isinstance(bounds, bool | Mapping)):
+        raise InputError(f"bounds: expected True, False or a dict of name: (lower, upper), got {bounds!r:.80}")
+    own = bounds if isinstance(bounds, Mapping) else None
+    return System(model, bounds=own, guard=True, **tuning), own is not None or bool(bounds)
+
+
+def flag(argument: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{argument}: expected True or False, got {value!r:.80}")
+    return bool(value)
+
+
+def sample_count(samples: Any, numbers_each: int = 1) -> int:
+    return checks.whole("samples", samples, minimum=2, maximum=MOST_NUMBERS // numbers_each)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """A stream of its own, unrelated to that of a simulation with the same seed. None seeds it from the machine."""
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    entropy = None if seed is None else checks.whole("seed", seed)
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(0xF117E5,)))
+
+
+def restored(array: Array, stored: Any) -> Array:
+    """A copy of a stored array that must have the shape of `array`."""
+    return np.array(stored, dtype=float).reshape(array.shape)
