@@ -29,7 +29,7 @@ def bandwidth(n: int, count: float) -> float:
 
 
 class Frame:
-    """Standard coordinates e of the directions in which N(mean, cov) spreads: x = mean + `root` e, e = `whiten` (x − mean)."""
+    """Standard coordinates e = `whiten` (x − mean), x = mean + `root` e, of the directions in which cov spreads."""
 
     def __init__(self, mean: Array, cov: Array) -> None:
         sd = np.sqrt(np.maximum(cov.diagonal(), 0))
@@ -85,7 +85,7 @@ class Clusters:
         return (self.mixture.shares(standard)[1].cumsum(axis=0)[:-1] < rng.random(standard.shape[1])).sum(axis=0)
 
     def wander(self, points: Array, width: float, rng: np.random.Generator) -> Array:
-        """Shake each point by `width` (0 to 1) of its cluster's spread, and draw it to the centre just enough to make up.
+        """Shake each point by `width` (0 to 1) of its cluster's spread, and draw it inwards just enough to make up.
 
         This step is reversible under the mixture, so it neither widens a cluster nor blurs two into one.
         """

@@ -10,6 +10,7 @@ from mhe import checks
 from mhe.checks import Array, Bounds
 from mhe.filters.cloud import Cloud
 from mhe.filters.recursion import (
+    ABSURD,
     HELD,
     UNREAD,
     Recursion,
@@ -61,6 +62,8 @@ class Ensemble(Recursion):
         members, outputs = self.members[:, kept], outputs[:, kept]
         with np.errstate(all="ignore"):
             self.expected[:], self.expected_cov[:] = outputs.mean(axis=1), _covariance(outputs) + self.system.R
+            if self._surprise(y, whiten) > self._farthest:
+                return ABSURD
             members = analyse(members, whiten @ (y[:, None] - outputs), self.rng)
         return outcome if self._adopt(members) else self._start_again()
 

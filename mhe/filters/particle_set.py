@@ -15,7 +15,7 @@ from mhe.filters.cloud import Cloud
 from mhe.filters.clusters import Clusters, Frame, bandwidth, moments
 from mhe.filters.distributions import Noise
 from mhe.filters.ensemble import analyse
-from mhe.filters.recursion import HELD, UNREAD, Recursion, flag, generator, restored, sample_count
+from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, checked_seed, flag, generator, restored, sample_count
 from mhe.filters.traced import HUGE, Numeric
 from mhe.models.system import System
 from mhe.priors import Gaussian
@@ -23,6 +23,7 @@ from mhe.results import OK, Outcome
 
 # Below these effective sizes a set is too thin to go on from (at most a tenth of it), and has collapsed.
 THIN, COLLAPSED = 100, 2
+COLLAPSE = "the particle set collapsed"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,8 +44,7 @@ class Sampling:
         threshold = checks.scalar("threshold", self.threshold, minimum=0)
         if threshold > 1:
             raise InputError(f"threshold: expected a share of the samples, from 0 to 1, got {threshold:g}")
-        if not isinstance(self.seed, np.random.Generator | None):
-            checks.whole("seed", self.seed)
+        checked_seed(self.seed)
         vars(self).update(
             samples=sample_count(self.samples), threshold=threshold, regularise=flag("regularise", self.regularise)
         )
@@ -55,7 +55,7 @@ class ParticleSet(Recursion):
 
     It is also `centres` with `centre_logs`, plus the noise `factor` e: the same set before its last noise was drawn,
     which lets a proposal draw that again. After readings, the factor is zero. `source` names that noise in `noises`,
-    which holds the ones that are not Gaussian. `anchor` is another estimator's solution given the coming readings.
+    which holds the ones that are not Gaussian.
     """
 
     def __init__(
@@ -70,7 +70,6 @@ class ParticleSet(Recursion):
         n, guided = system.n, options.proposal != "prior"
         self.count = sample_count(options.samples, n * (2 * n + system.ny if guided else 1))
         self.options, self.noises, self.rng = options, noises or {}, generator(options.seed)
-        self.anchor: Gaussian | None = None
         self.points = self.centres = np.zeros((n, self.count))
         self.logs = self.centre_logs = np.zeros(self.count)
         self.factor, self.source = np.zeros((n, n)), ""
@@ -98,8 +97,8 @@ class ParticleSet(Recursion):
                 note = f"the model gave NaN at {(~good).sum()} of {self.count} particles, which were dropped"
                 outcome = Outcome(bool(lost < 0.5), note)
         if not self._scatter(moved, logs, sqrt(share) * self._process, "Q", share) and outcome.ok:
-            return self._collapsed("the model took the particles beyond the bounds", "were put back on them")
-        return outcome
+            outcome = _collapsed("the model took the particles beyond the bounds", "were put back on them")
+        return _announced(outcome)
 
     def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
         sensor = self.noises.get("R")
@@ -122,7 +121,7 @@ class ParticleSet(Recursion):
         # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
         self.centres = self.points = np.ascontiguousarray(self.points)
         self.centre_logs, self.factor, self.source = self.logs, np.zeros_like(cov), ""
-        return outcome
+        return _announced(outcome)
 
     def clusters(self, most: int = 4) -> Clusters:
         """A smooth density for the belief, before the bounds cut it."""
@@ -212,21 +211,22 @@ class ParticleSet(Recursion):
 
     def _rebuild(self, readings: "_Readings", outputs: Array, collapsed: bool) -> Outcome:
         """Too few particles explain the readings, so draw new ones from a smooth fit of the prediction."""
-        miss = readings.whiten @ (readings.y - self.expected)
-        spread = readings.whiten @ self.expected_cov @ readings.whiten.T + np.eye(len(miss))
+        surprise = self._surprise(readings.y, readings.whiten)
+        if surprise > self._farthest:
+            return ABSURD
         # A first prior that is merely vague is known exactly, so nothing is lost in drawing from it again.
-        routine = self.source == "P0" and "P0" not in self.noises and (miss**2 < 25 * spread.diagonal()).all()
+        routine = self.source == "P0" and "P0" not in self.noises and surprise < 5
         cause = "no particle explained the readings"
         points = proposals.tempered(self.clusters(), self.points, self.logs, readings.likelihood, self.rng)
         if points is not None:
             self.points, self.logs = points, np.zeros(self.count)
             if routine or not collapsed:
                 return Outcome(True, "the readings were taken in stages")
-            return self._collapsed(cause, "were drawn again")
+            return _collapsed(cause, "were drawn again")
         if self.anchor:
             centres = np.repeat(self.anchor.mean[:, None], self.count, axis=1)
             self._scatter(centres, np.zeros(self.count), Numeric.cholesky(self.anchor.cov), "", 1.0)
-            return self._collapsed(cause, "were drawn again around the MHE solution")
+            return _collapsed(cause, "were drawn again around the MHE solution")
         weights = resampling.normalise(np.where(np.abs(outputs.sum(axis=0)) < HUGE, self.logs, -np.inf))
         chosen = resampling.systematic(weights, self.count, self.rng)
         points = analyse(self.points[:, chosen], readings.errors(outputs[:, chosen]), self.rng)
@@ -234,12 +234,7 @@ class ParticleSet(Recursion):
         if not np.abs(points).max() < HUGE:
             return OK  # `correct` starts again
         self.points = self.box.project(points, moments(points, resampling.normalise(self.logs))[1])
-        return self._collapsed(cause, "were moved by an ensemble Kalman update")
-
-    def _collapsed(self, cause: str, remedy: str) -> Outcome:
-        note = f"the particle set collapsed, as {cause}; the particles {remedy}"
-        warn(f"{note}. If this recurs, check Q and R, or use more samples.")
-        return Outcome(True, note)
+        return _collapsed(cause, "were moved by an ensemble Kalman update")
 
 
 @dataclass(frozen=True)
@@ -262,6 +257,17 @@ class _Readings:
 
     def _read(self, points: Array) -> tuple[Array, Array]:
         return self.owner._cloud.read(self.owner.box.clip(points), self.owner.z, self.u)
+
+
+def _collapsed(cause: str, remedy: str) -> Outcome:
+    return Outcome(True, f"{COLLAPSE}, as {cause}; the particles {remedy}")
+
+
+def _announced(outcome: Outcome) -> Outcome:
+    """Warn once the set is whole again, since the caller may have made warnings errors."""
+    if outcome.note.startswith(COLLAPSE):
+        warn(f"{outcome.note}. If this recurs, check Q and R, or use more samples.")
+    return outcome
 
 
 def _size(logs: Array) -> float:

@@ -21,6 +21,15 @@ MOST_NUMBERS = 10**8
 LOST = "the covariance was lost, and starts again from P0"
 HELD = "the model gave NaN or could not be integrated, so the state was held"
 UNREAD = "the outputs are not finite at the prediction"
+# A reading this many standard deviations out, such as a logger's error code, would take a nonlinear model out of its
+# domain for good.
+FARTHEST = 1e6
+ABSURD = Outcome(False, f"a reading is over {FARTHEST:.0e} standard deviations from its prediction, and was not used")
+
+
+def farthest(system: System) -> float:
+    """How many standard deviations from its prediction a reading may lie."""
+    return np.inf if system.step.linear and system.node.linear else FARTHEST
 
 
 class Recursion(ABC):
@@ -28,6 +37,7 @@ class Recursion(ABC):
 
     After `correct`, `mean` and `cov` are the filtered moments, and `expected` and `expected_cov` are those that the
     readings had been predicted to have. `z` is the guess of the algebraic variables. All are changed in place.
+    `anchor` may be set to another estimator's solution given the coming readings, for a filter that can use one.
     """
 
     def __init__(self, system: System, bounded: bool) -> None:
@@ -36,7 +46,8 @@ class Recursion(ABC):
         self.box = Box(system.lower, system.upper) if bounded else Box(-far, far)
         self.mean, self.cov, self.z = system.mean.copy(), system.P0.copy(), system.model.z0.copy()
         self.expected, self.expected_cov = np.zeros(system.ny), system.R.copy()
-        self.inaccurate = False
+        self.anchor: Gaussian | None = None
+        self.inaccurate, self._farthest = False, farthest(system)
 
     @abstractmethod
     def begin(self, prior: Gaussian) -> None:
@@ -56,6 +67,11 @@ class Recursion(ABC):
 
     def load(self, state: dict[str, Any]) -> None:
         self.mean[:], self.cov[:], self.z[:] = state["mean"], state["cov"], state["z"]
+
+    def _surprise(self, y: Array, whiten: Array) -> float:
+        """The largest distance of a reading from its prediction, in standard deviations."""
+        scale = np.sqrt(np.maximum(((whiten @ self.expected_cov) * whiten).sum(axis=1), 1))
+        return float((np.abs(whiten @ (y - self.expected)) / scale).max())
 
     def _start_again(self) -> Outcome:
         """Go on from the last finite mean, with the first covariance."""
@@ -112,7 +128,7 @@ class RecursiveFilter(Estimator):
 
 
 def bounded_system(model: Any, bounds: Any, **tuning: Any) -> tuple[System, bool]:
-    """The system, and whether to keep within its bounds. `bounds` is False, True, or a dict that replaces the model's."""
+    """The system, and whether to keep within its bounds. `bounds` is False, True or a dict of other limits."""
     if not (bounds is None or isinstance(bounds, bool | Mapping)):
         raise InputError(f"bounds: expected True, False or a dict of name: (lower, upper), got {bounds!r:.80}")
     own = bounds if isinstance(bounds, Mapping) else None
@@ -129,12 +145,15 @@ def sample_count(samples: Any, numbers_each: int = 1) -> int:
     return checks.whole("samples", samples, minimum=2, maximum=MOST_NUMBERS // numbers_each)
 
 
+def checked_seed(seed: Any) -> Any:
+    return seed if isinstance(seed, np.random.Generator | None) else checks.whole("seed", seed)
+
+
 def generator(seed: Any) -> np.random.Generator:
     """A stream of its own, unrelated to that of a simulation with the same seed. None seeds it from the machine."""
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
-    entropy = None if seed is None else checks.whole("seed", seed)
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(0xF117E5,)))
+    return np.random.default_rng(np.random.SeedSequence(checked_seed(seed), spawn_key=(0xF117E5,)))
 
 
 def restored(array: Array, stored: Any) -> Array:

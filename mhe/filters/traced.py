@@ -66,7 +66,7 @@ class Symbolic:
 
     @staticmethod
     def solve(lower: Any, right: Any) -> Any:
-        return ca.solve(ca.tril(lower), right)
+        return ca.solve(ca.tril(lower), ca.SX(right))
 
     @staticmethod
     def cholesky(cov: Any) -> Any:

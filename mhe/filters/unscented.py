@@ -13,7 +13,7 @@ from mhe.checks import Array, Bounds
 from mhe.errors import InputError, unknown_name
 from mhe.filters import traced
 from mhe.filters.box import Box
-from mhe.filters.recursion import HELD, UNREAD, Recursion, RecursiveFilter, bounded_system, flag, restored
+from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, RecursiveFilter, bounded_system, flag, restored
 from mhe.models.batch import FAILED, INACCURATE
 from mhe.models.flow import Points
 from mhe.models.model import Model
@@ -93,9 +93,11 @@ def _condition(ops: Any, rule: Any, square_root: bool, *matrices: Any) -> list[A
     spread = _factor(ops, square_root, readings)
     readings = ops.solve(spread, readings)
     gain = states @ readings.T
-    mean = mean + gain @ ops.solve(spread, whiten.T @ (y - expected))
+    errors = ops.solve(spread, whiten.T @ (y - expected))
+    mean = mean + gain @ errors
     factor = _factor(ops, square_root, states - gain @ readings)  # Joseph's form, which cannot turn indefinite
-    return [mean, factor.T, factor @ factor.T, ops.size(mean) + ops.size(factor), expected, seen @ seen.T + R]
+    belief = [mean, factor.T, factor @ factor.T, ops.size(mean) + ops.size(factor)]
+    return [*belief, expected, seen @ seen.T + R, ops.size(errors)]
 
 
 class Unscented(Recursion):
@@ -125,7 +127,8 @@ class Unscented(Recursion):
         self._draw = traced.bind(_spread, [self.mean, self._factor, unit[:n].T.copy()], [self._points], small=small)
         self._gather = traced.bind(_gather, [self._mover.out, self._noise], new, *constants, small=small)
         inputs = [self._points, self._reader.out, self._y, self._whiten, self._unit_noise, system.R]
-        outputs = [*new, self.expected, self.expected_cov]
+        self._distance = np.zeros(1)
+        outputs = [*new, self.expected, self.expected_cov, self._distance]
         self._condition = traced.bind(_condition, inputs, outputs, *constants, small=small)
 
     def begin(self, prior: Gaussian) -> None:
@@ -144,6 +147,8 @@ class Unscented(Recursion):
             present = whiten.any(axis=1)
             self._unit_noise[:] = np.hstack([present[:, None] * self._sensor, np.diag(~present)])
         self._condition()
+        if self._distance[0] > self._farthest:
+            return ABSURD
         outcome = self._adopt() or outcome
         if self.system.nz:
             self.z[:] = self._reader.z[0]
@@ -187,7 +192,7 @@ class Unscented(Recursion):
     def _evaluate(self, arrays: Points, u: Array) -> Outcome | None:
         """Fill `arrays.out` at the points, or return None.
 
-        Beyond a bound the model is continued along its tangent. Clipping alone would shrink the covariance at every step.
+        Beyond a bound the model is continued along its tangent. Clipping alone would keep shrinking the covariance.
         """
         points = self._points
         arrays.x[:], arrays.u[:] = self.box.clip(points.T).T if self.box.bounded else points, u
