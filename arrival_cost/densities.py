@@ -1,0 +1,76 @@
+"""Turn a filter's prediction into a prior for the window.
+
+Particles are taken before their last noise was drawn, and its covariance is added exactly. That also leaves the next
+node's bounds out, which the window imposes itself.
+"""
+
+import numpy as np
+
+from mhe.checks import Array
+from mhe.filters import clusters, resampling
+from mhe.filters.particle_set import ParticleSet
+from mhe.filters.recursion import Recursion
+from mhe.priors import Gaussian, Mixture
+
+
+def gaussian(recursion: Recursion) -> Gaussian:
+    return Gaussian(recursion.mean.copy(), recursion.cov.copy())
+
+
+def moments(particles: ParticleSet) -> Gaussian:
+    mean, cov = clusters.moments(particles.centres, resampling.normalise(particles.centre_logs))
+    return Gaussian(mean, cov + particles.factor @ particles.factor.T)
+
+
+def mixture(particles: ParticleSet, most: int) -> Gaussian | Mixture:
+    fit = particles.clusters(most)
+    if len(fit.mixture.weights) == 1:
+        return moments(particles)
+    return _actual(particles, fit.frame, fit.mixture.weights, fit.mixture.means, fit.mixture.covs)
+
+
+def kernels(particles: ParticleSet, width: float | None) -> Gaussian | Mixture:
+    """Kernels on 15 √count of the particles, which keeps the solvers quick. The number is the same at every sample."""
+    fit, rng, weights = particles.clusters(), particles.rng, resampling.normalise(particles.centre_logs)
+    rank, count = fit.frame.rank, min(particles.count, int(15 * np.sqrt(particles.count)))
+    if not rank:
+        return moments(particles)
+    standard = fit.frame.standard(particles.centres)
+    labels = fit.assign(standard, rng)
+    totals = np.bincount(labels, weights)
+    # Light clusters get more than their share of kernels, so that thinning loses no mode.
+    portions = np.where(totals > 1e-12, np.sqrt(totals), 0)
+    sizes = (portions > 0) + np.diff(
+        np.round(np.append(0, portions.cumsum() / portions.sum()) * (count - np.count_nonzero(portions)))
+    )
+    parts = []
+    for label in np.flatnonzero(portions):
+        own, size = labels == label, int(sizes[label])
+        points, shares = standard[:, own], weights[own] / totals[label]
+        mean, cov = clusters.moments(points, shares)
+        chosen = points[:, resampling.systematic(shares, size, rng)]
+        worth = min(size, resampling.effective_size(shares))
+        h = width or min(0.9, 2 * clusters.bandwidth(rank, worth))
+        # The thinned points are given the moments of the whole cluster, less what the kernels add.
+        frame = clusters.Frame(*clusters.moments(chosen, np.full(size, 1 / size)))
+        if frame.rank == rank:
+            spread = _square_root(cov) @ np.linalg.inv(_square_root(frame.root @ frame.root.T))
+            offsets = spread @ (chosen - frame.mean)
+        else:
+            offsets = chosen - frame.mean
+        means = mean + np.sqrt(1 - h**2) * offsets.T
+        parts.append((np.full(size, totals[label] / size), means, np.tile(h**2 * cov + fit.noise, (size, 1, 1))))
+    return _actual(particles, fit.frame, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _square_root(cov: Array) -> Array:
+    values, vectors = np.linalg.eigh(cov)
+    return vectors * np.sqrt(np.maximum(values, 1e-300)) @ vectors.T
+
+
+def _actual(particles: ParticleSet, frame: clusters.Frame, weights: Array, means: Array, covs: Array) -> Mixture:
+    """In the user's units. A mixture's covariances must be regular, so what is known exactly gets a sliver of width."""
+    system = particles.system
+    covs = frame.root @ covs @ frame.root.T
+    sliver = 1e-9 * np.diagonal(covs, 0, 1, 2) + (0.1 * system.atol[: system.n]) ** 2
+    return Mixture(weights, frame.actual(means.T).T.copy(), covs + sliver[:, :, None] * np.eye(system.n))
