@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +26,7 @@ VERSION = 1
 MOST_CHARACTERS = 2**23
 
 _TOP = ("version", "model", "model_options", "dt", "estimator", "columns", "log", *KEYS, "covariances")
-_STATED_ELSEWHERE = ("model", "dt", "x0", "P0", "Q", "R", "estimate", "bounds", "timing")
+_STATED_ELSEWHERE = ("model", "dt", "x0", "P0", "Q", "R", "estimate", "timing")
 _COVARIANCES = {
     "P0": ("states", "sd0", "the standard deviation of x0"),
     "Q": ("states", "noise", "the standard deviation of the process noise per dt"),
@@ -44,26 +43,31 @@ class Config:
 
     `model` has the file's bounds and numeric parameter values. `states`, `algebraics`, `outputs`, `inputs` and
     `parameters` map each of the model's names to its entry. `covariances` has P0, Q and R as matrices, and `matrices`
-    names those that the file gives in full. `options` are the estimator's own arguments, as objects.
+    names those that the file gives in full. `options` are the estimator's own arguments as objects, and `stated`
+    the same as the file has them. `notes` are sentences for the user.
     """
 
     def __init__(self, source: str, path: Path) -> None:
         """From TOML text. Files that it names are relative to `path`, which need not exist."""
         self.path, self._source = Path(path), source
+        self.notes: list[str] = []
         with self._named():
             self._read(table("top level", _parse(source).unwrap(), _TOP))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], changes: Mapping[Any, Any] | None = None) -> "Config":
         """Read a file, with `changes` as `changed` takes them."""
-        path, source, size = Path(path), [], 0
-        for line in islice(text.lines(path), MOST_CHARACTERS):
+        path, source, size, notes = Path(path), [], 0, list[str]()
+        for line in text.lines(path, notes=notes):
             source.append(line.rstrip("\r\n"))
             if (size := size + len(line)) > MOST_CHARACTERS:
                 raise InputError(f"{path}: a configuration is limited to {MOST_CHARACTERS:,} characters")
         # Text that was pasted from a page brings no-break spaces and code fences.
         pasted = re.sub(r"(?m)^```.*$", "", "\n".join(source).replace("\xa0", " ")) + "\n"
-        return cls(_edited(pasted, changes, path) if changes else pasted, path)
+        try:
+            return cls(_edited(pasted, changes, path) if changes else pasted, path)
+        except InputError as error:
+            raise InputError(" ".join([str(error), *notes])) from error
 
     def changed(self, changes: Mapping[Any, Any]) -> "Config":
         """A copy with new values, such as {("states", "H1", "noise"): 0.1} or {"estimator.solver": "rti"}.
@@ -191,7 +195,7 @@ class Config:
     def _read_estimator(self, options: dict[str, Any]) -> None:
         self.method = code.keyword("estimator.method", options.pop("method", "mhe"), code.METHODS)
         known = [name for name in code.arguments_of(code.estimator_class(self.method)) if name not in _STATED_ELSEWHERE]
-        self.notes: list[str] = []
+        given = dict(options)
         # So that changing `method` alone is enough to compare a filter with MHE.
         unused = [key for key in ("horizon", "solver", "arrival") if key in options and key not in known]
         unused += [key for key in ("horizon", "arrival") if key in options and self.method == "fie"]
@@ -213,7 +217,7 @@ class Config:
             raise InputError(f"outputs.{next(iter(losses))}.loss: the method {self.method} has no robust losses")
         if losses:
             options["loss"] = dict.fromkeys(self.outputs, options.get("loss")) | losses
-        self.options = {key: value for key, value in options.items() if key not in unused}
+        self.options, self.stated = ({k: v for k, v in form.items() if k not in unused} for form in (options, given))
 
     @contextmanager
     def _named(self) -> Iterator[None]:

@@ -30,7 +30,8 @@ class Log:
     """`y` (rows, ny), `u` (rows, nu) and `t` (rows,), as `run` takes them. Gaps in `u` are filled.
 
     Readings with an earlier sample time are in `late` and not in `y`. `rows` are the row numbers in the file, `stamps`
-    its time stamps if it has any, `titles` the column of each name, and `notes` what the user should be told.
+    its time stamps if it has any (`t` then counts `time_unit` from the first), `titles` and `missing` each name's
+    column and its number of empty cells, and `notes` what the user should be told.
     """
 
     path: Path
@@ -41,7 +42,9 @@ class Log:
     late: list[Late]
     rows: NDArray[np.int_]
     stamps: list[str] | None
+    time_unit: str
     titles: dict[str, str]
+    missing: dict[str, int]
     notes: list[str]
 
     def __len__(self) -> int:
@@ -111,7 +114,8 @@ def read_log(
     for i, name in enumerate(model.inputs):
         u[:, i] = constants[name] if name in constants else _held(header, table, found[name], values[name], notes)
     titles = {name: header.titles[i] for name, i in found.items()}
-    return Log(path, model, y, u, t, sorted(late), table.rows, table.stamps, titles, notes)
+    missing, unit = {name: table.missing[title] for name, title in titles.items()}, format.time_unit or "s"
+    return Log(path, model, y, u, t, sorted(late), table.rows, table.stamps, unit, titles, missing, notes)
 
 
 def _index(header: Header, name: str, columns: Mapping[str, Any]) -> int:
@@ -188,7 +192,7 @@ def _check_spacing(header: Header, table: Table, t: Array, dt: float, model: Mod
     usual, format = float(np.median(steps)), header.format
     if table.stamps is None and format.dates != "serial" and 2e4 < t[0] < 8e4 and usual < dt / 10:
         raise InputError(
-            f"{header.path}, row {table.rows[0]}: the time {t[0]:.10g} looks like a spreadsheet's serial date, in days; "
+            f"{header.path}, row {table.rows[0]}: the time {t[0]:.10g} looks like a spreadsheet's serial date; "
             f"if it is, say so with {setting('dates', 'serial')}, and otherwise set dt near the spacing of {usual:.3g}"
         )
     stamped = table.stamps is not None or format.dates == "serial"
@@ -206,15 +210,13 @@ def _check_spacing(header: Header, table: Table, t: Array, dt: float, model: Mod
     gaps = np.flatnonzero(steps > 10 * max(usual, dt))
     if gaps.size:
         k = gaps[np.argmax(steps[gaps])]
-        notes.append(
-            f"{counted(gaps.size, 'gap')} in time; the longest is {steps[k]:.6g}, before row {table.rows[k + 1]}."
-        )
+        notes.append(f"{counted(gaps.size, 'gap')} in time (longest: {steps[k]:.6g}, before row {table.rows[k + 1]}).")
     periods = steps / dt
     off = np.flatnonzero((np.abs(periods - np.round(periods)) > 0.25) | (periods < 0.5)) if model.discrete else []
     if len(off):
         raise InputError(
-            f"{header.path}, row {table.rows[off[0] + 1]}: the time moves on by {steps[off[0]]:.6g}, but a discrete-time "
-            f"model moves in whole periods of dt = {dt:g}"
+            f"{header.path}, row {table.rows[off[0] + 1]}: the time moves on by {steps[off[0]]:.6g}, but a "
+            f"discrete-time model moves in whole periods of dt = {dt:g}"
             + (f"; for stamps in another unit use {setting('time_unit', 'min')}" if stamped else "")
         )
 
