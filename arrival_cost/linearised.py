@@ -18,8 +18,8 @@ from mhe.priors import Gaussian, Mixture
 class EKFArrival:
     """mean = F + A (filtered − point),  cov = A filtered_cov Aᵀ / forgetting + Q, linearised at the smoothed state.
 
-    Where constraints shaped the estimate of the leaving node, `filtered` is that constrained estimate, so the prior
-    does not drift to where the bounds forbid. On a linear model without active limits this is the Kalman filter.
+    `filtered` respects the limits (see `Sweep.departing`), so the prior does not drift to where the bounds forbid.
+    On a linear model without active limits this is the Kalman filter.
     `forgetting` below 1 discounts the past by that factor a period.
     """
 

@@ -37,6 +37,11 @@ _ON_DEMAND = {
     "reduce": "mhe.reduction",
     "reconcile": "mhe.reconciliation",
     "Flowsheet": "mhe.reconciliation",
+    "Unit": "mhe.networks",
+    "PartitionedMHE": "mhe.networks",
+    "ConsensusMHE": "mhe.networks",
+    "LearnedMHE": "mhe.learned",
+    "ObserverMHE": "mhe.observer",
 }
 
 if TYPE_CHECKING:
@@ -51,6 +56,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
+    if name in ("diagnostics", "identification"):
+        return _import_module(f"mhe.{name}")
     if name not in _ON_DEMAND:
         raise AttributeError(f"module 'mhe' has no attribute {name!r}")
     return getattr(_import_module(_ON_DEMAND[name]), name)

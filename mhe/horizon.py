@@ -161,9 +161,7 @@ class Horizon:
         w = kernel.window
         if kernel.factored < 2:
             kernel.factor(kernel.factored)
-        if self._built_in:
-            kernel.sweep.carry()
-        else:
+        if not self._built_in or kernel.sweep.carry():
             self._set_prior(
                 self._carrier.advance(kernel.mixture or Gaussian(w.mean.copy(), w.cov.copy()), self._leaving())
             )
@@ -174,10 +172,11 @@ class Horizon:
 
     def _leaving(self) -> Departure:
         w, sweep, ny = self.kernel.window, self.kernel.sweep, self.system.ny
+        filtered, filtered_cov = sweep.departing()
         arrays = {
             **{"y": w.y[0], "u": w.u[0], "held": w.held[0], "weights": w.weight[0], "Q": w.noise[0], "z": w.z[0]},
             **{"whiten": np.sqrt(w.weight[0, :, None]) * w.whiten[0], "smoothed": w.x[0], "following": w.x[1]},
-            **{"filtered": sweep.departing(), "filtered_cov": sweep.cov[0], "point": sweep.point[0]},
+            **{"filtered": filtered, "filtered_cov": filtered_cov, "point": sweep.point[0]},
             **{"h": sweep.E[0, :ny], "C": sweep.C[0, :ny], "F": sweep.F[0], "A": sweep.A[0]},
         }
         return Departure(self.system, float(w.t[0]), float(w.dt[0]), **{key: a.copy() for key, a in arrays.items()})

@@ -163,10 +163,10 @@ class MHE(Estimator):
         w = kernel.window
         if changed:
             w.u[k] = self._u
-        if not self._ready:
+        if not self._ready or (changed and not np.array_equal(w.x[k], kernel.sweep.point[k])):
             self._ready = self._refresh()
         elif changed:
-            self._ready = not kernel.evaluate(k, k + 1) if not self._read else self._refresh()
+            self._ready = not kernel.evaluate(k, k + 1)
             kernel.reason = "the outputs gave NaN for this input"
             kernel.sweep.expect(w.count)
         if self._ready:
@@ -182,39 +182,41 @@ class MHE(Estimator):
         """Put readings at an earlier time, and correct the stored filtered estimates for them."""
         kernel, horizon, y = self._kernel, self._horizon, self._y
         w = kernel.window
-        if not self._ready or not self._refresh(expect=False):
+        if not self._ready:
             return Outcome(False, f"the late reading was not used: {kernel.reason}")
-        count = w.count
-        before = kernel.sweep.point[:count] + kernel.sweep.shift[:count]
+        if kernel.factored < w.count:
+            kernel.factor(kernel.factored)
+        before = kernel.sweep.point[: w.count] + kernel.sweep.shift[: w.count]
         if on_grid:
             # The same value for the same sensor and time is that reading sent again.
-            y[(w.y[:count][np.abs(w.t[:count] - w.t[k]) <= self._time_tolerance()] == y).any(axis=0)] = np.nan
+            y[(w.y[: w.count][np.abs(w.t[: w.count] - w.t[k]) <= self._time_tolerance()] == y).any(axis=0)] = np.nan
         other_input = self._feedthrough and u is not None and not np.array_equal(u, w.u[k])
         if not np.isnan(y).all() and (not on_grid or other_input or (~np.isnan(w.y[k] + y)).any()):
             k = horizon.split(k, float(w.t[k]) if on_grid else t)
             w = kernel.window
             before = np.insert(before, k, w.filtered[k], axis=0)
             w.u[k] = w.u[k] if u is None else u
+            self._ready = self._refresh(expect=False)
+            if not self._ready:
+                return Outcome(False, kernel.reason)
         horizon.merge(k, y)
         kernel.kept.clear()
-        self._ready = self._refresh(expect=False)
-        if not self._ready:
-            return Outcome(False, kernel.reason)
-        count, sweep = w.count, kernel.sweep
+        sweep, nodes = kernel.sweep, slice(k, w.count)
         if self._problem.robust:
             self._first_weights(k)
-        kernel.factor(0)
-        change = sweep.point[k:count] + sweep.shift[k:count] - before[k:]
-        w.filtered[k:count] = np.clip(w.filtered[k:count] + change, self.system.lower, self.system.upper)
-        sweep.start[:count], kernel.factored = w.x[:count], k
-        present = self._innovation_cov.copy()
+        kernel.factor(k)
+        change = sweep.point[nodes] + sweep.shift[nodes] - before[k:]
+        w.filtered[nodes] = np.clip(w.filtered[nodes] + change, self.system.lower, self.system.upper)
+        sweep.start[: w.count] = w.x[: w.count]
+        if self._problem.robust:
+            kernel.robust_step(k, 1e-6, 30)
         outcome = self._solve(k)
-        self._innovation[:], self._innovation_cov[:] = w.y[count - 1] - w.expected[count - 1], present
-        if not self._read and outcome.ok:
+        last = w.count - 1
+        if not self._read and self._ready:
             # The readings of the present are still to come, and their prediction has changed.
-            self._ready = self._refresh()
-            if self._ready and self._prepare:
-                self._prepare(kernel)
+            sweep.expect(w.count)
+            w.expected[last] += sweep.C[last, : sweep.ny] @ (w.x[last] - sweep.point[last])
+        self._innovation[:] = w.y[last] - w.expected[last]
         return outcome
 
     def _solve(self, newest: int = -1) -> Outcome:

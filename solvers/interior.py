@@ -12,8 +12,7 @@ import numpy as np
 
 from mhe.results import Outcome
 from mhe.solvers.kernel import Kernel
-
-VAGUE = 0.1  # a standard deviation, as a share of the state's magnitude
+from mhe.solvers.sweep import VAGUE
 
 
 def move_inside(kernel: Kernel) -> bool:

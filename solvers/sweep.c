@@ -16,7 +16,7 @@ typedef struct {
     double *expected, *dt, *held, *noise, *steps, *active, *prior_mean, *prior_cov;
     long nu, nz;
     double *point, *F, *A, *E, *C, *ahead, *predicted, *shift, *cov, *rows, *gains, *errors, *trial, *costate, *start;
-    double *size, *slack, *floor, *typical, *Q, *R, *full_whiten, *softness;
+    double *size, *slack, *floor, *vague, *typical, *Q, *R, *full_whiten, *softness;
     double *in_y, *in_held, *out_mean, *out_cov, *out_innovation, *out_innovation_cov, *work;
 } Sweep;
 
@@ -285,14 +285,18 @@ int publish(const Sweep *s, int count, int bound) {
     return near * AT_BOUND;
 }
 
-void carry(const Sweep *s) {
+int carry(const Sweep *s) {
     double *offset = s->work;
     int own = *s->bound != 0;
-    EACH(i, N) own |= (s->point[i] + s->shift[i] < s->lower[i]) | (s->point[i] + s->shift[i] > s->upper[i]);
+    EACH(i, N) if (s->point[i] + s->shift[i] < s->lower[i] || s->point[i] + s->shift[i] > s->upper[i]) {
+        if (s->cov[i * N + i] > s->vague[i] * s->vague[i]) return 1;
+        own = 1;
+    }
     EACH(i, N) offset[i] = own ? s->filtered[i] - s->point[i] : s->shift[i];
     copy(s->prior_mean, s->F, N);
     apply(N, N, 1, s->A, offset, s->prior_mean);
     copy(s->prior_cov, s->predicted + N * N, N * N);
+    return 0;
 }
 
 void slide(const Sweep *s, int count) { memmove(s->table, ROW(table, 1), sizeof(double) * s->width * (count - 1)); }

@@ -8,12 +8,15 @@ import numpy as np
 
 from mhe.checks import Array
 from mhe.filters import algebra
+from mhe.filters.truncation import truncate
 from mhe.problem import Problem
 from mhe.solvers.products import propagate
 from mhe.window import Window
 
 VIOLATED, LOST = 1, 2
 AT_BOUND = 1
+# A state is vague while its standard deviation is above this share of its magnitude.
+VAGUE = 0.1
 
 
 class Sweep:
@@ -39,6 +42,8 @@ class Sweep:
         self.errors, self.size = np.zeros((m, ny)), np.zeros(1)
         self.slack = 1e-4 * system.atol[:n]
         self.floor = 0.1 * system.atol[:n]
+        # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
+        self.vague = np.where((np.arange(n) < system.nx) & (not problem.linear), VAGUE * system.typical, np.inf)
 
     def open(self, count: int, dt: float, t: float) -> None:
         """Add node `count`, at time t, after an interval of length dt."""
@@ -156,17 +161,28 @@ class Sweep:
         self.mailbox["cov"][:], w.bound[k] = self.cov[k], bound
         return AT_BOUND if (np.minimum(x - w.lower[k, :n], w.upper[k, :n] - x) <= self.floor).any() else 0
 
-    def departing(self) -> Array:
-        """The first node's filtered estimate: the window's own record where constraints shaped it."""
-        w, n = self.window, self.n
-        linear = self.point[0] + self.shift[0]
-        outside = (linear < w.lower[0, :n]).any() or (linear > w.upper[0, :n]).any()
-        return w.filtered[0].copy() if w.bound[0] or outside else linear
+    def departing(self) -> tuple[Array, Array]:
+        """The mean and covariance of the first node, given the readings up to it and the limits.
 
-    def carry(self) -> None:
-        """The "ekf" arrival cost: the prior of the second node, from the factors as they stand."""
-        w = self.window
-        w.mean[:], w.cov[:] = self.F[0] + self.A[0] @ (self.departing() - self.point[0]), self.predicted[1]
+        A vague state whose linear estimate is beyond a bound gets the moments of the Gaussian that the bound cuts off.
+        Otherwise, where limits shaped the estimate at the time, that estimate is the mean.
+        """
+        w, linear = self.window, self.point[0] + self.shift[0]
+        lower, upper = w.lower[0, : self.n], w.upper[0, : self.n]
+        outside = (linear < lower) | (linear > upper)
+        vague = self.cov[0].diagonal() > self.vague**2
+        if (outside & vague).any():
+            mean, cov = truncate(linear, self.cov[0], np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf))
+            return np.clip(mean, lower, upper), cov
+        return w.filtered[0] if w.bound[0] or outside.any() else linear, self.cov[0]
+
+    def carry(self) -> int:
+        """The "ekf" arrival cost, where the factors hold it already. Nonzero if it takes a truncation instead."""
+        w, (mean, cov) = self.window, self.departing()
+        if not np.may_share_memory(cov, self.cov):
+            return 1
+        w.mean[:], w.cov[:] = self.F[0] + self.A[0] @ (mean - self.point[0]), self.predicted[1]
+        return 0
 
     def slide(self, count: int) -> None:
         """Drop the first row of the table."""

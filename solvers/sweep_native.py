@@ -22,7 +22,7 @@ LARGEST_NATIVE = 190
 _OF_WINDOW = (
     "table blank t y u whiten weight lower upper x z kept_costate filtered bound expected dt held noise steps active"
 )
-_OWN = "point F A E C ahead predicted shift cov rows gains errors trial costate start size slack floor"
+_OWN = "point F A E C ahead predicted shift cov rows gains errors trial costate start size slack floor vague"
 _FUNCTIONS = {"open": "open_node", "accept": "accept_trial"} | {
     name: name
     for name in ("extend", "mark", "expect", "receive", "factor", "judge", "solve", "publish", "carry", "slide")

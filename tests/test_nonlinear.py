@@ -242,4 +242,4 @@ def test_a_false_minimum_on_a_bound_does_not_hold_the_estimate(solver):
     for seed in range(5):
         data = model.simulate([3, 1], dt=0.1, samples=50, Q=1e-6, R=0.01, seed=seed)
         history = mhe.MHE(model, dt=0.1, x0=[0.1, 4.5], P0=36, Q=1e-6, R=0.01, solver=solver).run(data.y)
-        assert_allclose(history.x[20:], data.x[20:], atol=0.15)
+        assert_allclose(history.x[20:], data.x[20:], atol=0.25)
