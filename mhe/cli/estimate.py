@@ -47,6 +47,8 @@ def command(
     with progress_bar(f"Reading {log.name}"):
         data = settings.read_log(log, format)
     notes = [*settings.notes, *data.notes]
+    if settings.method == "fie" and len(data) > 5000:
+        notes.append("The method fie solves over all rows so far at every row, so a log this long is slow; mhe is not.")
     for note in notes:
         tell(note)
     with progress_bar("Preparing the estimator"):

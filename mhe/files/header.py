@@ -21,6 +21,7 @@ _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])\s*$")
 _TIME = re.compile(
     r"(date|elapsed)?time(stamp)?(ms|s|secs?|seconds|min|minutes|h|hours|d|days|utc)?|elapsed|zeit|temps"
 )
+_NO_VALUE = ("text", "missing")
 _SUMMARY = frozenset({"total", "totals", "grand total", "sum", "average", "mean", "min", "max", "count", "end"})
 
 
@@ -54,8 +55,10 @@ class Header:
         self._labels = [(row + [""] * self.width)[: self.width] for row in self._labels]
         named = self._labels[0] if labels else [""] * self.width
         self.titles = tuple(title or f"column {i}" for i, title in enumerate(named, 1))
-        if start > len(labels):
-            self.notes.append(f"The values start in row {self._start}; the text above the table was skipped.")
+        self._sample = [cells + [""] * self.width for _, cells in head[start:]]
+        if start > self.titled:
+            titles = f"the titles are in row {head[labels[0]][0]}" if labels else "no titles were found"
+            self.notes.append(f"The values start in row {self._start}, and {titles}.")
 
     def find(self, column: Column) -> int | None:
         """The index of a column, by position from 1 or by title. Case, spacing and a unit in brackets may differ."""
@@ -89,7 +92,10 @@ class Header:
         if not isinstance(column, str):
             raise InputError(f"{self.path}: there is no column {column}; positions run from 1 to {self.width}")
         if not self.titled:
-            raise InputError(f"{self.path}: there is no row of titles, so give {column!r} as a position from 1")
+            raise InputError(
+                f"{self.path}: no titles were found, so there is no column {column!r}; give a position from 1, "
+                f"or the row of the titles with {setting('header', '1')}."
+            )
         guessed = "".join(f" {note}" for note in self.notes if "encoding" in note or "sheet" in note)
         raise InputError(f"{unknown_name(f'{self.path}: column', column, self.titles)}{guessed}")
 
@@ -103,10 +109,9 @@ class Header:
         stamped = [i for i in free if self.kinds[i] == "stamp"]
         chosen = (timed or stamped or [i for i in free if "date" in names[i]])[:1]
         if chosen and chosen[0] in stamped:
-            with closing(self.source.rows()) as rows:
-                first = next(cells for number, cells in rows if number >= self._start) + [""] * self.width
-            clocks = [i for i in stamped if re.match(r"\s*\d+:", str(first[i]))]
-            dates = [i for i in stamped if i not in clocks and ":" not in str(first[i]).removesuffix(" 00:00:00")]
+            cells = {i: [str(row[i]).removesuffix(" 00:00:00") for row in self._sample] for i in stamped}
+            clocks = [i for i in stamped if any(re.match(r"\s*\d+:", cell) for cell in cells[i])]
+            dates = [i for i in stamped if not any(":" in cell for cell in cells[i])]
             if dates and clocks and chosen[0] in dates + clocks:
                 return [chosen[0], clocks[0]] if chosen[0] in dates else [dates[0], chosen[0]]
         return chosen
@@ -121,13 +126,23 @@ class Header:
         width, separator = self.width, self.source.separator
         lead = next((i for i, held in enumerate(self.kinds) if held != "missing"), 0)
         odd: dict[str, list[int]] = {}
+        previous, words = self._start - 1, missing_words(self.format)
         for number, cells in self.source.rows():
             if number < self._start:
                 continue
+            if width == 1:
+                # A lone column has nothing but an empty row to show a missing value with.
+                yield from ((empty, [""]) for empty in range(previous + 1, number))
+                previous = number
             first = cells[lead] if lead < len(cells) else ""
             if isinstance(first, str) and not first[:1].isdigit():
-                summary = self.kinds[lead] != "text" and first.strip(" :").casefold() in _SUMMARY
-                if summary or first.startswith(("# ", "```")) or cells in self._raw_labels:
+                word = first.strip(" :").casefold()
+                aside = word in _SUMMARY or (word.startswith("#") and word.strip("#") and word not in words)
+                if (
+                    (aside and self.kinds[lead] != "text")
+                    or first.startswith(("# ", "```"))
+                    or cells in self._raw_labels
+                ):
                     odd.setdefault("Skipped {} of totals, comments or repeated titles", []).append(number)
                     continue
             if len(cells) != width:
@@ -148,7 +163,8 @@ class Header:
         stated = self.format.header
         if stated == 0:
             return [], 0
-        usual = _column_kinds(kinds[len(kinds) // 2 :], max(map(len, kinds)))
+        numeric = [row for row in kinds if row.count("number") + row.count("stamp")] or kinds
+        usual = _column_kinds(numeric[len(numeric) // 2 :], max(map(len, kinds)))
         valued = [i for i, held in enumerate(usual) if held in ("number", "stamp")]
         seen = [[row[i] if i < len(row) else "missing" for i in valued] for row in kinds]
         words = [row.count("text") for row in seen]
@@ -172,7 +188,8 @@ class Header:
             start += 1
         if stated:
             return list(range(best, start)), start
-        labels = [i for i in range(start) if words[i] > values[i] and (2 * words[i] > len(valued) or words[i] > 1)]
+        wide = [words[i] > 1 or (len(valued) <= 2 and len(head[i][1]) > valued[-1]) for i in range(start)]
+        labels = [i for i in range(start) if words[i] > values[i] and wide[i]]
         if self.source.separator == " ":
             labels = [i for i in labels if len(head[i][1]) == len(head[min(start, len(head) - 1)][1])]
         # Group names above the titles and units below them repeat, or leave gaps; a caption is set apart by a gap.
@@ -189,9 +206,6 @@ class Header:
             return min(usual, max(filled))
         untitled = usual <= len(self._labels[0]) and 2 * sum(last > titled for last in filled) > len(filled)
         return usual if untitled else titled
-
-
-_NO_VALUE = ("text", "missing")
 
 
 def counted(count: int, noun: str) -> str:
@@ -211,4 +225,4 @@ def _title(cell: str | float) -> str:
 
 
 def _key(title: str) -> str:
-    return re.sub(r"[\s_()\[\]\u200b\ufeff]", "", unicodedata.normalize("NFKC", title)).casefold()
+    return re.sub(r"^#|[\s_()\[\]\u200b\ufeff]", "", unicodedata.normalize("NFKC", title)).casefold()

@@ -1,5 +1,6 @@
 """A table matched to a model: readings, inputs and times, with the readings that came late set apart."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -94,7 +95,9 @@ def read_log(
     found = {name: _index(header, name, columns) for name in logged if columns.get(name) is not False}
     _refuse_shared(header, found, columns)
     sampled = {name: header.index(column) + 1 for name, column in sample_times.items() if name in found}
-    positions, time = [i + 1 for i in found.values()], columns.get("time", found.get("time", -1) + 1 or True)
+    # A model may take the time itself as an input.
+    time = columns.get("time", found["time"] + 1 if "time" in found else True)
+    positions = [i + 1 for i in found.values()]
     table = read_table(header, positions, time=time, times=list(dict.fromkeys(sampled.values())))
     notes, values = list(table.notes), dict(zip(found, table.values.T, strict=True))
     if table.t is None and time is not False:
@@ -196,6 +199,9 @@ def _check_spacing(header: Header, table: Table, t: Array, dt: float, model: Mod
             f"if it is, say so with {setting('dates', 'serial')}, and otherwise set dt near the spacing of {usual:.3g}"
         )
     stamped = table.stamps is not None or format.dates == "serial"
+    if not stamped and re.fullmatch(r"20\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", f"{t[0]:.15g}"):
+        pattern = setting("dates", "%Y%m%d%H%M%S"[: len(f"{t[0]:.15g}") - 2])
+        notes.append(f"The time {t[0]:.15g} was read as a number. If it is a date, say so with {pattern}.")
     if not 0.2 < usual / dt < 5:
         seconds = usual * SECONDS[format.time_unit or "s"]
         unit = min(SECONDS, key=lambda unit: abs(np.log(seconds / SECONDS[unit] / dt)))

@@ -24,7 +24,8 @@ class Replay:
 
     `done` rows have been recorded, `last` is the final block, and `standard` (rows, ny) holds each innovation over its
     standard deviation. `used` and `unused` are the late readings, `failed` counts failed steps and `failures` lists the
-    first, and `rejected`, `at_bound` and `remarks` count rows by name or text. `seconds` has each row's time by phase.
+    first, and `rejected`, `at_bound`, `beyond` (a bound) and `remarks` count rows by name or text. `seconds` has each
+    row's time by phase, and `squares` each sensor's sum of squared innovations.
     """
 
     def __init__(self, estimator: Estimator, log: Log) -> None:
@@ -34,6 +35,7 @@ class Replay:
         self.unused: list[tuple[Late, str]] = []
         self.failures: list[tuple[int, str]] = []
         self.rejected, self.at_bound, self.remarks = Counter[str](), Counter[str](), Counter[str]()
+        self.beyond = Counter[str]()
         self.outliers: list[tuple[float, str, float]] = []
         self.standard = np.full(log.y.shape, np.nan, dtype=np.float32)
         self.squares = np.zeros(log.y.shape[1])
@@ -67,6 +69,10 @@ class Replay:
             self.squares += np.nansum(block.innovation**2, axis=0)
         for phase, seconds in self.seconds.items():
             seconds[rows] = block.timing[phase] if block.timing else np.nan
+        lower, upper = self.estimator.model.limits(block.layout.names)
+        slack = 1e-6 * self.estimator.system.typical
+        outside = ((block.mean < lower - slack) | (block.mean > upper + slack)).sum(axis=0)
+        self.beyond += Counter(dict(zip(block.layout.names, outside.tolist(), strict=True)))
         self._recent.append(block)
         while sum(map(len, self._recent)) - len(self._recent[0]) >= self._recent_rows:
             self._recent.popleft()

@@ -39,7 +39,7 @@ class ReplayReport(Report):
         self.text(
             f"{counted(replay.done, 'row')}, from time {self._t[0]:.6g} to {self._t[-1]:.6g}. The model is "
             f"{config.model_name} and the estimator {_described(config, replay)}, as {config.path.name} sets them. "
-            f"{counted(replay.failed, 'step')} failed."
+            f"{counted(replay.failed, 'step') if replay.failed else 'No step'} failed."
         )
         for finding in self.findings:
             self.text(finding, alert=True)
@@ -74,6 +74,13 @@ class ReplayReport(Report):
         if replay.rejected:
             counts = ", ".join(f"{name}: {count:,}" for name, count in replay.rejected.most_common(8))
             found.append(f"{counted(replay.rejected.total(), 'reading')} rejected as outlying ({counts}).")
+        if replay.beyond:
+            counts = ", ".join(f"{name} in {counted(count, 'row')}" for name, count in replay.beyond.most_common(8))
+            found.append(f"Estimates lie beyond their bounds ({counts}). The method mhe keeps them inside.")
+        if stuck := [name for name in replay.last.at_bound[-1] if name in self._layout.unknowns]:
+            found.append(
+                f"Ended on a bound: {', '.join(stuck)}. The model, the noise levels or the bound may be wrong."
+            )
         return found
 
     def _observe(self) -> tuple[list[str], list[str]]:

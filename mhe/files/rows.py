@@ -49,6 +49,7 @@ class Source:
         self._skip = bool(declared)
         stated = format.separator or (declared[1] if declared else None)
         sample = [line for line in head if not line.startswith(("# ", "```"))]
+        sample = [line for line in sample if re.match(r'[\s",;|]*[-+]?\.?\d', line)] or sample
         sample = sample[len(sample) // 3 :][-40:]
         self.separator = {"tab": "\t", "space": " "}.get(stated, stated) if stated else _separator(sample)
         self._width = _usual(len(_tokens(line)) for line in sample)

@@ -100,6 +100,8 @@ def read_table(
         keep = line.order(used=~np.isnan(values).all(axis=1))
         values, extra = line.merge(values, chosen), [line.merge_times(column) for column in extra]
         t, stamps = t[keep], None if stamps is None else [stamps[k] for k in keep]
+    elif (skips := np.flatnonzero(np.diff(rows) > 1)).size and not text:
+        notes.append(f"Rows without values were not counted as samples (first: row {rows[skips[0]] + 1}).")
     titles = tuple(header.titles[i] for i in chosen)
     missing = dict(zip(titles, np.isnan(values).sum(axis=0).tolist(), strict=True))
     if any(missing.values()):

@@ -18,9 +18,7 @@ class CsvWriter:
     def __init__(self, path: Path, titles: Sequence[str]) -> None:
         self.path = Path(path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        # Excel needs the byte-order mark to show other scripts; plain files are better off without it.
-        encoding = "utf-8" if all(title.isascii() for title in titles) else "utf-8-sig"
-        self._stream = self.path.open("w", encoding=encoding, newline="")
+        self._stream = self.path.open("w", encoding="utf-8", newline="")
         self._writer = csv.writer(self._stream)
         self.write([titles])
 
