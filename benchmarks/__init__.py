@@ -1,0 +1,1 @@
+"""Speed targets and comparisons. Run them all with `python -m benchmarks`."""
