@@ -78,17 +78,28 @@ def compare(study: Study, setup: Setup, show: Sequence[str], scale: Any = 1.0) -
     """Run MHE and the EKF, and report their scores and their final parameters. Errors are divided by `scale`."""
     truth = setup.truth
     skip = len(truth.t) // 4
-    # The EKF has the true noise, but more may make up for its linearisation, so it gets the best of three in hindsight.
-    trials = {factor: setup.run(setup.build_ekf(Q=factor * setup.tuning["Q"]), "restamped") for factor in (1, 10, 100)}
-    best = min(trials, key=lambda factor: np.mean(((trials[factor].x - truth.x)[skip:] / scale) ** 2))
-    histories = {"MHE": setup.run(setup.build_mhe()), "EKF": trials[best]}
+    histories = {"MHE": setup.run(setup.build_mhe()), "EKF": setup.run(setup.build_ekf(), "restamped")}
+
+    def error(history: mhe.History) -> float:
+        return float(np.mean(((history.x - truth.x)[skip:] / scale) ** 2))
+
+    # More process noise than the plant has can make up for an EKF's linearisation.
+    for factor in (10, 100):
+        trial = setup.run(setup.build_ekf(Q=factor * setup.tuning["Q"]), "restamped")
+        if error(trial) < min(error(history) for name, history in histories.items() if name != "MHE"):
+            histories = {"MHE": histories["MHE"], "EKF": histories["EKF"], f"EKF, {factor} Q": trial}
+    ratio = np.sqrt(error(histories["MHE"]) / min(map(error, list(histories.values())[1:])))
     if setup.delays:
         histories["EKF, were there no delays"] = setup.run(setup.build_ekf(), "at once")
     study.text(
-        f"{truth.model}. SUNDIALS simulates the plant, and the estimators use their own collocation. MHE takes one "
-        f"real-time iteration a sample, at horizon {HORIZON}, with the simulation's own noise covariances. The EKF was "
-        f"run with 1, 10 and 100 times that Q; {best} did best, and is shown."
+        f"The model has {len(truth.model.states)} states, {len(truth.model.algebraics)} algebraic variables and "
+        f"{len(truth.model.outputs)} readings. SUNDIALS simulates the plant, and the estimators use their own "
+        f"collocation. MHE takes one real-time iteration a sample, at horizon {HORIZON}. It and the EKF have the "
+        "simulation's noise covariances. The EKF was also run with 10 and 100 times that Q, and is shown so if that "
+        f"did better. On this one run, MHE's RMSE is {ratio:.2f} times the best EKF's."
     )
+    if ratio > 0.95:
+        study.text("So the EKF is as accurate here, for less work. What MHE adds is that it keeps to the bounds.")
     study.compare(truth, histories, show, skip=skip, scale=scale)
     _parameters(study, setup, histories)
     study.heading("Time by phase")

@@ -38,7 +38,7 @@ def run(quick: bool = False, stages: int = 40) -> Study:
         "so many mole fractions lie at 0 or 1. Time is in min, and the RMSE in mole fractions and kmol.",
     )
     stages = len(model.algebraics) // 2
-    histories = _large.compare(study, problem, [*TRUE, f"O2_{stages + 1}", f"N2_{2 * stages}", f"O2_{stages}"])
+    histories = _large.compare(study, problem, [*TRUE, f"O2_{stages + 1}", f"N2_{2 * stages}", "O2_4"])
     kinds = {"N2": "nitrogen", "O2": "oxygen", "T": "temperature, K", "M": "holdup, kmol"}
     _large.profiles(study, problem, histories, kinds, f"stage (from {stages + 1}: low pressure)")
     return study

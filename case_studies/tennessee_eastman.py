@@ -16,14 +16,14 @@ ANALYSES = ("feed_A", "feed_C", "feed_E", "purge_A", "purge_B", "purge_G", "prod
 # Our own stabilising loops. Valve: (reading, gain, integral time in h).
 LOOPS = {
     "reactor_water": ("reactor_T", -3, 0.25),
-    "separator": ("separator_level", -3, np.inf),
-    "product": ("stripper_level", -2.3, np.inf),
+    "separator": ("separator_level", -1.5, np.inf),
+    "product": ("stripper_level", -1, np.inf),
     "purge": ("reactor_P", -0.2, 2),
     "recycle": ("reactor_level", 1, 1),
 }
 
 
-def setup(samples: int = 161, seed: int = 0) -> _large.Setup:
+def setup(samples: int = 101, seed: int = 0) -> _large.Setup:
     """A sample every 3 min. The plant leaves its base case at time 0, when the parameters step to `TRUE`."""
     model, start, dt = plant.build(), plant.base_state(), 0.05
     outputs = dict(zip(model.outputs, ca.vertsplit(model.output(model.x, model.z, model.u, model.p)), strict=True))
@@ -68,7 +68,7 @@ def _controlled(model: mhe.Model, samples: int, rng: np.random.Generator, noise:
         u[valves] = np.clip(base[valves] + gains * (errors + integrals / integral_times), 0, 100)
         integrals += noise["dt"] * errors
         rows.append((x, now.z[0], u, now.y[0]))
-        x = model.simulate(x, [u, u], p=TRUE, seed=rng, **noise).x[1]
+        x = model.simulate(x, [u, u], p=TRUE, seed=rng, clip=True, **noise).x[1]
     x, z, u, y = map(np.array, zip(*rows, strict=True))
     parameters = {name: np.full(samples, value) for name, value in {**model.p0, **TRUE}.items()}
     return Simulation(model, noise["dt"] * np.arange(samples), x, z, u, parameters, y)

@@ -16,6 +16,7 @@ import numpy as np
 
 from mhe import checks
 from mhe.checks import Array
+from mhe.errors import InputError
 from mhe.models.model import Model
 from mhe.models.plants._stages import numbered, settle, symbols, vapour_pressures
 
@@ -37,7 +38,9 @@ def build(sensors: Sequence[int] = (4, 8, 12, 17, 22, 28, 33, 38, 45, 50)) -> Mo
     parameters  feed_methanol, feed_ethanol, and side_vapour, the flow that the side rectifier takes
     outputs     T_n on the stages in `sensors`
     """
-    sensors = [checks.whole("sensors", stage, minimum=1, maximum=_STAGES) for stage in sensors]
+    stages = [checks.whole("sensors", n, minimum=1, maximum=_STAGES) for n in sensors] if np.ndim(sensors) == 1 else []
+    if not stages or len(set(stages)) < len(stages):
+        raise InputError(f"sensors: expected a list of different stages, got {sensors!r:.80}")
     names = numbered(("methanol", "ethanol"), _STAGES)
     states, T, u, p = symbols(names), symbols(numbered("T", _STAGES)), symbols(INPUTS), symbols(_PARAMETERS)
     feed, boilup, distillate, side_distillate = ca.vertsplit(u)
@@ -69,7 +72,7 @@ def build(sensors: Sequence[int] = (4, 8, 12, 17, 22, 28, 33, 38, 45, 50)) -> Mo
         z0=np.full(_STAGES, 352.0),
         ode=ca.vertcat(*ode.values()),
         alg=[ca.sum1(fractions) - 1 for fractions in vapour.values()],
-        y={f"T_{n}": T[n - 1] for n in sensors},
+        y={f"T_{n}": T[n - 1] for n in stages},
         bounds={**dict.fromkeys([*names, "feed_methanol", "feed_ethanol"], (0, 1)), "side_vapour": (0, None)},
     )
 
