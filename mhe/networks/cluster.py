@@ -1,0 +1,183 @@
+"""The same exchange on a Dask cluster: each node lives on a worker, and comes back elsewhere if that is lost.
+
+A round is one ordinary task a worker. The client holds each node's last checkpoint as the first call of its journal,
+so a node is restarted by building it and sending the whole journal again.
+"""
+
+import threading
+import weakref
+from collections import Counter
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
+from time import monotonic
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+from distributed import Client, Future, KilledWorker, fire_and_forget
+
+from mhe.errors import EstimationError, InputError
+from mhe.networks.exchange import Exchange
+from mhe.networks.node import Call, Node, Reply
+
+CALLS_BETWEEN_CHECKPOINTS = 60
+# A node that crashes its process would otherwise bring down one worker after another.
+MOST_RESTARTS = 3
+FIRST_LOOK_SECONDS = 0.25
+
+# On a worker: the nodes that live there, by network and name. CasADi cannot build functions in two threads at once.
+_resident: dict[str, dict[str, Node]] = {}
+_lock = threading.Lock()
+
+
+class Order(NamedTuple):
+    build: Callable[[], Node] | None
+    calls: list[Call]
+    checkpoint: bool
+
+
+class Flight(NamedTuple):
+    """A task under way, and the length that each of its nodes' journals had when it left."""
+
+    future: Future
+    sent: dict[str, int]
+
+
+def _serve(network: str, orders: dict[str, Order]) -> dict[str, Reply]:
+    """Runs on a worker. A node that should be here and is not, as after a restart, is left out of the result."""
+    with _lock:
+        nodes = _resident.setdefault(network, {})
+        nodes.update({name: order.build() for name, order in orders.items() if order.build})
+        return {name: nodes[name].serve(o.calls, o.checkpoint) for name, o in orders.items() if name in nodes}
+
+
+def _forget(network: str) -> None:
+    with _lock:
+        _resident.pop(network, None)
+
+
+def _release(client: Client, network: str, used: set[str]) -> None:
+    for worker in used if client.status == "running" else ():
+        # Not pinned for good, or the task would wait for ever on a worker that has gone.
+        fire_and_forget(client.submit(_forget, network, workers=[worker], allow_other_workers=True, pure=False))
+
+
+class _Parcel:
+    """Keeps Dask from searching the arguments for futures, and from rebuilding their tuples."""
+
+    def __init__(self, network: str, orders: dict[str, Order]) -> None:
+        self.network, self.orders = network, orders
+
+    def serve(self) -> dict[str, Reply]:
+        return _serve(self.network, self.orders)
+
+
+class ClusterExchange(Exchange):
+    def __init__(self, builds: Mapping[str, Callable[[], Node]], client: Any) -> None:
+        if not isinstance(client, Client) or client.asynchronous or client.status != "running":
+            raise InputError(f"client: expected a running, synchronous dask.distributed Client, got {client!r:.80}")
+        if not client.nthreads():
+            raise InputError("client: the cluster has no workers; start some, and call client.wait_for_workers(1)")
+        super().__init__(builds)
+        self._client, self._id = client, uuid4().hex
+        self._homes: dict[str, str] = {}
+        self._flights: dict[str, Flight] = {}
+        self._restarts: Counter[str] = Counter()
+        self._used: set[str] = set()
+        self._finalizer = weakref.finalize(self, _release, client, self._id, self._used)
+        self._finalizer.atexit = False
+
+    def reset(self, name: str, call: Call) -> None:
+        super().reset(name, call)
+        if flight := self._flights.get(self._homes.get(name, "")):
+            # Its worker is stuck, so the node starts again on another.
+            flight.sent.pop(name, None)
+            del self._homes[name]
+
+    def workers(self) -> dict[str, str | None]:
+        return {name: self._homes.get(name) for name in self.lines}
+
+    def close(self) -> None:
+        self._flights.clear()
+        self._homes.clear()
+        self._finalizer()
+
+    def _deliver(self, names: list[str], checkpoint: bool, timeout: float) -> dict[str, Reply]:
+        if self._client.status != "running":
+            raise EstimationError(f"the Dask client is {self._client.status}, so the nodes cannot be reached")
+        deadline = monotonic() + timeout
+        # A worker that was late in an earlier round holds up no later one, until it has answered.
+        for worker, flight in list(self._flights.items()):
+            if flight.future.done() or worker not in self._client.nthreads():
+                self._land(worker, min(deadline, monotonic() + 4 * FIRST_LOOK_SECONDS))
+        replies: dict[str, Reply] = {}
+        while workers := self._dispatch([name for name in names if name not in replies], checkpoint):
+            for worker in workers:
+                replies |= self._land(worker, deadline)
+            if monotonic() >= deadline:
+                break
+        return replies
+
+    def _dispatch(self, names: list[str], checkpoint: bool) -> list[str]:
+        """Send one task to each free worker that holds some of these nodes, and return those workers."""
+        homeless = {name for name in names if name not in self._homes}
+        if homeless:
+            self._place([name for name in names if name in homeless])
+        orders: dict[str, dict[str, Order]] = {}
+        for name in names:
+            line, worker = self.lines[name], self._homes.get(name)
+            if worker is not None and worker not in self._flights:
+                due = checkpoint or len(line.journal) > CALLS_BETWEEN_CHECKPOINTS
+                build = line.build if name in homeless else None
+                orders.setdefault(worker, {})[name] = Order(build, line.journal[line.served :], due)
+        for worker, own in orders.items():
+            future = self._client.submit(_Parcel.serve, _Parcel(self._id, own), workers=[worker], pure=False)
+            self._flights[worker] = Flight(future, {name: len(self.lines[name].journal) for name in own})
+        return list(orders)
+
+    def _place(self, names: list[str]) -> None:
+        free = sorted(worker for worker in self._client.nthreads() if worker not in self._flights)
+        load = Counter(self._homes.values())
+        for name in names if free else ():
+            self._homes[name] = worker = min(free, key=load.__getitem__)
+            self._used.add(worker)
+            self.lines[name].served = 0
+            load[worker] += 1
+
+    def _land(self, worker: str, deadline: float) -> dict[str, Reply]:
+        """Wait for a worker's task. Without a reply, the task is either still under way or its nodes are homeless."""
+        flight, wait = self._flights[worker], FIRST_LOOK_SECONDS
+        replies: dict[str, Reply] = {}
+        while True:
+            try:
+                replies = flight.future.result(timeout=min(wait, max(deadline - monotonic(), FIRST_LOOK_SECONDS)))
+                break
+            except (KilledWorker, CancelledError):
+                break
+            except TimeoutError:
+                if worker not in self._client.nthreads():
+                    break
+                if monotonic() >= deadline:
+                    return {}
+                wait = min(2 * wait, 8.0)
+            except Exception:
+                # The nodes' own error: serve none of these calls a second time.
+                del self._flights[worker]
+                for name, count in flight.sent.items():
+                    self.lines[name].served = count
+                raise
+        del self._flights[worker]
+        for name, count in flight.sent.items():
+            self._record(name, count, replies.get(name))
+        return {name: replies[name] for name in flight.sent if name in replies}
+
+    def _record(self, name: str, count: int, reply: Reply | None) -> None:
+        line = self.lines[name]
+        if reply is None:
+            del self._homes[name]
+            self._restarts[name] += 1
+            if self._restarts[name] > MOST_RESTARTS:
+                raise EstimationError(f"node {name!r} has lost its worker {self._restarts[name]} times in a row")
+            return
+        self._restarts[name], line.served = 0, count
+        if reply.checkpoint is not None:
+            line.journal, line.served = [("load", reply.checkpoint), *line.journal[count:]], 1

@@ -1,0 +1,79 @@
+"""One estimator of a network, and the messages that it takes and gives."""
+
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mhe import constraints
+from mhe.checks import Array
+from mhe.models.model import Model
+from mhe.moving_horizon import MHE
+from mhe.priors import Gaussian
+
+# The name of a node's method, followed by its arguments.
+Call = tuple[Any, ...]
+
+
+class Reply(NamedTuple):
+    """`result` is that of the last call. `belief` is the node's estimate of the present, with or without readings.
+
+    `reach` is how far back its window goes, and `seconds` the time that the calls took.
+    """
+
+    result: Any
+    belief: Gaussian
+    reach: float
+    seconds: float
+    inaccurate: bool
+    checkpoint: dict[str, Any] | None
+
+
+def portable(model: Model, given: Any) -> tuple[ca.Function, Array]:
+    """Constraints as a function and its limits. CasADi can send functions to a worker, but not expressions."""
+    return constraints.stack(model, [] if given is None else given if isinstance(given, list | tuple) else [given])
+
+
+class Node(MHE):
+    """An MHE that answers calls. Its clock is its own, and the network reports its failures."""
+
+    def __init__(self, model: Model, limits: tuple[ca.Function, Array], **arguments: Any) -> None:
+        g, table = limits
+        rows = ca.vertsplit(g(model.x, model.z, model.u, model.p)) if table.size else []
+        given = [
+            constraints.Constraint(row, lower, upper, 1 / softness if softness else None)
+            for row, (lower, upper, softness) in zip(rows, table.T.tolist(), strict=True)
+        ]
+        super().__init__(model, constraints=given, **arguments)
+
+    def serve(self, calls: Sequence[Call], checkpoint: bool) -> Reply:
+        began, result = perf_counter(), None
+        for method, *arguments in calls:
+            result = getattr(self, method)(*arguments)
+        belief, seconds = self.belief(), perf_counter() - began
+        state = self._snapshot() if checkpoint else None
+        state = state and {key: np.copy(v) if isinstance(v, np.ndarray) else v for key, v in state.items()}
+        return Reply(result, belief, self._t - self._kernel.window.t[0], seconds, self._warned_inaccurate, state)
+
+    def belief(self) -> Gaussian:
+        if self._read or not self._ready:
+            return Gaussian(self._mean.copy(), self._cov.copy())
+        k = self._kernel.window.count - 1
+        return Gaussian(self._kernel.window.x[k].copy(), self._kernel.sweep.cov[k].copy())
+
+    def load(self, state: dict[str, Any]) -> None:
+        self._resume(state)
+
+    def begin(self, prior: Gaussian) -> None:
+        """Start again from a prior, with an empty window."""
+        self._horizon.restart(self._t, prior, self._z, self._held)
+        self._mean[:], self._cov[:] = prior
+        self._read, self._ready = False, not self._feedthrough and self._refresh()
+
+    def _report(self, message: str) -> None:
+        """The outcome travels to the network, which warns or raises where the user can see it."""
+
+    def _warn_inaccurate(self) -> None:
+        self._warned_inaccurate = True

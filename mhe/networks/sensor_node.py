@@ -1,0 +1,81 @@
+"""One node of a sensor network: an MHE with a consensus term."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mhe.checks import Array
+from mhe.models.model import Model
+from mhe.networks.node import Node
+from mhe.noise import root
+from mhe.priors import Gaussian
+from mhe.results import Outcome
+
+
+class SensorNode(Node):
+    """The model's last n outputs are ξ itself. The neighbours' pooled prediction is their reading.
+
+    So the consensus term is ordinary data of the window problem, and every solver handles it.
+    """
+
+    def __init__(self, model: Model, limits: Any, **arguments: Any) -> None:
+        super().__init__(model, limits, **arguments)
+        n, self._problem.diagonal = self.system.n, False
+        self._own = self.system.ny - n
+        self._pull = np.zeros((n, n))  # the square root of the neighbours' pooled information
+        self._share = 1.0  # the weight that the window's cost is about to get
+
+    def take(self, y: Array, u: Array | None, heard: Sequence[tuple[float, Gaussian]]) -> tuple[Array, Outcome]:
+        """Update with this node's readings and, once a sample, the (weight, prediction) of each neighbour."""
+        pooled = np.full(self.system.n, np.nan)
+        if heard and not self._read:
+            pooled, self._pull = _pool(heard, self.belief().mean)
+            self._share = 1 - sum(weight for weight, _ in heard)
+        estimate = self.update(np.concatenate([y, pooled]), u)
+        self._share, own = 1.0, slice(self._own)
+        parts = estimate.mean, estimate.cov, estimate.z, estimate.innovation[own], estimate.innovation_cov[own, own]
+        return np.concatenate([part.ravel() for part in parts]), estimate.outcome
+
+    def _solve(self, newest: int = -1) -> Outcome:
+        kernel, share = self._kernel, self._share
+        w, k = kernel.window, kernel.window.count - 1
+        if share < 1:
+            # Multiply the whole cost so far by the node's own weight.
+            w.cov[:] /= share
+            w.noise[:k] /= share
+            w.whiten[:k] *= np.sqrt(share)
+            w.costate[: k + 1] *= share
+            kernel.factored = 0
+        if not np.isnan(w.y[k, -1]):
+            w.whiten[k, self._own :, self._own :] = self._pull
+        return super()._solve(newest)
+
+    def _state(self) -> dict[str, Any]:
+        return {**super()._state(), "pull": self._pull}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        self._pull = state["pull"].reshape(self._pull.shape).copy()
+        super()._load(state)
+
+
+def _pool(heard: Sequence[tuple[float, Gaussian]], centre: Array) -> tuple[Array, Array]:
+    """z and T such that ‖T (ξ − z)‖² is Σ π ‖ξ − mean‖²(cov⁻¹), but for a constant."""
+    information, pull = np.zeros((len(centre),) * 2), np.zeros(len(centre))
+    for weight, (mean, cov) in heard:
+        part = weight * _inverse(cov)
+        information += part
+        pull += part @ (mean - centre)
+    # The window's whiteners are lower triangular: a QR factor in reversed order is one.
+    upper = np.linalg.qr(root(information).T[:, ::-1], mode="r")
+    return centre + _inverse(information) @ pull, upper[::-1, ::-1].copy()
+
+
+def _inverse(matrix: Array) -> Array:
+    """The inverse where there is one. A direction without variance is as certain at every node, and is left out."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale = 1 / np.where(scale > 0, scale, np.inf)
+    values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
+    kept = values > 1e-13
+    half = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    return half @ half.T

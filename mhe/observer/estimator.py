@@ -1,0 +1,87 @@
+"""MHE whose newest node must lie in the region of an auxiliary observer."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mhe import checks
+from mhe.checks import Array
+from mhe.errors import InputError, warn
+from mhe.models.model import Model
+from mhe.moving_horizon import MHE
+from mhe.observer.zonotope import SetObserver
+from mhe.results import Outcome
+
+
+class ObserverMHE(MHE):
+    """If the region holds the true state, the error is at most its width, however poor the arrival cost is.
+
+    `observer` is a `SetObserver`, or an object whose `start(system)` returns one with `update(y, u)` and
+    `predict(u, dt)`, which each return (lower, upper) over the states and unknowns, and with `state()` and
+    `load(state)` for checkpoints. If it then has a `trouble` text, that is reported. The other arguments are MHE's.
+    """
+
+    def __init__(self, model: Model, *, observer: Any = "set", **arguments: Any) -> None:
+        self.observer = checks.choice("observer", observer, {"set": SetObserver}, "start")
+        super().__init__(model, **arguments)
+        self._watch = self.observer.start(self.system)
+        self._region = np.array([self.system.lower, self.system.upper])
+        self._doubt = ""
+
+    @property
+    def region(self) -> tuple[Array, Array]:
+        """The present lower and upper limits (n,) of the states and unknowns, within the bounds."""
+        return self._region[0].copy(), self._region[1].copy()
+
+    def _predict(self, dt: float) -> None:
+        # Only the present is constrained, so a region that was wrong cannot make a later window infeasible.
+        w, n = self._kernel.window, self.system.n
+        w.lower[: w.count, :n], w.upper[: w.count, :n] = self.system.lower, self.system.upper
+        self._adopt_region(self._watch.predict(self._held.copy(), dt))
+        super()._predict(dt)
+
+    def _update(self, complete: bool) -> Outcome:
+        self._adopt_region(self._watch.update(self._y.copy(), self._u.copy()))
+        outcome = super()._update(complete)
+        if self._doubt:
+            doubt, self._doubt = self._doubt, ""
+            warn(f"at t = {self._t:g} {doubt}, so the error bound may not hold for a while")
+            return replace(outcome, note="; ".join(filter(None, [outcome.note, doubt])))
+        return outcome
+
+    def _solve(self, newest: int = -1) -> Outcome:
+        system, w = self.system, self._kernel.window
+        w.lower[: w.count, : system.n], w.upper[: w.count, : system.n] = system.lower, system.upper
+        w.lower[w.count - 1, : system.n], w.upper[w.count - 1, : system.n] = self._region
+        outcome = super()._solve(newest)
+        if not outcome.ok:
+            np.clip(self._mean, *self._region, out=self._mean)
+        gaps = np.abs(self._mean - self._region).min(axis=0) < np.abs(self._mean - [system.lower, system.upper]).min(
+            axis=0
+        )
+        held = [name for name, own in zip(system.names, gaps, strict=True) if own and name in outcome.at_bound]
+        if not held:
+            return outcome
+        note = "; ".join(filter(None, [outcome.note, f"held by the observer: {', '.join(held)}"]))
+        return replace(outcome, note=note, at_bound=tuple(name for name in outcome.at_bound if name not in held))
+
+    def _adopt_region(self, given: Any) -> None:
+        system, region = self.system, checks.numbers("observer", given)
+        if region.shape != (2, system.n) or not (region[0] <= region[1]).all():
+            raise InputError(f"observer: expected (lower, upper), each of {system.n} ordered limits, got {given!r:.80}")
+        self._region[:] = np.clip(region, system.lower, system.upper)
+        self._doubt = getattr(self._watch, "trouble", "") or self._doubt
+
+    def _settings(self) -> dict[str, Any]:
+        own = isinstance(self.observer, SetObserver)
+        return {**super()._settings(), "observer": repr(self.observer) if own else type(self.observer).__name__}
+
+    def _state(self) -> dict[str, Any]:
+        own = {f"observer.{key}": value for key, value in self._watch.state().items()}
+        return {**super()._state(), **own, "region": self._region, "doubt": self._doubt}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        self._region[:], self._doubt = state["region"], str(state["doubt"])
+        self._watch.load({key.partition(".")[2]: value for key, value in state.items() if key.startswith("observer.")})

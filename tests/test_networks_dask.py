@@ -1,0 +1,120 @@
+"""Networks and the Monte Carlo comparison on one cluster of real processes, on this machine only."""
+
+import os
+import signal
+import time
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from truth import reactor
+
+import mhe
+from mhe.case_studies import reactor_network, sensor_network
+from mhe.networks import ConsensusMHE, PartitionedMHE
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.xdist_group("dask")
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path_factory.mktemp("dask"))}
+    # The scheduler serves health checks over HTTP even without a dashboard.
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def train(**options):
+    return PartitionedMHE(reactor_network.units(), dt=reactor_network.DT, **options)
+
+
+def ring(**options):
+    demo = sensor_network
+    return ConsensusMHE(demo.MODEL, sensors=demo.SENSORS, links=demo.RING, **demo.TUNING, **options)
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def residents():
+    from mhe.networks.cluster import _resident
+
+    return sorted(name for nodes in _resident.values() for name in nodes)
+
+
+@pytest.mark.parametrize(("build", "demo"), [(train, reactor_network), (ring, sensor_network)])
+def test_the_cluster_gives_the_same_numbers(client, build, demo, tmp_path):
+    truth, here = demo.simulate(12, 0), build()
+    with build(client=client) as there:
+        assert_array_equal(there.run(truth.y[:7], truth.u[:7]).values, here.run(truth.y[:7], truth.u[:7]).values)
+        homes = there.workers
+        assert len(set(homes.values())) == 2
+        assert client.run(residents) == {w: sorted(n for n in homes if homes[n] == w) for w in homes.values()}
+        there.save(tmp_path / "state")
+        expected = here.run(truth.y[7:], truth.u[7:]).mean
+        assert_allclose(build().restore(tmp_path / "state").run(truth.y[7:], truth.u[7:]).mean, expected, rtol=1e-9)
+    until(lambda: not any(client.run(residents).values()))
+
+
+def test_a_bad_option_is_the_same_error_from_a_worker(client):
+    with pytest.raises(mhe.InputError, match="solver: unknown name 'best'"):
+        train(client=client, solver="best")
+
+
+def test_the_comparison_gives_the_same_scores(client):
+    model, tuning = reactor()
+    noise = {key: tuning[key] for key in ("dt", "Q", "R")}
+    simulate = partial(model.simulate, [0.877, 324.5], np.full(20, 300.0), **noise)
+    estimators = {kind.__name__: partial(kind, model, **tuning) for kind in (mhe.MHE, mhe.EKF)}
+    here, there = (mhe.compare(estimators, simulate, 4, executor=e).scores for e in (None, client.get_executor()))
+    for metric in here.keys() - {"step_ms"}:
+        assert_array_equal(there[metric], here[metric])
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs a way to pause a process")
+def test_a_frozen_worker_leaves_the_others_running_and_catches_up(client):
+    truth = reactor_network.simulate(20, 0)
+    with train(client=client, forecasts=0) as network:
+        network.run(truth.y[:4], truth.u[:4])
+        network.timeout = 2
+        pid = client.run(os.getpid)[network.workers["reactor2"]]
+        os.kill(pid, signal.SIGSTOP)
+        try:
+            with pytest.warns(mhe.EstimationWarning, match="reactor2: silent"):
+                during = network.run(truth.y[4:8], truth.u[4:8])
+        finally:
+            os.kill(pid, signal.SIGCONT)
+        assert network.silent == ("reactor2",) and not during.ok.any()
+        assert network.estimates["separator"].status == "ok; no news from reactor2"
+        assert np.ptp(during["reactor2.T"]) == 0 < np.ptp(during["separator.T"])
+        network.timeout = 60
+        until(lambda: all(flight.future.done() for flight in network._exchange._flights.values()))
+        after = network.run(truth.y[8:], truth.u[8:])
+    assert after.ok.all()
+    assert_allclose(after.x[-1], train(forecasts=0).run(truth.y, truth.u).x[-1], rtol=0.01)
+
+
+def test_a_killed_workers_nodes_restart_from_their_checkpoints(client):
+    truth, estimates = reactor_network.simulate(21, 0), []
+    with train(client=client, timeout=120) as network:
+        victim = network.workers["reactor1"]
+        pid = client.run(os.getpid)[victim]
+        for k, estimate in enumerate(network.replay(truth.y, truth.u)):
+            estimates.append(estimate)
+            if k == 16:
+                assert network._exchange.lines["reactor1"].journal[0][0] == "load"
+                os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        assert victim not in network.workers.values()
+    history = mhe.History.of(estimates)
+    assert history.ok.all()
+    assert_allclose(history.values, train().run(truth.y, truth.u).values, rtol=1e-7, atol=1e-10)
