@@ -1,6 +1,8 @@
 """From a log to a linear model: PLS-ARX identification, after Won, Yoon, Lee and Lee (2007)."""
 
+from mhe.identification.pipeline import identify
+from mhe.identification.regression import regress
 from mhe.identification.result import Identified
 from mhe.identification.storage import load
 
-__all__ = ["Identified", "load"]
+__all__ = ["Identified", "identify", "load", "regress"]

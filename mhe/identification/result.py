@@ -54,10 +54,10 @@ class Identified:
     """A discrete linear model in the data's units, with covariances to start an estimator from.
 
         x(k+1) = A x(k) + B (u(k) − u_offset) + x_offset + w,   w ~ N(0, Q)
-          y(k) = C x(k) + y_offset + v,                         v ~ N(0, R)
+          y(k) = C x(k) + D (u(k) − u_offset) + y_offset + v,   v ~ N(0, R)
 
     x = 0 is the data's mean, and `P0` the spread of the state around it. `x_offset` is there because the mean of a log
-    need not be a steady state. `dt` is None where no period was given.
+    need not be a steady state. D is zero unless `feedthrough` was asked for. `dt` is None where no period was given.
 
     The rest says how the model came about: the regression `method`, the ARX `order`, the latent `components` of each
     output, `variance[output]` (a row a latent vector: the % of the regressors' and of the output's variance that it
@@ -68,6 +68,7 @@ class Identified:
     A: Array
     B: Array
     C: Array
+    D: Array
     x_offset: Array
     u_offset: Array
     y_offset: Array
@@ -101,8 +102,9 @@ class Identified:
             prefix += "_"
         x = ca.vertcat(*(ca.SX.sym(f"{prefix}{i}") for i in range(self.states)))
         u = ca.vertcat(*map(ca.SX.sym, self.inputs))
-        step = ca.DM(self.A) @ x + ca.DM(self.B) @ (u - ca.DM(self.u_offset)) + ca.DM(self.x_offset)
-        y = ca.vertsplit(ca.DM(self.C) @ x + ca.DM(self.y_offset))
+        moves = u - ca.DM(self.u_offset)
+        step = ca.DM(self.A) @ x + ca.DM(self.B) @ moves + ca.DM(self.x_offset)
+        y = ca.vertsplit(ca.DM(self.C) @ x + ca.sparsify(ca.DM(self.D)) @ moves + ca.DM(self.y_offset))
         return Model(x=x, u=u, next=step, y=dict(zip(self.outputs, y, strict=True)), dt=self.dt)
 
     @property
@@ -126,34 +128,34 @@ class Identified:
 
     @property
     def gain(self) -> Array:
-        """The steady-state gains C (I − A)⁻¹ B, (ny, nu). NaN if a pole lies at 1."""
+        """The steady-state gains C (I − A)⁻¹ B + D, (ny, nu). NaN if a pole lies at 1."""
         if np.abs(self.poles - 1).min() < 1e-9:
             return np.full((len(self.outputs), len(self.inputs)), np.nan)
-        return self.C @ np.linalg.solve(np.eye(self.states) - self.A, self.B)
+        return self.C @ np.linalg.solve(np.eye(self.states) - self.A, self.B) + self.D
 
     def simulate(self, u: Any, x0: Any = None) -> Array:
         """The free run (rows, ny) under the inputs `u` (rows, nu), from the data's mean or from the state `x0`."""
         start = np.zeros(self.states) if x0 is None else checks.vector("x0", x0, self.model.states)
-        y = self._free_run(start, self._forcing(u))
+        y = self._free_run(start, *self._driven(u))
         if not np.isfinite(y).all():
             raise EstimationError(f"the free run overflows: the model has a pole of modulus {radius(self.A):.4g}")
         return y
 
     def validate(self, y: Any, u: Any, start: int = 1) -> Validation:
         """Predict the rows from `start` on, both ways. A Kalman filter on the rows before sets the starting state."""
-        y, forcing = checks.series("y", y, self.outputs, missing=True), self._forcing(u)
+        y, (forcing, direct) = checks.series("y", y, self.outputs, missing=True), self._driven(u)
         if len(forcing) != len(y):
             raise InputError(f"u: expected {len(y)} rows, as y has, got {len(forcing)}")
         start = checks.whole("start", start, maximum=len(y) - 1)
         predicted, x, P = np.empty((len(y), self.states)), np.zeros(self.states), self.P0
         complete = whitener(self.R, np.ones(len(self.outputs), dtype=bool))
-        for k, (reading, present) in enumerate(zip(y - self.y_offset, np.isfinite(y), strict=True)):
+        for k, (reading, present) in enumerate(zip(y - direct, np.isfinite(y), strict=True)):
             predicted[k] = x
             T = complete if present.all() else whitener(self.R, present)
             correction = algebra.correct(P, T @ self.C, T @ np.where(present, reading - self.C @ x, 0))
             x, P = self.A @ (x + correction.step) + forcing[k], algebra.propagate(self.A, correction.cov, self.Q)
-        one_step = predicted[start:] @ self.C.T + self.y_offset
-        return Validation(y[start:], self._free_run(predicted[start], forcing[start:]), one_step)
+        one_step = predicted[start:] @ self.C.T + direct[start:]
+        return Validation(y[start:], self._free_run(predicted[start], forcing[start:], direct[start:]), one_step)
 
     def to_scipy(self) -> Any:
         """A `scipy.signal.StateSpace` for deviations from a steady state: it has no offsets."""
@@ -178,14 +180,16 @@ class Identified:
         save(self, path)
 
     def _matrices(self) -> tuple[Array, ...]:
-        return self.A.copy(), self.B.copy(), self.C.copy(), np.zeros((len(self.outputs), len(self.inputs)))
+        return self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy()
 
-    def _forcing(self, u: Any) -> Array:
-        return (checks.series("u", u, self.inputs) - self.u_offset) @ self.B.T + self.x_offset
+    def _driven(self, u: Any) -> tuple[Array, Array]:
+        """What the inputs and offsets add to the next state, and to the outputs."""
+        moves = checks.series("u", u, self.inputs) - self.u_offset
+        return moves @ self.B.T + self.x_offset, moves @ self.D.T + self.y_offset
 
-    def _free_run(self, start: Array, forcing: Array) -> Array:
+    def _free_run(self, start: Array, forcing: Array, direct: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            return respond(self.A, np.vstack([start, forcing])[:-1]) @ self.C.T + self.y_offset
+            return respond(self.A, np.vstack([start, forcing])[:-1]) @ self.C.T + direct
 
     def __repr__(self) -> str:
         return (

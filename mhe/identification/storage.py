@@ -71,6 +71,7 @@ def _parse(content: Any) -> Identified:
         A=array("A", n, n),
         B=array("B", n, nu),
         C=array("C", ny, n),
+        D=array("D", ny, nu),
         x_offset=array("x_offset", n),
         u_offset=array("u_offset", nu),
         y_offset=array("y_offset", ny),
