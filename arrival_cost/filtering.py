@@ -39,9 +39,7 @@ class Follower:
             return self._describe(recursion)
         linearised = EKFArrival().advance(prior, leaving)
         recursion.begin(linearised)
-        warn(
-            f"the arrival cost's filter failed at t = {leaving.t:g} ({outcome.note}), and goes on from the MHE's estimate"
-        )
+        warn(f"the arrival cost's filter failed at t = {leaving.t:g}, and goes on from the window: {outcome.note}")
         return linearised
 
     def state(self) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from mhe import checks
 from mhe.checks import Array, Bounds
+from mhe.filters import resampling
+from mhe.filters.box import Box
 from mhe.filters.cloud import Cloud
 from mhe.filters.recursion import (
     ABSURD,
@@ -35,6 +37,24 @@ def analyse(members: Array, residuals: Array, rng: np.random.Generator) -> Array
     spread = Numeric.cholesky(readings @ readings.T + (count - 1) * np.eye(len(readings)))
     gain = Numeric.solve(spread, readings @ states.T).T
     return members + gain @ Numeric.solve(spread, residuals + _centred(rng.standard_normal(residuals.shape)))
+
+
+def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
+    """Replace the members that lie beyond the bounds by draws from the part of the ensemble's Gaussian within them.
+
+    Projecting them would heap them up in a corner, and the ensemble would take that for certainty. It is the last resort.
+    """
+    beyond = np.flatnonzero(~box.holds(members))
+    if not beyond.size:
+        return members
+    cov, count = _covariance(members), min(members.shape[1], 20 * beyond.size)
+    draws, logs = box.draw(np.repeat(members.mean(axis=1, keepdims=True), count, axis=1), Numeric.cholesky(cov), rng)
+    weights = resampling.normalise(logs)
+    if resampling.effective_size(weights) < min(5, count / 4):
+        return box.project(members, cov)
+    members = members.copy()
+    members[:, beyond] = draws[:, resampling.systematic(weights, beyond.size, rng)]
+    return members
 
 
 def _centred(points: Array) -> Array:
@@ -94,7 +114,7 @@ class Ensemble(Recursion):
     def _adopt(self, members: Array) -> bool:
         if not np.abs(members).max() < HUGE:
             return False
-        members = self.box.project(members, _covariance(members)) if self.box.bounded else members
+        members = confine(members, self.box, self.rng) if self.box.bounded else members
         # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
         self.members = members = np.ascontiguousarray(members)
         self.mean[:], self.cov[:] = self.box.clip(members.mean(axis=1, keepdims=True))[:, 0], _covariance(members)
@@ -124,8 +144,8 @@ class EnKF(RecursiveFilter):
         update:   xᵢ ← xᵢ + K (y + vᵢ − h(xᵢ)),   K = cov(x, h) (cov(h, h) + R)⁻¹
 
     `samples` is the number of members. `inflation`, per `dt`, makes up for the spread that a small ensemble loses.
-    `bounds` is False, True for the model's, or a dict that replaces them by name. With bounds, each member is
-    projected on them in the metric of the ensemble's covariance. The same `seed` gives the same run.
+    `bounds` is False, True for the model's, or a dict that replaces them by name. With bounds, a member that
+    strays beyond them is drawn again within them. The same `seed` gives the same run.
     """
 
     def __init__(

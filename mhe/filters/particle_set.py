@@ -14,7 +14,7 @@ from mhe.filters.box import Box
 from mhe.filters.cloud import Cloud
 from mhe.filters.clusters import Clusters, Frame, bandwidth, moments
 from mhe.filters.distributions import Noise
-from mhe.filters.ensemble import analyse
+from mhe.filters.ensemble import analyse, confine
 from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, checked_seed, flag, generator, restored, sample_count
 from mhe.filters.traced import HUGE, Numeric
 from mhe.models.system import System
@@ -233,7 +233,7 @@ class ParticleSet(Recursion):
         self.points, self.logs = points, np.zeros(self.count)
         if not np.abs(points).max() < HUGE:
             return OK  # `correct` starts again
-        self.points = self.box.project(points, moments(points, resampling.normalise(self.logs))[1])
+        self.points = confine(points, self.box, self.rng)
         return _collapsed(cause, "were moved by an ensemble Kalman update")
 
 

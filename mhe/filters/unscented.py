@@ -14,6 +14,7 @@ from mhe.errors import InputError, unknown_name
 from mhe.filters import traced
 from mhe.filters.box import Box
 from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, RecursiveFilter, bounded_system, flag, restored
+from mhe.filters.truncation import truncate
 from mhe.models.batch import FAILED, INACCURATE
 from mhe.models.flow import Points
 from mhe.models.model import Model
@@ -22,6 +23,8 @@ from mhe.noise import Unknown
 from mhe.priors import Gaussian
 from mhe.results import OK, Outcome
 
+# A state is vague while its standard deviation is above this share of its magnitude.
+VAGUE = 0.1
 _PATCHED = Outcome(False, "the model gave NaN at sigma points, so it was linearised there")
 
 
@@ -112,6 +115,9 @@ class Unscented(Recursion):
         # Close points magnify the differences between their integrations, so they must share their steps.
         self._close = rule[0] > 10
         self._mover, self._reader = system.mover(count), system.reader(count)
+        limited = (np.isfinite(system.lower) | np.isfinite(system.upper)) & (np.arange(n) < system.nx)
+        curved = not (system.step.linear and system.node.linear)
+        self._vague = np.where(limited & curved, (VAGUE * system.typical) ** 2, np.inf)
         self._tangents: dict[bool, Points] = {}
         self._process = traced.Numeric.cholesky(system.Q).T
         if self._augmented:
@@ -152,11 +158,8 @@ class Unscented(Recursion):
         outcome = self._adopt() or outcome
         if self.system.nz:
             self.z[:] = self._reader.z[0]
-        if self.box.bounded and not self.box.holds(self.mean[:, None])[0]:
-            self.mean[:] = self.box.project(self.mean[:, None], self.cov)[:, 0]
-            on = (self.mean <= self.system.lower) | (self.mean >= self.system.upper)
-            return replace(outcome, at_bound=tuple(self.system.names[i] for i in np.flatnonzero(on)))
-        return outcome
+        at_bound = self._confine() if self.box.bounded else ()
+        return replace(outcome, at_bound=at_bound) if at_bound else outcome
 
     def move(self, held: Array, dt: float) -> Outcome:
         mover, share = self._mover, sqrt(dt / self.system.dt)
@@ -181,6 +184,21 @@ class Unscented(Recursion):
         super().load(state)
         self._factor[:], self._points[:] = state["factor"], restored(self._points, state["points"])
         self._kept = bool(state["kept"])
+
+    def _confine(self) -> tuple[str, ...]:
+        """Bring the belief within the bounds, and name what then lies on one.
+
+        Projection keeps the covariance, which suits a bound that is met at sample after sample. But while a state is
+        vague, most of its spread can lie where the model means nothing, so that part is cut off.
+        """
+        system, vague = self.system, self.cov.diagonal() > self._vague
+        if vague.any():
+            limits = np.where(vague, system.lower, -np.inf), np.where(vague, system.upper, np.inf)
+            self.begin(Gaussian(*truncate(self.mean, self.cov, *limits)))
+        if self.box.holds(self.mean[:, None])[0]:
+            return ()
+        self.mean[:] = self.box.project(self.mean[:, None], self.cov)[:, 0]
+        return tuple(system.names[i] for i in np.flatnonzero((self.mean <= system.lower) | (self.mean >= system.upper)))
 
     def _adopt(self) -> Outcome | None:
         mean, factor, cov, size = self._new
@@ -231,7 +249,7 @@ class UKF(RecursiveFilter):
     factors come from QR factorisations, so that the condition number is never squared.
 
     `bounds` is False, True for the model's, or a dict that replaces them by name. With bounds, the model is evaluated
-    only within them, and the estimate is the most probable point there.
+    only within them, and the estimate lies there too.
     """
 
     def __init__(
