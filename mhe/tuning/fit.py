@@ -52,6 +52,7 @@ def tune(
         "R"    OUTPUT.sd                                                   "x0"       STATE.x0
         "p"    each unknown without drift, within its bounds; its `sd` gives a scale and is no prior
 
+    A constant in `hold` is fixed during the fit. One that is in neither list is left for the filter to estimate.
     The first `skip` rows are filtered but not counted. With `outliers`, readings that many robust standard deviations
     from their prediction are left out. `progress(iteration, log_likelihood)` is called after each pass over the log.
     """
@@ -83,6 +84,12 @@ def tune(
         )
     if best.inaccurate:
         warn("the discretisation is not accurate somewhere in the log. Smooth the model's switches.")
+    for quantity, factor, least in zip(quantities.each, best.theta, quantities.lower, strict=True):
+        if quantity.group == "R" and factor < 10 * least:
+            warn(
+                f"{quantity.name} fell to zero, because the model reproduces some readings exactly. Mark those of a "
+                "saturated or stuck sensor as missing, or hold it."
+            )
     fitted, correlation = _in_user_terms(quantities, optimum)
     names = model.outputs
     return Tuning(

@@ -48,7 +48,7 @@ class Likelihood:
             raise InputError(f"fit: with {system.n} states and unknowns at most {most} quantities fit, got {count}")
         self._reader = system.reader(count + 1, derive=True)
         self._scout, self._mover = system.mover(1), system.mover(count + 1, derive=True)
-        # A fitted constant rides in the state without variance, so that each filter can have its own value.
+        # A fitted or held constant rides in the state without variance, so that each filter can have its own value.
         self._P0 = system.P0.copy()
         self._P0[quantities.constants, quantities.constants] = 0
         self._flags = 0

@@ -63,7 +63,7 @@ class Quantities:
         self.lower = np.where(self.noise, 1e-16, system.lower[places])
         self.upper = np.where(self.noise, np.inf, system.upper[places])
         self.start = np.clip(np.where(self.noise, 1, system.mean[places]), self.lower, self.upper)
-        self.constants = [quantity.places[0] for quantity in self.each if quantity.group == "p"]
+        self.constants = [quantity.places[0] for quantity in self.each + held if quantity.group == "p"]
 
     def settings(self, thetas: Array) -> Settings:
         """The filters for the rows of `thetas`. Correlations in Q and R stay as they were given."""

@@ -35,9 +35,12 @@ def maximise(likelihood: Likelihood, theta: Array, most: int, progress: Callable
     """At most `most` passes over the log after the first. A `FilterFailure` at the start is the caller's to explain."""
     quantities = likelihood.quantities
     sizes = np.where(theta != 0, np.abs(theta), quantities.units)
+    smallest = np.where(quantities.noise, 0, 0.01 * np.minimum(sizes, quantities.units))
 
     def evaluate(theta: Array) -> Evaluation:
-        nudges = np.minimum(NUDGE * np.maximum(sizes, np.abs(theta)), (quantities.upper - quantities.lower) / 2)
+        nudges = np.minimum(
+            NUDGE * np.max([sizes, np.abs(theta), smallest], axis=0), (quantities.upper - quantities.lower) / 2
+        )
         return likelihood(theta, np.where(theta + nudges > quantities.upper, -nudges, nudges))
 
     best, damping, iteration = evaluate(theta), 1e-4, 0
@@ -97,7 +100,10 @@ def _step(quantities: Quantities, at: Evaluation, hessian: Array, sizes: Array, 
     theta, noise, scale = at.theta[felt], quantities.noise[felt], np.sqrt(np.diag(at.information)[felt])
     # A variance falls by steps, and stops where it is a thousandth of its standard error: that is as good as zero.
     floor = np.where(noise, np.minimum(theta, np.maximum(theta / 30, 1e-3 / scale)), -np.inf)
-    lower, upper = np.maximum(quantities.lower[felt], floor), quantities.upper[felt]
+    # A value moves by its own scale at first, and further once it has come a long way.
+    stride = np.where(noise, np.inf, (quantities.units + sizes / 4 + np.abs(at.theta - quantities.start))[felt])
+    lower = np.max([quantities.lower[felt], floor, theta - stride], axis=0)
+    upper = np.minimum(quantities.upper[felt], theta + stride)
     # What the log hardly knows must not run away: a value is also damped on the scale that the user gave for it.
     leash = np.where(noise, 0, np.minimum(100 * damping, 1) / (scale * np.maximum(quantities.units, sizes)[felt]) ** 2)
     values, vectors = np.linalg.eigh(hessian[np.ix_(felt, felt)] / np.outer(scale, scale) + np.diag(damping + leash))
