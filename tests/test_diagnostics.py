@@ -172,3 +172,10 @@ def test_bad_logs_are_refused():
     ]:
         with pytest.raises(mhe.InputError, match=word):
             observability(estimator, *arguments)
+
+
+def test_a_constraint_is_not_a_sensor():
+    model = mhe.Model.linear(np.eye(2), C=[[1, 0]])
+    estimator = mhe.MHE(model, x0=[0, 0], P0=1, Q=1, R=1, constraints=[model.x[0] + model.x[1] <= 2])
+    history = estimator.run([1.0, 2, 3])
+    assert observability(estimator).unobservable == observability(estimator, history).unobservable == ("x_1",)

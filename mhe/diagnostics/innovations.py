@@ -16,7 +16,7 @@ from mhe.results import History
 READINGS_A_LAG = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Whiteness:
     """The Ljung-Box test of one sensor's innovations, each divided by its expected standard deviation.
 

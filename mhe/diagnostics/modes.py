@@ -155,7 +155,7 @@ def _free_run(
                     break
         else:
             raise EstimationError(f"observability: the model or its derivatives are not finite at t = {t[k]:g}")
-        yield reader.jacobian[0], mover.jacobian[0]
+        yield reader.jacobian[0, : system.ny], mover.jacobian[0]
         x[:] = mover.out[0]
 
 

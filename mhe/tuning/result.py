@@ -21,7 +21,7 @@ class Fitted:
     note: str = ""
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
     """The result of `tune`. `mhe.MHE(**tuning.arguments)`, or any other estimator, runs with it.
 
