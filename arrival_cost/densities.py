@@ -73,4 +73,6 @@ def _actual(particles: ParticleSet, frame: clusters.Frame, weights: Array, means
     system = particles.system
     covs = frame.root @ covs @ frame.root.T
     sliver = 1e-9 * np.diagonal(covs, 0, 1, 2) + (0.1 * system.atol[: system.n]) ** 2
-    return Mixture(weights, frame.actual(means.T).T.copy(), covs + sliver[:, :, None] * np.eye(system.n))
+    prior = Mixture(weights, frame.actual(means.T).T, covs + sliver[:, :, None] * np.eye(system.n))
+    _ = prior.modes  # found now, in `predict`, so that `update` has less to do
+    return prior

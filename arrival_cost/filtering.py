@@ -79,7 +79,8 @@ class EnKFArrival:
 class ParticleArrival(Sampling):
     """The mean and covariance of a particle filter that keeps within the bounds.
 
-    The options are those of `ParticleFilter`. `proposal="mhe"` draws around the estimator's own filtered estimate.
+    The options are those of `ParticleFilter`. `proposal="mhe"` always draws around the estimator's own filtered
+    estimate; "prior" does so for half the particles, when the readings have halved the effective size.
     """
 
     def start(self, system: System, prior: Gaussian) -> Follower:

@@ -1,12 +1,16 @@
 """What an arrival cost can be: the negative log of a Gaussian, or of a mixture of Gaussians."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from mhe import checks
 from mhe.checks import Array
+from mhe.errors import InputError
+
+MOST_MODES = 6
 
 
 class Gaussian(NamedTuple):
@@ -23,6 +27,21 @@ class Mixture:
     weights: Array
     means: Array
     covs: Array
+    whiteners: Array = field(init=False, repr=False)  # W[j] with W[j]ᵀ W[j] = covs[j]⁻¹
+
+    def __post_init__(self) -> None:
+        weights, means, covs = (checks.numbers(f"Mixture: {name}", value) for name, value in vars(self).items())
+        if means.ndim != 2 or (weights.shape, covs.shape) != (means.shape[:1], (*means.shape, means.shape[1])):
+            shapes = f"{weights.shape}, {means.shape} and {covs.shape}"
+            raise InputError(f"Mixture: expected shapes (m,), (m, n) and (m, n, n), got {shapes}")
+        if not (np.isfinite(weights.sum() + means.sum() + covs.sum()) and weights.sum() > 0 and weights.min() >= 0):
+            raise InputError("Mixture: expected finite numbers, and weights that are at least 0 and not all 0")
+        try:
+            whiteners = np.linalg.inv(np.linalg.cholesky(covs))
+        except np.linalg.LinAlgError as error:
+            raise InputError("Mixture: expected positive definite covs, got one that is not") from error
+        # One memory order, so that a mixture from a checkpoint gives the same last digits.
+        vars(self).update(weights=weights, means=means.copy(), covs=covs.copy(), whiteners=whiteners)
 
     @cached_property
     def mean(self) -> Array:
@@ -32,11 +51,6 @@ class Mixture:
     def cov(self) -> Array:
         shares, offsets = self.weights / self.weights.sum(), self.means - self.mean
         return np.tensordot(shares, self.covs, 1) + (shares * offsets.T) @ offsets
-
-    @cached_property
-    def whiteners(self) -> Array:
-        """W[j] with W[j]ᵀ W[j] = covs[j]⁻¹."""
-        return np.linalg.inv(np.linalg.cholesky(self.covs)).astype(float, copy=False)
 
     @cached_property
     def heights(self) -> Array:
@@ -70,20 +84,21 @@ class Mixture:
         cov = factor @ factor.T
         return Gaussian(x - cov @ slope, cov)
 
-    def modes(self, most: int = 4) -> Array:
-        """Up to `most` distinct peaks (k, n), found by mean shift from components that lie far apart."""
-        spread = np.linalg.inv(np.linalg.cholesky(self.cov))
-        standard = self.means @ spread.T
+    @cached_property
+    def modes(self) -> Array:
+        """Up to `MOST_MODES` distinct peaks (k, n), the highest first."""
+        standard = self.means @ np.linalg.inv(np.linalg.cholesky(self.cov)).T
         distance = np.where(self.weights > 1e-12 * self.weights.max(), np.inf, -1.0)
-        peaks: list[Array] = []
-        start = int(np.argmax(self.weights))
-        for _ in range(min(2 * most, len(self.weights))):
-            peak, width = self._climb(self.means[start])
-            if all((peak - other) @ width @ (peak - other) > 1 for other in peaks):
-                peaks.append(peak)
-            distance = np.minimum(distance, ((standard - standard[start]) ** 2).sum(axis=1))
-            start = int(np.argmax(distance))
-        return np.array(sorted(peaks, key=self.cost)[:most])
+        starts = [int(np.argmax(self.weights))]
+        while len(starts) < min(2 * MOST_MODES, len(self.weights)):
+            distance = np.minimum(distance, ((standard - standard[starts[-1]]) ** 2).sum(axis=1))
+            starts.append(int(np.argmax(distance)))
+        peaks, precisions = self._climb(self.means[starts])
+        kept: list[int] = []
+        for i in np.argsort(-self.shares(peaks.T)[0]).tolist():
+            if all((peaks[i] - peaks[j]) @ precisions[i] @ (peaks[i] - peaks[j]) > 1 for j in kept):
+                kept.append(i)
+        return peaks[kept[:MOST_MODES]]
 
     @cached_property
     def _precisions(self) -> Array:
@@ -99,12 +114,15 @@ class Mixture:
         total = shares.sum()
         return float(-top - np.log(total)), shares / total, slopes
 
-    def _climb(self, x: Array) -> tuple[Array, Array]:
-        for _ in range(15):
-            _, shares, slopes = self._at(x)
-            precision = np.tensordot(shares, self._precisions, 1)
-            step = np.linalg.solve(precision, shares @ slopes)
-            x = x - step
-            if step @ precision @ step < 0.01:
+    def _climb(self, points: Array) -> tuple[Array, Array]:
+        """Mean shift from points (k, n): where they end, and the precision of the components there."""
+        (m, n), origin = self.means.shape, self.mean
+        pulls = (self._precisions @ (self.means - origin)[:, :, None])[:, :, 0]
+        for _ in range(25):
+            shares = self.shares(points.T)[1].T
+            precisions = (shares @ self._precisions.reshape(m, -1)).reshape(-1, n, n)
+            steps = np.linalg.solve(precisions, (shares @ pulls)[:, :, None]) - (points - origin)[:, :, None]
+            points = points + steps[:, :, 0]
+            if (steps * (precisions @ steps)).sum(axis=1).max() < 0.003:
                 break
-        return x, precision
+        return points, precisions

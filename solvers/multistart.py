@@ -12,12 +12,10 @@ from mhe.solvers.protocol import Solver
 
 
 def solve_from_modes(solver: Solver, kernel: Kernel) -> Outcome:
-    """A local solver never leaves the mode that it starts in, so each mode gets its own start, as does the last solution."""
+    """A local solver never leaves the mode that it starts in, so each mode gets a start, as does the last solution."""
     w, sweep, mixture, count = kernel.window, kernel.sweep, kernel.mixture, kernel.window.count
     assert mixture is not None
-    if kernel.cache.get("modes", (None,))[0] is not mixture:
-        kernel.cache["modes"] = mixture, mixture.modes()
-    modes = kernel.cache["modes"][1]
+    modes = mixture.modes
     if len(modes) == 1 and mixture.cost(w.x[0]) < mixture.cost(modes[0]) + 2 + sweep.n:
         return solver.solve(kernel)
     start, first_table = sweep.start[:count].copy(), w.table[:count].copy()

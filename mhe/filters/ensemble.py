@@ -42,7 +42,7 @@ def analyse(members: Array, residuals: Array, rng: np.random.Generator) -> Array
 def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
     """Replace the members that lie beyond the bounds by draws from the part of the ensemble's Gaussian within them.
 
-    Projecting them would heap them up in a corner, and the ensemble would take that for certainty. It is the last resort.
+    Projection is the last resort: it heaps members up in a corner, which the ensemble takes for certainty.
     """
     beyond = np.flatnonzero(~box.holds(members))
     if not beyond.size:

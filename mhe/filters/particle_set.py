@@ -184,19 +184,25 @@ class ParticleSet(Recursion):
     def _weigh(self, readings: "_Readings", outputs: Array, z: Array) -> Outcome:
         proposal, informative = self.options.proposal, readings.whiten.any()
         if informative and proposal == "mhe" and self.anchor:
-            points, logs = proposals.centred(self.clusters(), self.anchor, self.count, self.rng)
-            logs = logs + readings.likelihood(points)
+            points, logs = self._centred(readings, self.anchor, 0.8)
         elif informative and proposal in ("ekf", "ukf") and self.factor.any():
             points, logs = self._guided(readings)
-            logs = logs + readings.likelihood(points)
         else:
             points, logs = self.points, self.logs + self.likelihood(readings, outputs, z)
         size = _size(logs)
         thin = min(THIN, self.count / 10) if self.options.regularise and informative else 0
-        if size >= max(thin, min(COLLAPSED, _size(self.logs) / 2)):
-            self.points, self.logs = self.box.clip(points), logs
-            return OK
-        return self._rebuild(readings, outputs, size < COLLAPSED)
+        if size < thin or (size < COLLAPSED and size < _size(self.logs) / 2):
+            return self._rebuild(readings, outputs, size < COLLAPSED)
+        if thin and self.anchor and proposal == "prior" and size < min(10 * THIN, _size(self.logs) / 2):
+            # Readings that keep pointing to the edge of the set would wear it out there, so it is refilled.
+            refilled = self._centred(readings, self.anchor, 0.5)
+            points, logs = refilled if _size(refilled[1]) > thin else (points, logs)
+        self.points, self.logs = self.box.clip(points), logs
+        return OK
+
+    def _centred(self, readings: "_Readings", anchor: Gaussian, share: float) -> tuple[Array, Array]:
+        points, logs = proposals.centred(self.clusters(), anchor, share, self.count, self.rng)
+        return points, logs + readings.likelihood(points)
 
     def _guided(self, readings: "_Readings") -> tuple[Array, Array]:
         if self.options.proposal == "ekf":
@@ -207,7 +213,8 @@ class ParticleSet(Recursion):
             errors, logs = proposals.guided(*proposals.unscented_slopes(readings, self.centres, self.factor), self.rng)
         noise = self.noises.get(self.source)
         prior = noise.log_density(errors) if noise else -0.5 * (errors**2).sum(axis=0)
-        return self.centres + self.factor @ errors, self.centre_logs + prior - logs
+        points = self.centres + self.factor @ errors
+        return points, self.centre_logs + prior - logs + readings.likelihood(points)
 
     def _rebuild(self, readings: "_Readings", outputs: Array, collapsed: bool) -> Outcome:
         """Too few particles explain the readings, so draw new ones from a smooth fit of the prediction."""

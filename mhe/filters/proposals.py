@@ -10,8 +10,6 @@ from mhe.filters.clusters import Clusters
 from mhe.filters.unscented import SigmaPoints
 from mhe.priors import Gaussian, Mixture
 
-# The share of particles that is drawn from the prediction all the same. It bounds the weights, and keeps other modes.
-DEFENCE = 0.2
 MOST_STAGES, SWEEPS = 40, 3
 
 
@@ -47,14 +45,19 @@ def guided(misses: Array, slopes: Array, scatter: Array | None, rng: np.random.G
     return noise.T, np.log(np.abs(np.diagonal(upper[:, :n, :n], 0, 1, 2))).sum(axis=1) - 0.5 * (normal**2).sum(axis=1)
 
 
-def centred(prediction: Clusters, anchor: Gaussian, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draws around another estimator's solution, a little wider than its covariance, weighed against `prediction`."""
+def centred(
+    prediction: Clusters, anchor: Gaussian, share: float, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw a `share` of the particles around another estimator's solution, a little wider than its covariance.
+
+    The rest come from `prediction`, which bounds the weights and keeps the modes that the solution is not in.
+    """
     frame, prior = prediction.frame, prediction.mixture
     cov = (1 + 1 / max(frame.rank, 1)) * frame.whiten @ anchor.cov @ frame.whiten.T
     values, vectors = np.linalg.eigh((cov + cov.T) / 2)
     cov = vectors * np.maximum(values, 1e-13 * values.max(initial=1)) @ vectors.T
     proposal = Mixture(
-        np.append(DEFENCE * prior.weights, 1 - DEFENCE),
+        np.append((1 - share) * prior.weights, share),
         np.vstack([prior.means, frame.standard(anchor.mean[:, None]).T]),
         np.concatenate([prior.covs, cov[None]]),
     )
