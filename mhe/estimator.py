@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from inspect import signature
 from math import isfinite
 from os import PathLike
 from typing import Any, Self
@@ -29,6 +30,21 @@ class Estimator(ABC):
     `_innovation` and `_innovation_cov`, in place. Where `_predict` has to fall back, it says why in `_trouble`, and the
     next estimate is flagged.
     """
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        # Python would name a misspelt option too, but as a TypeError and without the valid ones.
+        known: list[str] = []
+        for base in cls.__mro__:
+            parameters = signature(base.__init__).parameters.values() if "__init__" in vars(base) else None
+            known += [
+                p.name for p in parameters or () if p.kind is not p.VAR_KEYWORD and p.name not in ("self", *known)
+            ]
+            if parameters and all(p.kind is not p.VAR_KEYWORD for p in parameters):
+                break
+        for name in options:
+            if name not in known and base is not Estimator:
+                raise unknown_name(cls.__name__, name, known)
+        return super().__new__(cls)
 
     def __init__(self, system: System, *, on_failure: str = "warn", timing: bool = False) -> None:
         if on_failure not in ("warn", "raise"):

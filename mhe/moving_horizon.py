@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
+from functools import lru_cache, partial
 from math import inf
 from typing import Any
 
@@ -76,6 +77,7 @@ class MHE(Estimator):
         self._plain = not (problem.robust or system.nz)
         self._read = False  # the last node has had an update
         self._restarted = False
+        self._flagged = lru_cache(64)(partial(_at_bound, system.names))
         self._predicted = system.mean
         # Outputs that depend on an input cannot be evaluated before one is known.
         self._ready = not self._feedthrough and self._refresh()
@@ -233,13 +235,17 @@ class MHE(Estimator):
             outcome, self._restarted = replace(outcome, note=outcome.note or RESTARTED), False
         if kernel.inaccurate:
             self._warn_inaccurate()
-        count = kernel.window.count
-        if self._ready and (kernel.sweep.publish(count, kernel.active is not None) or kernel.active is not None):
-            w, n = kernel.window, self.system.n
-            gap = np.minimum(self._mean - w.lower[count - 1, :n], w.upper[count - 1, :n] - self._mean)
-            near = gap <= kernel.sweep.floor + (0 if kernel.accepted else 1e-6 * self.system.typical)
-            return replace(outcome, at_bound=tuple(self.system.names[i] for i in np.flatnonzero(near)))
-        return outcome
+        if not self._ready:
+            return outcome
+        w, sweep, bound = kernel.window, kernel.sweep, kernel.active is not None
+        near = sweep.publish(w.count, bound)
+        if bound and not kernel.accepted:
+            # An interior-point method stops a little short of the bound.
+            k, n = w.count - 1, sweep.n
+            sweep.near[:] = np.minimum(w.x[k] - w.lower[k, :n], w.upper[k, :n] - w.x[k]) <= 1e-6 * self.system.typical
+        elif not near:
+            return outcome
+        return self._flagged(outcome, sweep.near.tobytes())
 
     def _adopt(self, outcome: Outcome) -> Outcome:
         """Find the covariance at a solution that did not come from the kernel's own steps."""
@@ -378,7 +384,9 @@ class MHE(Estimator):
 
 
 def _arrival_cost(arrival: Any, samples: int | None, seed: Any) -> Any:
-    chosen = checks.choice("arrival", arrival, arrival_cost.PRESETS, "start" if hasattr(arrival, "start") else "advance")
+    chosen = checks.choice(
+        "arrival", arrival, arrival_cost.PRESETS, "start" if hasattr(arrival, "start") else "advance"
+    )
     given = {key: value for key, value in (("samples", samples), ("seed", seed)) if value is not None}
     own = {field.name for field in fields(chosen)} if is_dataclass(chosen) else set()
     # A seed asks for a repeatable result, which an arrival cost that draws nothing gives anyway.
@@ -386,3 +394,7 @@ def _arrival_cost(arrival: Any, samples: int | None, seed: Any) -> Any:
         raise InputError(f"samples: the arrival cost {type(chosen).__name__} draws no samples")
     given = {key: value for key, value in given.items() if key in own}
     return replace(chosen, **given) if given else chosen
+
+
+def _at_bound(names: tuple[str, ...], outcome: Outcome, near: bytes) -> Outcome:
+    return replace(outcome, at_bound=tuple(names[i] for i in np.flatnonzero(np.frombuffer(near))))

@@ -6,6 +6,8 @@ from mhe.checks import Array
 
 INACCURATE, FAILED = 1, 2
 MOST_STEPS = 2048
+# The number of elements is checked again once a state has moved by this many tolerances.
+MOVED = 5000
 STATE_RTOL, ALGEBRAIC_RTOL = 1e-7, 1e-6
 
 

@@ -12,7 +12,7 @@ typedef struct { double *data; long stride; } Rows;
 
 typedef struct {
     long n, nv, nu, np, size, fused, linear, chained, adaptive, explicit_, most_steps;
-    double longest, rtol, z_rtol;
+    double longest, moved, rtol, z_rtol;
     Function value, slopes;
     const int *like, *rows, *columns, *diagonal;
     Sparse lu, Gx, Ev, Ex;
@@ -234,7 +234,7 @@ static long choose(const Batch *b, long k, long count, int *flags) {
 
 static inline int moved(const Map *m, const double *x, const double *anchor) {
     int far = 0;
-    EACH(i, m->n) far |= fabs(x[i] - anchor[i]) > 5000 * allowed(m, i, x[i], anchor[i]);
+    EACH(i, m->n) far |= fabs(x[i] - anchor[i]) > m->moved * allowed(m, i, x[i], anchor[i]);
     return far;
 }
 

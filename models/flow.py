@@ -8,6 +8,7 @@ import numpy as np
 from mhe.models.batch import Batch, Stepping
 from mhe.models.flow_native import NativeFlow, engine
 from mhe.models.flow_numpy import NumpyFlow
+from mhe.models.flow_traced import TracedFlow
 from mhe.models.implicit import ImplicitMap
 
 
@@ -17,7 +18,10 @@ class Flow(Protocol):
 
 def evaluator(implicit: ImplicitMap, stepping: Stepping) -> Flow:
     library, width = engine(implicit.n)
-    return NativeFlow(implicit, stepping, library, width) if library else NumpyFlow(implicit, stepping)
+    if library:
+        return NativeFlow(implicit, stepping, library, width)
+    plain = implicit.fused and not implicit.fused[1].find_functions()
+    return TracedFlow(implicit, stepping) if plain else NumpyFlow(implicit, stepping)
 
 
 class Points:

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from mhe.models import compiler
-from mhe.models.batch import ALGEBRAIC_RTOL, FAILED, MOST_STEPS, STATE_RTOL, Batch, Stepping
+from mhe.models.batch import ALGEBRAIC_RTOL, FAILED, MOST_STEPS, MOVED, STATE_RTOL, Batch, Stepping
 from mhe.models.buffered import Buffered
 from mhe.models.flow_numpy import NumpyFlow
 from mhe.models.implicit import ImplicitMap
@@ -40,7 +40,7 @@ class _Sparse(Structure):
 class _Map(Structure):
     _fields_ = (
         fields(c_long, "n nv nu np size fused linear chained adaptive explicit most_steps")
-        + fields(c_double, "longest rtol z_rtol")
+        + fields(c_double, "longest moved rtol z_rtol")
         + fields(c_void_p, "value slopes like rows columns diagonal")
         + fields(_Sparse, "lu Gx Ev Ex")
         + fields(c_void_p, "p atol packed out work factors scatter step end first coarse trial")
@@ -75,7 +75,7 @@ class NativeFlow:
             n=n, nv=nv, nu=implicit.nu, np=implicit.np, size=size, value=value, slopes=slopes,
             fused=implicit.fused is not None, linear=implicit.linear, chained=stepping.chained,
             adaptive=stepping.longest is None, explicit=stepping.explicit, most_steps=MOST_STEPS,
-            longest=stepping.longest or 0, rtol=STATE_RTOL, z_rtol=ALGEBRAIC_RTOL,
+            longest=stepping.longest or 0, moved=MOVED, rtol=STATE_RTOL, z_rtol=ALGEBRAIC_RTOL,
             like=self._integers(implicit.like), p=stepping.p.ctypes.data, atol=stepping.atol.ctypes.data,
             packed=self._keep(packed), out=self._keep(out),
         )  # fmt: skip

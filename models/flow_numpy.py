@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mhe.checks import Array
-from mhe.models.batch import ALGEBRAIC_RTOL, FAILED, INACCURATE, MOST_STEPS, STATE_RTOL, Batch, Stepping
+from mhe.models.batch import ALGEBRAIC_RTOL, FAILED, INACCURATE, MOST_STEPS, MOVED, STATE_RTOL, Batch, Stepping
 from mhe.models.buffered import Buffered
 from mhe.models.implicit import ImplicitMap
 
@@ -46,7 +46,7 @@ class NumpyFlow:
         settled = steps > 0
         if longest is None:
             x, anchor = batch.x[rows], batch.anchor[rows]
-            settled &= (np.abs(x - anchor) <= 5000 * self._allowed(x, anchor)).all(axis=1)
+            settled &= (np.abs(x - anchor) <= MOVED * self._allowed(x, anchor)).all(axis=1)
         cold = steps < 0
         left = np.concatenate([
             rows[~settled & ~cold],

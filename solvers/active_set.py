@@ -5,29 +5,29 @@ that it already has, so a change of active set needs no new factorisation. The f
 ½ μᵀ H μ − μᵀ violation, where H is the posterior covariance of the limited quantities.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv, dpotrf, dtrtrs
 from scipy.optimize import nnls
 
 from mhe.checks import Array
-from mhe.solvers.sweep import Sweep
+
+if TYPE_CHECKING:
+    from mhe.solvers.sweep import Sweep
 
 # Limits can repeat one another exactly, as those of a constant parameter do at every node.
 REGULARISATION = 1e-11
 
 
-@dataclass(frozen=True)
-class ActiveSet:
+class ActiveSet(NamedTuple):
     """The limits in force: `places` index the flattened (count, n + ng) limits, and `forces` push upwards."""
 
     places: Any
     forces: Array
 
 
-def constrain(sweep: Sweep, count: int) -> ActiveSet | None:
+def constrain(sweep: "Sweep", count: int) -> ActiveSet | None:
     """Move `sweep.trial` and `sweep.costate` to the constrained solution. None if the limits cannot all be met."""
     w, problem, n = sweep.window, sweep.problem, sweep.n
     free, free_costate = sweep.trial[:count].copy(), sweep.costate[:count].copy()
@@ -76,7 +76,7 @@ def constrain(sweep: Sweep, count: int) -> ActiveSet | None:
     return ActiveSet(places[holding], (sides * forces)[holding])
 
 
-def directions(sweep: Sweep, count: int, places: Any) -> Array:
+def directions(sweep: "Sweep", count: int, places: Any) -> Array:
     """The gradient of each limited quantity with respect to the whole trajectory, (m, count, n)."""
     n = sweep.n
     nodes, rows = np.divmod(places, len(sweep.problem.lower))

@@ -12,16 +12,20 @@ import numpy as np
 
 from mhe.results import Outcome
 from mhe.solvers.kernel import Kernel
-from mhe.solvers.sweep import VAGUE
+
+
+def any_vague(kernel: Kernel) -> bool:
+    if kernel.problem.linear:
+        return False
+    variances = kernel.sweep.cov[kernel.window.count - 1].diagonal()
+    return True in (variances > kernel.vague_variances).tolist()
 
 
 def move_inside(kernel: Kernel) -> bool:
     """Shift the path so that vague states are half a standard deviation off their bounds. False if there are none."""
     w, sweep, system, count = kernel.window, kernel.sweep, kernel.problem.system, kernel.window.count
     spread = np.sqrt(np.abs(sweep.cov[count - 1].diagonal()))
-    vague = spread > VAGUE * system.typical
-    if kernel.problem.linear or not vague.any():
-        return False
+    vague = spread**2 > kernel.vague_variances
     lower, upper, x = w.lower[:count, : sweep.n], w.upper[:count, : sweep.n], w.x[:count]
     # One node a state is enough, as the dynamics take the others along.
     below, above = (vague & (gap < 1e-3 * spread) for gap in (x - lower, upper - x))
@@ -43,6 +47,8 @@ def move_inside(kernel: Kernel) -> bool:
 
 def better_inside(kernel: Kernel, outcome: Outcome, solve: Callable[[Kernel], Outcome]) -> Outcome:
     """Solve again from inside the bounds, where that could matter, and keep the solution with the lower cost."""
+    if not any_vague(kernel):
+        return outcome
     w, sweep, count = kernel.window, kernel.sweep, kernel.window.count
     first, start, accepted = w.table[:count].copy(), sweep.start[:count].copy(), kernel.accepted
     if not move_inside(kernel):

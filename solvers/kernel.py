@@ -11,8 +11,9 @@ from mhe.models.batch import FAILED, Batch
 from mhe.priors import Mixture
 from mhe.problem import Problem
 from mhe.solvers import sweep_native
-from mhe.solvers.active_set import ActiveSet, constrain
-from mhe.solvers.sweep import LOST, Sweep
+from mhe.solvers.active_set import ActiveSet
+from mhe.solvers.sweep import LOST, VAGUE, Sweep
+from mhe.solvers.sweep_traced import LARGEST_TRACED, TracedSweep
 from mhe.window import Window
 
 # No linearisation holds this many standard deviations away.
@@ -36,8 +37,8 @@ class Kernel:
         self.factored = 0  # the first node whose factors are out of date
         self.accepted = self.inaccurate = False
         self.reason = ""
+        self.vague_variances = (VAGUE * problem.system.typical) ** 2
         self._mailbox, self._timed = mailbox, timed
-        self._constrain = timed("constraints", constrain)
         self._allocate(int(min(horizon, 126)) + 2)
 
     def reserve(self, count: int) -> None:
@@ -104,7 +105,7 @@ class Kernel:
                 self.active, self.window.active[:count] = None, 0
             return sweep.size.item()
         if flags != LOST:
-            self.active = self._constrain(sweep, count)
+            self.active = self._constrain(count)
             if self.active is None:
                 self.reason = "the bounds and constraints cannot all be met"
                 return inf
@@ -184,8 +185,16 @@ class Kernel:
         self.window = w = Window(problem, capacity)
         library = sweep_native.engine(system.n, system.ny)
         arguments = problem, w, self._mailbox
-        self.sweep = sweep = sweep_native.NativeSweep(*arguments, library) if library else Sweep(*arguments)
+        sweep: Sweep
+        if library:
+            sweep = sweep_native.NativeSweep(*arguments, library)
+        elif self.horizon < 60 and capacity * max(system.n, system.ny) ** 3 <= LARGEST_TRACED:
+            sweep = TracedSweep(*arguments, int(self.horizon) + 1)
+        else:
+            sweep = Sweep(*arguments)
+        self.sweep = sweep
         rest = w.dt, w.z, w.steps, w.anchor
         self.integrate = timed("linearise", system.step_flow.bind(Batch(w.x, w.held, w.v, sweep.F, sweep.A, *rest)))
         self.evaluate = timed("linearise", system.node_flow.bind(Batch(w.x, w.u, w.z, sweep.E, sweep.C, *rest)))
         self._factor, self._solve = timed("factorise", sweep.factor), timed("substitute", sweep.solve)
+        self._constrain = timed("constraints", sweep.constrain)

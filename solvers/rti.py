@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from mhe.results import Outcome
-from mhe.solvers.interior import move_inside
+from mhe.solvers.interior import any_vague, move_inside
 from mhe.solvers.kernel import Kernel
 
 _ONE_STEP = Outcome(iterations=1)
@@ -20,7 +20,7 @@ class RTI:
     """
 
     def prepare(self, kernel: Kernel) -> None:
-        if kernel.active is not None:
+        if kernel.active is not None and any_vague(kernel):
             w = kernel.window
             x = w.x[: w.count].copy()
             if move_inside(kernel):

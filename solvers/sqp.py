@@ -45,7 +45,13 @@ class SQP:
 
     def solve(self, kernel: Kernel) -> Outcome:
         outcome = self._converge(kernel)
-        if kernel.active is not None and kernel.accepted and outcome.ok and not self._hurried() and not self.cost_tolerance:
+        if (
+            kernel.active is not None
+            and kernel.accepted
+            and outcome.ok
+            and not self._hurried()
+            and not self.cost_tolerance
+        ):
             return better_inside(kernel, outcome, self._converge)
         return outcome
 

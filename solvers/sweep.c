@@ -16,7 +16,8 @@ typedef struct {
     double *expected, *dt, *held, *noise, *steps, *active, *prior_mean, *prior_cov;
     long nu, nz;
     double *point, *F, *A, *E, *C, *ahead, *predicted, *shift, *cov, *rows, *gains, *errors, *trial, *costate, *start;
-    double *size, *slack, *floor, *vague, *typical, *Q, *R, *full_whiten, *softness;
+    double *size, *slack, *floor, *vague, *near, *typical, *Q, *R, *full_whiten, *room, *forces;
+    long long *places;
     double *in_y, *in_held, *out_mean, *out_cov, *out_innovation, *out_innovation_cov, *work;
 } Sweep;
 
@@ -266,6 +267,8 @@ void respond(const Sweep *s, int count, int m, const double *forces, double *mov
     NODES(j, 0, m) respond_to(s, count, forces + j * count * N, moves + j * count * N, costates + j * count * N, errors);
 }
 
+#include "solvers/active_set.c"
+
 void accept_trial(const Sweep *s, int count) {
     NODES(k, 0, count) {
         EACH(i, N) ROW(x, k)[i] = clip(s->trial[k * N + i], ROW(lower, k)[i], ROW(upper, k)[i]);
@@ -276,13 +279,16 @@ void accept_trial(const Sweep *s, int count) {
 int publish(const Sweep *s, int count, int bound) {
     long k = count - 1;
     const double *x = ROW(x, k);
-    int near = 0;
+    int any = 0;
     copy(s->out_mean, x, N);
     copy(ROW(filtered, k), x, N);
     copy(s->out_cov, s->cov + k * N * N, N * N);
     *ROW(bound, k) = bound;
-    EACH(i, N) near |= (x[i] - ROW(lower, k)[i] <= s->floor[i]) | (ROW(upper, k)[i] - x[i] <= s->floor[i]);
-    return near * AT_BOUND;
+    EACH(i, N) {
+        int near = (x[i] - ROW(lower, k)[i] <= s->floor[i]) | (ROW(upper, k)[i] - x[i] <= s->floor[i]);
+        s->near[i] = near, any |= near;
+    }
+    return any * AT_BOUND;
 }
 
 int carry(const Sweep *s) {

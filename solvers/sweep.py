@@ -4,12 +4,15 @@ The cost is linear in the horizon, and no state covariance is inverted. This is 
 machines without a compiler; sweep.c does the same, method by method.
 """
 
+from math import prod
+
 import numpy as np
 
 from mhe.checks import Array
 from mhe.filters import algebra
 from mhe.filters.truncation import truncate
 from mhe.problem import Problem
+from mhe.solvers import active_set
 from mhe.solvers.products import propagate
 from mhe.window import Window
 
@@ -35,11 +38,14 @@ class Sweep:
         system, m = problem.system, len(window.table)
         n, ny = system.n, system.ny
         self.problem, self.window, self.mailbox, self.n, self.ny = problem, window, mailbox, n, ny
-        self.point, self.F, self.ahead, self.shift, self.trial, self.costate, self.start = np.zeros((7, m, n))
-        self.A, self.predicted, self.cov = np.zeros((3, m, n, n))
-        self.E, self.C = np.zeros((m, ny + problem.ng)), np.zeros((m, ny + problem.ng, n))
-        self.rows, self.gains = np.zeros((2, m, ny, n))
-        self.errors, self.size = np.zeros((m, ny)), np.zeros(1)
+        ne = ny + problem.ng
+        shapes = [(7, m, n), (3, m, n, n), (2, m, ny, n), (m, ne), (m, ne, n), (m, ny), (1,), (n,)]
+        # One allocation, so that a traced call scatters its results in one move.
+        ends = np.cumsum([prod(shape) for shape in shapes])
+        blocks = [part.reshape(shape) for part, shape in zip(np.split(np.zeros(ends[-1]), ends), shapes, strict=False)]
+        self.point, self.F, self.ahead, self.shift, self.trial, self.costate, self.start = blocks[0]
+        (self.A, self.predicted, self.cov), (self.rows, self.gains) = blocks[1:3]
+        self.E, self.C, self.errors, self.size, self.near = blocks[3:]
         self.slack = 1e-4 * system.atol[:n]
         self.floor = 0.1 * system.atol[:n]
         # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
@@ -125,6 +131,10 @@ class Sweep:
         moved = self.C[:count, self.ny :] @ (trial - self.point[:count])[:, :, None]
         return np.hstack([trial, self.E[:count, self.ny :] + moved[:, :, 0]])
 
+    def constrain(self, count: int) -> active_set.ActiveSet | None:
+        """Move `trial` and `costate` to the solution with the limits. None if they cannot all be met."""
+        return active_set.constrain(self, count)
+
     def respond(self, forces: Array) -> tuple[Array, Array]:
         """How `trial` and `costate` move when −forceᵀ ξ joins the cost, for m forces (m, count, n) at once."""
         count = forces.shape[1]
@@ -155,11 +165,12 @@ class Sweep:
         w.costate[:count] = self.costate[:count]
 
     def publish(self, count: int, bound: bool) -> int:
-        """Hand the last node to the estimator and keep it as `filtered`. Return AT_BOUND if it may lie on a bound."""
+        """Hand the last node to the estimator and keep it as `filtered`. `near` marks what lies on a bound."""
         w, k, n = self.window, count - 1, self.n
         self.mailbox["mean"][:] = w.filtered[k] = x = w.x[k]
         self.mailbox["cov"][:], w.bound[k] = self.cov[k], bound
-        return AT_BOUND if (np.minimum(x - w.lower[k, :n], w.upper[k, :n] - x) <= self.floor).any() else 0
+        self.near[:] = np.minimum(x - w.lower[k, :n], w.upper[k, :n] - x) <= self.floor
+        return AT_BOUND if self.near.any() else 0
 
     def departing(self) -> tuple[Array, Array]:
         """The mean and covariance of the first node, given the readings up to it and the limits.

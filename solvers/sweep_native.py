@@ -12,17 +12,19 @@ from mhe.filters.algebra import JOSEPH_RATIO
 from mhe.models import compiler
 from mhe.models.flow_native import fields
 from mhe.problem import Problem
+from mhe.solvers.active_set import ActiveSet
 from mhe.solvers.sweep import Sweep
 from mhe.window import Window
 
 LARGEST_UNROLLED = 8
+MOST_LIMITS = 24  # as in active_set.c
 # Beyond this, Python's overhead is lost in the products, and the NumPy sweep can exploit their structure.
 LARGEST_NATIVE = 190
 
 _OF_WINDOW = (
     "table blank t y u whiten weight lower upper x z kept_costate filtered bound expected dt held noise steps active"
 )
-_OWN = "point F A E C ahead predicted shift cov rows gains errors trial costate start size slack floor vague"
+_OWN = "point F A E C ahead predicted shift cov rows gains errors trial costate start size slack floor vague near"
 _FUNCTIONS = {"open": "open_node", "accept": "accept_trial"} | {
     name: name
     for name in ("extend", "mark", "expect", "receive", "factor", "judge", "solve", "publish", "carry", "slide")
@@ -35,7 +37,7 @@ class _Sweep(Structure):
         + fields(c_double, "period joseph")
         + fields(c_void_p, f"gemm {_OF_WINDOW} prior_mean prior_cov")
         + fields(c_long, "nu nz")
-        + fields(c_void_p, f"{_OWN} typical Q R full_whiten softness")
+        + fields(c_void_p, f"{_OWN} typical Q R full_whiten room forces places")
         + fields(c_void_p, "in_y in_held out_mean out_cov out_innovation out_innovation_cov work")
     )
 
@@ -55,13 +57,17 @@ class NativeSweep(Sweep):
         super().__init__(problem, window, mailbox)
         system, n, ny = problem.system, self.n, self.ny
         self._work = np.zeros(n * n + 3 * n * ny + ny * ny)
+        self._room = np.zeros(len(window.table) * (2 * (MOST_LIMITS + 1) * n + ny))
+        self._forces, self._places = np.zeros(MOST_LIMITS), np.zeros(MOST_LIMITS, dtype=np.int64)
+        self._hard = not problem.softness.any()
         arrays = {
+            **{"room": self._room, "forces": self._forces, "places": self._places},
             **{name: getattr(window, name.removeprefix("kept_")) for name in _OF_WINDOW.split()},
             **{name: getattr(self, name) for name in _OWN.split()},
             **{f"in_{name}": mailbox[name] for name in ("y", "held")},
             **{f"out_{name}": mailbox[name] for name in ("mean", "cov", "innovation", "innovation_cov")},
             **{"prior_mean": window.mean, "prior_cov": window.cov, "typical": system.typical, "Q": system.Q},
-            **{"R": system.R, "full_whiten": problem.whiten, "softness": problem.softness, "work": self._work},
+            **{"R": system.R, "full_whiten": problem.whiten, "work": self._work},
         }
         shape = _Sweep(
             n=n, ny=ny, ng=problem.ng, nu=system.nu, nz=system.nz, width=window.table.shape[1], period=system.dt,
@@ -74,6 +80,11 @@ class NativeSweep(Sweep):
         for method, function in _FUNCTIONS.items():
             setattr(self, method, partial(getattr(library, function), pointer))
         self._respond = partial(library.respond, pointer)
+        self._constrain = partial(library.constrain, pointer)
+
+    def constrain(self, count: int) -> ActiveSet | None:
+        held = self._constrain(count) if self._hard else -1
+        return ActiveSet(self._places[:held], self._forces[:held]) if held >= 0 else super().constrain(count)
 
     def respond(self, forces: Array) -> tuple[Array, Array]:
         m, count, _ = forces.shape
