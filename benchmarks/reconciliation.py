@@ -1,6 +1,12 @@
-"""Reconcile simulated networks of 10,000 streams: the time for the estimates and the global test."""
+"""Reconcile simulated networks of 10,000 streams: the time for the estimates and the global test.
 
+With a JSON file of a network's "A", "true" flows and "sd" as its argument, measure false alarms and power instead.
+"""
+
+import json
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -73,5 +79,32 @@ def main() -> bool:
     return met
 
 
+def power(path: Path, runs: int = 2000) -> None:
+    """Simulate readings with biases of random sign in meters chosen at random, and test them at the 5 % level."""
+    case = json.loads(path.read_text(encoding="utf-8"))
+    A, true, sd = (np.array(case.get("seen", case)[key]) for key in ("A", "true", "sd"))
+    rng = np.random.default_rng(0)
+    clean = (mhe.reconcile(A, rng.normal(true, sd), sd=sd) for _ in range(10 * runs))
+    tests = ((r.global_test, r.measurement_test, r.nodal_test, r.likelihood_ratio_test) for r in clean)
+    rates = np.mean([[not test.passed for test in four] for four in tests], axis=0)
+    print("False alarms of the global, measurement, nodal and likelihood-ratio tests:", *(f"{r:.2%}" for r in rates))
+    print("\n| Biased meters | Bias, sd | Global test fails | Biased meters named | Sound meters named, a run |")
+    print("|---|---|---|---|---|")
+    for count in (1, 3):
+        for size in (3, 5, 10, 25):
+            outcomes = []
+            for _ in range(runs):
+                readings, biased = rng.normal(true, sd), rng.choice(len(sd), count, replace=False)
+                readings[biased] += size * sd[biased] * rng.choice([-1, 1], count)
+                result = mhe.reconcile(A, readings, sd=sd)
+                right = np.isin(biased, result.gross_errors).sum()
+                outcomes.append([not result.global_test.passed, right / count, len(result.gross_errors) - right])
+            failed, named, wrong = np.mean(outcomes, axis=0)
+            print(f"| {count} | {size} | {100 * failed:.0f} % | {100 * named:.0f} % | {wrong:.2f} |")
+
+
 if __name__ == "__main__":
-    raise SystemExit(not main())
+    if len(sys.argv) > 1:
+        power(Path(sys.argv[1]))
+    else:
+        raise SystemExit(not main())

@@ -85,6 +85,8 @@ def test_hard_starts():
     circle = function(lambda x: [x[0] ** 2 + x[1] ** 2 - 1], 2)
     assert_allclose(mhe.reconcile(circle, [30, 40], sd=1).x, [0.6, 0.8])
     assert mhe.reconcile(circle, [0.6, NAN], sd=1, guess={1: -3})[1] == pytest.approx(-0.8)
+    product = function(lambda x: [x[0] - x[1] * x[2]], 3)
+    assert_allclose(mhe.reconcile(product, [6, NAN, NAN], sd=1, guess=[0, 0, 0]).x, [6, NAN, NAN])
     logarithm = function(lambda x: [x[0] - ca.log(x[1])], 2)
     assert mhe.reconcile(logarithm, [-5, NAN], sd=1, guess=[0, 50])[1] == pytest.approx(np.exp(-5))
     x = mhe.reconcile(logarithm, [-1, -0.1], sd=1, guess=[0, 1]).x
@@ -116,6 +118,13 @@ def test_a_large_bias_in_nonlinear_balances_is_named_alone():
         result = mhe.reconcile(sheet, true | {name: true[name] + bias}, sd)
         assert [(s.names, s.sizes) for s in result.suspects] == [((name,), pytest.approx([bias]))]
         assert_allclose(result.cleaned.x, list(true.values()))
+
+
+@pytest.mark.parametrize("bias", [30, 1e4])
+def test_a_wild_reading_does_not_drag_the_search_or_a_redescending_loss(bias):
+    result = mhe.reconcile(function(separator, 6), TRUE + bias * np.eye(6)[1], SD, loss="tukey")
+    assert_allclose(result.x, TRUE, rtol=1e-7)
+    assert result.gross_errors == [1]
 
 
 def test_heat_exchanger_with_a_heat_loss():

@@ -88,6 +88,14 @@ def test_no_suspect_is_needless_and_none_is_left(seed):
     assert all(suspect.statistic > critical * 0.999 for suspect in result.suspects)
 
 
+def test_an_early_wrong_choice_is_undone():
+    # Two biases that add up in the third meter's direction, which serial elimination therefore takes first.
+    A = np.array([[1, 0, 1, 0], [0, 1, 1, 0], [0, 0, 0.3, 1]])
+    result = mhe.reconcile(A, [100, 100, 0, 0], sd=1)
+    assert np.argmax(np.abs(result.measurement_test.statistic)) == 2
+    assert sorted(result.gross_errors) == [0, 1]
+
+
 def test_the_search_warns_when_it_gives_up(monkeypatch):
     monkeypatch.setattr(detection, "MOST_SUSPECTS", 2)
     with pytest.warns(mhe.EstimationWarning, match="stopped at 2"):

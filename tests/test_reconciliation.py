@@ -237,7 +237,7 @@ def test_robust_losses(loss, expected):
 
 @pytest.mark.parametrize("loss", [mhe.Huber(), mhe.Fair(), mhe.L1(), mhe.Cauchy(), mhe.Tukey()])
 def test_each_loss_finds_its_least_cost(loss):
-    y, sd = np.array([3.1, 2.2, 4.0, 2.9, 900, -40]), np.array([1, 2, 1, 0.5, 1, 3])
+    y, sd = np.array([3.1, 2.2, 4.0, 2.9, 9e6, -40]), np.array([1, 2, 1, 0.5, 1, 3])
     grid = np.linspace(1, 5, 4001)
     cost = sum(loss.cost(ca.DM((grid - reading) / s)).full().ravel() for reading, s in zip(y, sd, strict=True))
     assert_allclose(mhe.reconcile(series(6), 1e6 * y, sd=1e6 * sd, loss=loss).x / 1e6, grid[cost.argmin()], atol=1e-3)

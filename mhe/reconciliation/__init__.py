@@ -2,6 +2,7 @@
 
 from mhe.reconciliation.flowsheet import Flowsheet
 from mhe.reconciliation.interface import reconcile
+from mhe.reconciliation.replay import Replay
 from mhe.reconciliation.result import Reconciliation
 
-__all__ = ["Flowsheet", "Reconciliation", "reconcile"]
+__all__ = ["Flowsheet", "Reconciliation", "Replay", "reconcile"]

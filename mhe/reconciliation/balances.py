@@ -102,17 +102,23 @@ def symbols(function: ca.Function) -> Any:
     return ca.SX if function.is_a("SXFunction") else ca.MX
 
 
+def as_matrix(argument: str, given: Any) -> Matrix:
+    """Real numbers, dense or sparse, for reading only: a large matrix is dear to copy."""
+    if sparse.issparse(given) and given.dtype.kind not in "biuf":
+        raise InputError(f"{argument}: expected real numbers, got a sparse matrix of {given.dtype}")
+    ready = sparse.issparse(given) or (type(given) is np.ndarray and given.dtype.kind in "if")
+    return given if ready else checks.numbers(argument, given)
+
+
 def from_matrix(given: Any, rhs: Any, names: Any) -> Balances:
     if isinstance(given, ca.SX | ca.MX) or callable(given) or isinstance(given, str | dict):
         kind = type(given).__name__
         raise InputError(f"constraints: expected a matrix, a casadi.Function or an mhe.Flowsheet, got a {kind}")
     if isinstance(given, ca.DM):
         given = given.sparse()
-    if sparse.issparse(given) and given.dtype.kind not in "biuf":
-        raise InputError(f"constraints: expected real numbers, got a sparse matrix of {given.dtype}")
     if names is None and hasattr(given, "columns") and all(isinstance(name, str) for name in given.columns):
         names = list(given.columns)
-    matrix = given if sparse.issparse(given) else checks.numbers("constraints", given)
+    matrix = as_matrix("constraints", given)
     if matrix.ndim not in (1, 2):
         raise InputError(f"constraints: expected a row a balance and a column a variable, got shape {matrix.shape}")
     matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix

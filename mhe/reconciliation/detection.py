@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -67,6 +68,14 @@ class Suspect:
         return " or ".join(f"{name} ({size:+.4g})" for name, size in zip(self.names, self.sizes, strict=True))
 
 
+class Found(NamedTuple):
+    """The fault `chosen`; its `group`, {it and each of its doubles: (size, sd)}; and its |z|."""
+
+    chosen: int
+    group: dict[int, tuple[float, float]]
+    statistic: float
+
+
 def global_test(projection: Projection, residual: Array, level: float) -> GlobalTest:
     dof, statistic = projection.dof, float(np.sum(projection.errors(residual) ** 2))
     if not dof:
@@ -110,8 +119,8 @@ class Faults:
         column = self.signatures @ self.projection.solve(dense(self.signatures[[fault]])[0])
         return np.nan_to_num(column * self.sd * self.sd[fault])
 
-    def search(self) -> list[tuple[dict[int, tuple[float, float]], float]]:
-        """Serial elimination. For each fault found: {it and each of its doubles: (size, sd)}, and its |z|.
+    def search(self) -> list[Found]:
+        """Serial elimination.
 
         The most significant fault is taken out and the rest are tested again, until none is significant. An early
         choice is undone when later ones show it to be needless, or show that another would fit better.
@@ -146,7 +155,8 @@ class Faults:
             members = np.flatnonzero((fit.own < ALIKE) & (share**2 / variance > ALIKE / 2))
             unit = self.sd[members] / share[members]
             figures = zip((fit.sizes[place] * unit).tolist(), (variance**0.5 * np.abs(unit)).tolist(), strict=True)
-            found.append((dict(zip(members.tolist(), figures, strict=True)), math.sqrt(fit.worth()[place])))
+            group = dict(zip(members.tolist(), figures, strict=True))
+            found.append(Found(fit.chosen[place], group, math.sqrt(fit.worth()[place])))
         return found
 
 

@@ -9,7 +9,7 @@ from mhe import checks
 from mhe.errors import InputError
 from mhe.reconciliation.balances import from_function, from_matrix
 from mhe.reconciliation.flowsheet import Flowsheet
-from mhe.reconciliation.problem import Problem, correlated, deviations, limits, per_variable, robust
+from mhe.reconciliation.problem import Problem, checked_losses, correlated, deviations, limits, per_variable
 from mhe.reconciliation.result import Reconciliation
 from mhe.reconciliation.units import flag
 
@@ -42,6 +42,25 @@ def reconcile(
     level        the chance that a test raises an alarm when nothing is wrong
     leaks        whether the search for gross errors considers leaks as well as biased meters
     """
+    options = {"cov": cov, "guess": guess, "rhs": rhs, "names": names, "bounds": bounds, "loss": loss}
+    return Reconciliation(pose(constraints, measured, sd, level=level, leaks=leaks, **options))
+
+
+def pose(
+    constraints: Any,
+    measured: Any,
+    sd: Any = None,
+    *,
+    level: float,
+    leaks: bool,
+    cov: Any = None,
+    guess: Any = None,
+    rhs: Any = None,
+    names: Any = None,
+    bounds: Any = None,
+    loss: Any = None,
+) -> Problem:
+    """The arguments of `reconcile`, checked."""
     sheet = constraints if isinstance(constraints, Flowsheet) else None
     if sd is not None and cov is not None:
         raise InputError("sd, cov: give one of them, not both")
@@ -68,5 +87,5 @@ def reconcile(
     free = np.full(len(names), np.inf)
     lower, upper = limits(bounds, names, sheet._lower if sheet else -free, sheet._upper if sheet else free)
     start = per_variable("guess", guess, names, sheet._start(readings) if sheet else None)
-    options = robust(loss, names), float(level), flag("leaks", leaks)
-    return Reconciliation(Problem(balances, readings, spread, correlation, start, lower, upper, *options))
+    options = checked_losses(loss, names), float(level), flag("leaks", leaks)
+    return Problem(balances, readings, spread, correlation, start, lower, upper, *options)

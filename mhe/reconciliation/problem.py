@@ -13,8 +13,8 @@ from scipy.sparse import csgraph
 from mhe import checks, noise
 from mhe.checks import Array
 from mhe.errors import InputError
-from mhe.losses import Huber, Losses, Squared
-from mhe.reconciliation.balances import Balances
+from mhe.losses import Losses
+from mhe.reconciliation.balances import Balances, as_matrix
 from mhe.reconciliation.elimination import Matrix, dense, scaled
 from mhe.reconciliation.structure import SMALL, Mask
 
@@ -30,9 +30,10 @@ class Problem:
     guess: Array
     lower: Array
     upper: Array
-    losses: tuple[Losses, ...]  # minimised in turn, after least squares
+    losses: Losses | None
     level: float
     leaks: bool
+    weights: Array | None = None  # of the whitened errors, in reweighted least squares
 
     @cached_property
     def measured(self) -> Mask:
@@ -44,17 +45,23 @@ class Problem:
         sd = np.where(self.measured, self.sd, 0)
         small = max(len(sd), len(self.balances.labels)) <= SMALL
         if self.correlation is None:
-            return np.diag(sd) if small else sparse.diags_array(sd, format="csr")
-        root = scaled(self._by_block(np.linalg.cholesky), sd)
-        return dense(root) if small else root
+            root = np.diag(sd) if small else sparse.diags_array(sd, format="csr")
+        else:
+            root = scaled(self._by_block(np.linalg.cholesky), sd)
+        return scaled(dense(root) if small else root, columns=None if self.weights is None else self.weights**-0.5)
 
     @cached_property
     def whitener(self) -> sparse.csr_array:
         """L⁻¹ among the measured variables."""
         inverse = np.where(self.measured, 1 / self.sd, 0)
+        factors = None if self.weights is None else self.weights**0.5
         if self.correlation is None:
-            return sparse.csr_array((inverse, np.arange(len(inverse)), np.arange(len(inverse) + 1)))
-        return scaled(self._by_block(lambda block: noise.whitener(block, np.ones(len(block), bool))), columns=inverse)
+            return scaled(sparse.csr_array((inverse, np.arange(len(inverse)), np.arange(len(inverse) + 1))), factors)
+        return scaled(self._by_block(lambda block: noise.whitener(block, np.ones(len(block), bool))), factors, inverse)
+
+    def errors(self, x: Array) -> Array:
+        """The whitened adjustments (n,) that lead to x."""
+        return self.whitener @ np.where(self.measured, x - self.readings, 0)
 
     def _by_block(self, operation: Any) -> sparse.csr_array:
         """Apply an operation to each block of correlated readings. The rest is the identity."""
@@ -105,9 +112,9 @@ def correlated(cov: Any, names: Sequence[str], measured: Mask) -> tuple[Array, s
         cov = cov.loc[list(names), list(names)]
     if isinstance(cov, Mapping) or (hasattr(cov, "to_dict") and cov.ndim == 1):
         cov = per_variable("cov", cov, names)
-    matrix = cov if sparse.issparse(cov) else checks.numbers("cov", cov)
-    if matrix.shape not in ((), (size,), (size, size)) or matrix.dtype.kind == "c":
-        expected = f"one variance, {size} variances or a real {size}×{size} matrix"
+    matrix = as_matrix("cov", cov)
+    if matrix.shape not in ((), (size,), (size, size)):
+        expected = f"one variance, {size} variances or a {size}×{size} matrix"
         raise InputError(f"cov: expected {expected}, got shape {matrix.shape}")
     variances = matrix.diagonal() if matrix.ndim == 2 else np.broadcast_to(dense(matrix), size)
     sd = np.sqrt(_positive("cov", "variance", variances, names, measured))
@@ -153,14 +160,12 @@ def limits(bounds: Any, names: Sequence[str], lower: Array, upper: Array) -> tup
     return lower, upper
 
 
-def robust(loss: Any, names: Sequence[str]) -> tuple[Losses, ...]:
-    """The losses to minimise in turn. Huber's has no local minima, and leads the others to the right basin."""
+def checked_losses(loss: Any, names: Sequence[str]) -> Losses | None:
+    """None for least squares."""
     if loss is None:
-        return ()
+        return None
     losses = Losses(keyed("loss", loss, names) if isinstance(loss, Mapping) else loss, names)
-    if all(isinstance(one, Huber | Squared) for one in losses.each):
-        return (losses,) if losses.robust.any() else ()
-    return Losses({name: Huber() for name, used in zip(names, losses.robust, strict=True) if used}, names), losses
+    return losses if losses.robust.any() else None
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

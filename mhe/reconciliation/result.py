@@ -5,18 +5,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mhe import checks
 from mhe.checks import Array
-from mhe.errors import EstimationError, InputError, unknown_name, warn
-from mhe.reconciliation import detection
+from mhe.errors import InputError, unknown_name
+from mhe.reconciliation import detection, robust, search
 from mhe.reconciliation.detection import Faults, MultipleTest, Suspect
 from mhe.reconciliation.elimination import row_norms, scaled
 from mhe.reconciliation.problem import Problem, listed
 from mhe.reconciliation.projection import Projection
-from mhe.reconciliation.solving import Fit, at_bound, linearise, solve
-from mhe.reconciliation.structure import Mask, Structure
+from mhe.reconciliation.solving import at_bound, solve
+from mhe.reconciliation.structure import Mask
 
 MOST_COVARIANCE = 5000
 
@@ -30,7 +29,10 @@ class Reconciliation:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._fit = problem, solve(problem)
+        self._problem, self._fit = (
+            problem,
+            solve(problem) if problem.losses is None else robust.minimise(problem, problem.losses),
+        )
         self._structure = self._fit.projection.structure
         self.names, self.balances = problem.balances.names, problem.balances.labels
         self.measured = problem.readings.copy()
@@ -65,18 +67,14 @@ class Reconciliation:
     def weights(self) -> Array:
         """The weight that a robust loss leaves each reading, from 0 to 1; NaN where there is no reading."""
         problem = self._problem
-        weights = np.ones(len(self.names))
-        if problem.losses:
-            errors = problem.whitener @ np.nan_to_num(problem.readings - self._fit.x)
-            weights = np.clip(problem.losses[-1].evaluate(errors[None])[1][0], 0, 1)
+        weights = 1.0 if problem.losses is None else np.minimum(robust.weights(problem, problem.losses, self._fit.x), 1)
         return np.where(problem.measured, weights, np.nan)
 
     @cached_property
     def _weighted(self) -> Projection:
         if not self._problem.losses:
             return self._fit.projection
-        widening = np.fmax(self.weights, 1e-12) ** -0.5
-        return Projection(self._structure, scaled(self._problem.root, columns=widening))
+        return Projection(self._structure, replace(self._problem, weights=np.nan_to_num(self.weights, nan=1)).root)
 
     @cached_property
     def sd(self) -> Array:
@@ -95,11 +93,11 @@ class Reconciliation:
 
     @cached_property
     def _biases(self) -> Faults:
-        return _faults(self._problem, self._fit, leaks=False)
+        return search.possible_faults(self._problem, self._fit, leaks=False)
 
     @cached_property
     def _biases_and_leaks(self) -> Faults:
-        return _faults(self._problem, self._fit, leaks=True)
+        return search.possible_faults(self._problem, self._fit, leaks=True)
 
     @cached_property
     def _fault_names(self) -> tuple[str, ...]:
@@ -113,13 +111,13 @@ class Reconciliation:
 
     @cached_property
     def likelihood_ratio_test(self) -> MultipleTest:
-        """Twice the log likelihood ratio, χ² on one degree, for a bias in each meter and then a leak in each balance."""
+        """Twice the log likelihood ratio, χ²(1), for a bias in each meter and then a leak in each balance."""
         faults = self._biases_and_leaks
         return MultipleTest(self._fault_names, faults.z**2, faults.z * faults.sd, faults.critical**2)
 
     @cached_property
     def nodal_test(self) -> MultipleTest:
-        """Each balance's residual at the readings over its standard deviation; NaN if it holds an unmeasured variable."""
+        """Each balance's residual at the readings over its standard deviation; NaN if a variable is unmeasured."""
         problem, matrix = self._problem, self._structure.matrix
         closed = abs(matrix) @ ~problem.measured == 0
         weighted = scaled(matrix @ problem.root, closed.astype(float))
@@ -131,21 +129,7 @@ class Reconciliation:
     @cached_property
     def suspects(self) -> list[Suspect]:
         """The faults that serial elimination finds, the most significant first."""
-        problem, n = self._problem, len(self.names)
-        found = (self._biases_and_leaks if problem.leaks else self._biases).search()
-        # Gross errors distort the point where nonlinear balances were linearised, so repeat at one free of them.
-        for _ in range(0 if problem.balances.linear else 5):
-            if not found:
-                break
-            try:
-                x = solve(self._without([min(group) for group, _ in found])).x
-            except (EstimationError, InputError) as error:
-                warn(f"the suspects rest on one linearisation, since the solve without them failed: {error}")
-                break
-            fit = linearise(problem, x, self._structure.sizes(problem.sd))
-            before, found = found, _faults(problem, fit, problem.leaks).search()
-            if {min(group) for group, _ in found} == {min(group) for group, _ in before}:
-                break
+        n, faults = len(self.names), self._biases_and_leaks if self._problem.leaks else self._biases
         return [
             Suspect(
                 names=tuple(self._fault_names[k] for k in group),
@@ -155,7 +139,7 @@ class Reconciliation:
                 sd=tuple(sd for _, sd in group.values()),
                 statistic=statistic,
             )
-            for group, statistic in found
+            for _, group, statistic in search.find(self._problem, self._fit, faults)
         ]
 
     @property
@@ -167,15 +151,11 @@ class Reconciliation:
     def cleaned(self) -> "Reconciliation":
         """The reconciliation without the suspect readings and leaking balances. A group becomes unobservable."""
         leaks = [len(self.names) + i for suspect in self.suspects for i in suspect.leaks]
-        return Reconciliation(self._without(self.gross_errors + leaks)) if self.suspects else self
-
-    def _without(self, faults: list[int]) -> Problem:
-        problem, n = self._problem, len(self.names)
-        readings, balances = problem.readings.copy(), problem.balances
-        readings[[k for k in faults if k < n]] = np.nan
-        if leaks := [k - n for k in faults if k >= n]:
-            balances = balances.select(np.setdiff1d(self._structure.leading_rows, leaks))
-        return replace(problem, balances=balances, readings=readings, guess=self._fit.x)
+        return (
+            Reconciliation(search.without(self._problem, self._fit, self.gross_errors + leaks))
+            if self.suspects
+            else self
+        )
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each variable."""
@@ -198,23 +178,3 @@ class Reconciliation:
         if variable not in self.names:
             raise unknown_name("variable", variable, self.names)
         return self.names.index(variable)
-
-
-def _faults(problem: Problem, fit: Fit, leaks: bool) -> Faults:
-    """A bias in each meter and, if asked, a leak in each balance."""
-    projection, structure = fit.projection, fit.projection.structure
-    if not leaks:
-        return Faults(projection, _rows(projection.reduced.T), fit.residual, problem.level)
-    if structure.null.shape[0]:
-        # A balance that repeats earlier ones shares their leaks, and has none of its own.
-        leading = np.isin(np.arange(len(fit.residual)), structure.leading_rows).astype(float)
-        matrix = scaled(structure.matrix, leading)
-        if not structure.small:
-            matrix.eliminate_zeros()
-        projection = Projection(Structure(matrix, problem.measured), problem.root)
-    stack: Any = np.vstack if structure.small else sparse.vstack
-    return Faults(projection, _rows(stack([projection.reduced.T, projection.combine.T])), fit.residual, problem.level)
-
-
-def _rows(matrix: Any) -> Any:
-    return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix

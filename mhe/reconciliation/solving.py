@@ -28,14 +28,12 @@ class Fit:
     residual: Array
 
 
-def solve(problem: Problem) -> Fit:
-    """Minimise the loss of the whitened adjustments, subject to the balances and the bounds."""
-    start = _start(problem)
-    fit = _project(problem, start) if problem.balances.linear else _iterate(problem, start)
+def solve(problem: Problem, start: Array | None = None) -> Fit:
+    """Least squares, subject to the balances and the bounds."""
+    start = _start(problem) if start is None or problem.balances.linear else start
+    fit = _project(problem, start) if problem.balances.linear else _off_zero(problem, _iterate(problem, start))
     if fit is None or (fit.x < problem.lower).any() or (fit.x > problem.upper).any():
-        fit = _optimise(problem, fit.x if fit and problem.balances.linear else start, fit, None)
-    for losses in problem.losses:
-        fit = _optimise(problem, fit.x, fit, losses)
+        return optimise(problem, fit.x if fit and problem.balances.linear else start, fit, None)
     return fit
 
 
@@ -107,12 +105,21 @@ def _iterate(problem: Problem, x: Array) -> Fit | None:
     return None
 
 
+def _off_zero(problem: Problem, fit: Fit | None) -> Fit | None:
+    """A product of unknowns that were both guessed as zero has no slope, and stays there. Try again beside it."""
+    if fit is None or not (stuck := (fit.x == 0) & ~fit.projection.structure.observable).any():
+        return fit
+    x = np.where(stuck, fit.projection.structure.sizes(problem.sd), fit.x)
+    other = None if _undefined(*problem.balances.evaluate(x)).size else _iterate(problem, x)
+    return other if other and np.sum(problem.errors(other.x) ** 2 - problem.errors(fit.x) ** 2) < -1e-9 else fit
+
+
 def _unmet(problem: Problem, x: Array, sizes: Array) -> Indices:
     g, jacobian = problem.balances.evaluate(x)
     return np.flatnonzero(~(np.abs(g) <= abs(jacobian) @ (1e-6 * sizes + 1e-11 * np.abs(x))))
 
 
-def _optimise(problem: Problem, start: Array, near: Fit | None, losses: Losses | None) -> Fit:
+def optimise(problem: Problem, start: Array, near: Fit | None, losses: Losses | None) -> Fit:
     """IPOPT is given independent balances only. Which they are can depend on the point, so all are checked after."""
     balances, x = problem.balances, start
     structure = near.projection.structure if near else analyse(balances.evaluate(start)[1], problem.measured)
@@ -129,7 +136,7 @@ def _optimise(problem: Problem, start: Array, near: Fit | None, losses: Losses |
     else:
         if unmet.size and not balances.linear and not np.isin(unmet, structure.rows).any():
             _refuse_conflict(problem, structure.conflict(g, np.abs(g)))
-        if unmet.size:
+        if unmet.size and losses is None:  # a robust solve follows one that did satisfy them
             held = np.flatnonzero(at_bound(problem, x, sizes))
             within = f" within the bounds of {listed(balances.names[j] for j in held)}" if held.size else ""
             cause = "they contradict each other" + ("" if balances.linear else ", or the guess is too far off")
@@ -148,7 +155,7 @@ def _run(
     """One solve for v, where x = start + sizes · v, so that IPOPT sees the same numbers in any units."""
     whitener = sparse.csc_matrix(scaled(problem.whitener, columns=sizes))
     norms = row_norms(scaled(structure.matrix, columns=sizes))[structure.rows]
-    offset = problem.whitener @ np.where(problem.measured, start - problem.readings, 0)
+    offset = problem.errors(start)
     program = _program(problem, structure.rows, whitener, losses)
     lower, upper = (problem.lower - start) / sizes, (problem.upper - start) / sizes
     parameters = np.concatenate([start, sizes, offset, 1 / norms, whitener.data])

@@ -1,0 +1,85 @@
+"""A flowsheet file: the units, the streams and their meters, and where a log keeps each reading."""
+
+import os
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mhe.checks import Array
+from mhe.errors import InputError
+from mhe.files import text
+from mhe.files.config_entries import column, table
+from mhe.files.format import Format
+from mhe.files.tables import Header, Table, read_table
+from mhe.reconciliation import Flowsheet
+
+VERSION = 1
+MOST_CHARACTERS = 2**23
+
+_TOP = ("version", "components", "correlations", "units", "streams", "equations", "columns", "log")
+
+
+class FlowsheetFile:
+    """A checked TOML file. Its tables are the arguments of `Flowsheet`, with [columns] and [log] for reading a log."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, lines, size = Path(path), [], 0
+        for line in text.lines(self.path):
+            lines.append(line.rstrip("\r\n"))
+            if (size := size + len(line)) > MOST_CHARACTERS:
+                raise InputError(f"{path}: a flowsheet is limited to {MOST_CHARACTERS:,} characters")
+        try:
+            self._read(table("top level", tomllib.loads("\n".join(lines)), _TOP))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"{path}: not valid TOML: {error}") from error
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+
+    def _read(self, given: dict[str, Any]) -> None:
+        if given.get("version", VERSION) != VERSION:
+            raise InputError(f"version: this release reads version {VERSION}, got {given['version']!r:.40}")
+        if "streams" not in given:
+            raise InputError("no [streams]; list each one, as in feed = { sd = 2 }, or feed = {} if it has no meter")
+        options = {key: given[key] for key in ("components", "equations", "correlations") if key in given}
+        self.flowsheet = Flowsheet(given.get("units", {}), given["streams"], **options)
+        if not self.flowsheet.meters:
+            raise InputError("[streams]: none has a meter; give each meter's sd or percent, as in feed = { sd = 2 }")
+        self.format = Format(**table("[log]", given.get("log", {}), (field.name for field in fields(Format))))
+        # TOML reads the bare key feed.T as a table within a table.
+        flat = {}
+        for name, value in table("[columns]", given.get("columns", {})).items():
+            flat |= {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
+        self.columns = table("[columns] (time, or a variable with a meter)", flat, ("time", *self.flowsheet.meters))
+        for name, value in self.columns.items():
+            for one in value if name == "time" and isinstance(value, list) else [value]:
+                if one is not False:
+                    column(f"columns.{name}", one)
+
+    def read_log(self, path: str | os.PathLike[str], format: Format | None = None) -> tuple[Table, Array]:
+        """The table, and its readings (rows, variables) with NaN for none. `format` overrides [log]."""
+        header, sheet = Header(Path(path), self.format.updated(format)), self.flowsheet
+        meters: dict[int, str] = {}
+        for name in sheet.meters:
+            if self.columns.get(name) is False:
+                continue
+            try:
+                index = header.index(self.columns.get(name, name))
+            except InputError as error:
+                raise InputError(
+                    f'{error} Say where {name} is under [columns], as in "{name}" = "its title".'
+                ) from error
+            if name not in self.columns and name.isdecimal() and header.titles[index] != name:
+                raise InputError(f"{path}: there is no column titled {name!r}; say where it is under [columns]")
+            if meters.setdefault(index, name) != name:
+                raise InputError(f"{path}: {meters[index]} and {name} would both be read from {header.titles[index]!r}")
+        log = read_table(header, [index + 1 for index in meters], time=self.columns.get("time", True))
+        if np.isnan(log.values).all():
+            raise InputError(f"{path}: there is no reading of any meter in any row")
+        for name in (name for name in sheet.names if name in header.titles and name not in sheet.meters):
+            log.notes.append(f"The column {name!r} was not read, since that variable has no meter in the flowsheet.")
+        readings = np.full((len(log), len(sheet.names)), np.nan)
+        readings[:, [sheet.names.index(name) for name in meters.values()]] = log.values
+        return log, readings
