@@ -210,13 +210,14 @@ def test_nonlinear_dae_with_a_parameter_and_irregular_times():
     assert history["flow"] == pytest.approx(np.sqrt(history["upper"]))
 
 
-def test_it_recovers_from_an_estimate_outside_the_models_domain():
+@pytest.mark.parametrize("reading", [0.05, -9999, 1e30])
+def test_it_recovers_from_an_estimate_outside_the_models_domain(reading):
     model, tuning = tanks()
     y = np.tile([1.0, 1 / 0.64], (30, 1))
-    y[10, 0] = 0.05
-    with pytest.warns(mhe.EstimationWarning, match="state was held"):
+    y[10, 0] = reading
+    with pytest.warns(mhe.EstimationWarning, match="failed"):
         history = mhe.MSUMV(model, **{**tuning, "steps": 1}).run(y)
-    assert np.isfinite(history.mean).all() and history.ok[14:].all()
+    assert np.isfinite(history.mean).all() and history.ok[20:].all()
     assert history["inflow"][-1] == pytest.approx(1, abs=0.02)
 
 

@@ -11,6 +11,7 @@ from mhe.checks import Array
 from mhe.errors import InputError, unknown_name, warn
 from mhe.estimator import Estimator
 from mhe.filters import algebra
+from mhe.filters.recursion import ABSURD, HELD, LOST, UNREAD, farthest
 from mhe.filters.unknown_input_rank import require_rank
 from mhe.filters.unknown_input_window import Fit, Window
 from mhe.models.batch import FAILED
@@ -74,7 +75,7 @@ class MSUMV(Estimator):
         self._mover, self._reader = system.mover(1, derive=True), system.reader(1, derive=True)
         noise = root(system.Q)
         self._noise = np.vstack([noise, np.zeros((m, n))])[:, noise.any(axis=0)]
-        self._usable = system.mean[self._inputs].copy()
+        self._predicted, self._farthest = system.mean.copy(), farthest(system)
         self._settled, self._warned_diverging = np.zeros(0), False
         self._restart(system.P0)
 
@@ -92,12 +93,16 @@ class MSUMV(Estimator):
     def _update(self, complete: bool) -> Outcome:
         if not self._read():
             self._innovation[:] = np.nan
-            return Outcome(False, "the outputs are not finite at the prediction")
+            return Outcome(False, UNREAD)
         C = self._reader.jacobian[0]
         # A reading that depends on d sees the value for the coming interval, one slope further on.
         C = np.hstack([C, C[:, self._inputs]])
         self._innovation[:] = residual = self._y - self._reader.out[0]
         self._innovation_cov[:] = C @ self._spread @ C.T + self.system.R
+        # An input may jump by any number of standard deviations, so the reading must also dwarf its prediction.
+        usual = np.maximum(np.sqrt(self._innovation_cov.diagonal()), 1e-3 * np.abs(self._reader.out[0]))
+        if (np.abs(residual) > self._farthest * usual).any():
+            return ABSURD
         T = self._whiten
         if not complete:
             present = np.isfinite(self._y)
@@ -111,7 +116,7 @@ class MSUMV(Estimator):
             fit = self._fit = self._solve()
         if fit is None:
             self._restart(self.system.P0 + self.system.Q)
-            return Outcome(False, "the covariance was lost, and starts again from P0")
+            return Outcome(False, LOST)
         self._mean[:] = fit.mean[: self.system.n]
         self._set_spread(fit.factor @ fit.factor.T)
         if self.system.nz and not self._read():
@@ -145,15 +150,10 @@ class MSUMV(Estimator):
         return OK
 
     def _predict(self, dt: float) -> None:
-        mover, system, n = self._mover, self.system, self.system.n
-        mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = self._mean, self._z, self._held, dt, 0
-        flags = mover.run()
-        periods = dt / self.dt
+        mover, system, n, periods = self._mover, self.system, self.system.n, dt / self.dt
+        flags = self._move(self._mean, dt)
         if flags & FAILED:
-            self._trouble = "the model gave NaN or could not be integrated, so the state was held"
-            self._mean[self._inputs] = self._usable
-            np.clip(self._mean, system.lower, system.upper, out=self._mean)
-            self._restart(self._cov + periods * system.Q)
+            self._recover(dt)
             return
         if flags:
             self._warn_inaccurate()
@@ -161,23 +161,41 @@ class MSUMV(Estimator):
             self._window.open(self._fit)
             self._fit = None
         self._complete = max(self._complete, 0)
-        self._usable[:] = self._mean[self._inputs]
         A = np.eye(len(self._spread))
         A[:n, :n], A[:n, n:] = mover.jacobian[0], periods * mover.jacobian[0][:, self._inputs]
         noise, stages = np.sqrt(periods) * self._noise, self._window.stages
         with np.errstate(all="ignore"):
             stages[-1] = stages[-1].moved(A, self._joined(mover.out[0]) - A @ self._joined(self._mean), noise)
             self._set_spread(algebra.propagate(A, self._spread, noise @ noise.T))
-        self._mean[:] = mover.out[0]
+        self._mean[:] = self._predicted[:] = mover.out[0]
         if not np.isfinite(self._spread).all():
-            self._trouble = "the covariance was lost, and starts again from P0"
+            self._trouble = LOST
             self._restart(system.P0 + system.Q)
+
+    def _recover(self, dt: float) -> None:
+        """With no prior to restrain the inputs, one bad reading can take the estimate out of the model's domain."""
+        system = self.system
+        for point, cov, name in ((self._predicted, self._cov, "the last prediction"), (system.mean, system.P0, "x0")):
+            if not self._move(point, dt) & FAILED:
+                self._mean[:] = self._predicted[:] = self._mover.out[0]
+                self._trouble = f"the model could not be integrated from the estimate, so it starts again from {name}"
+                self._restart(cov + dt / self.dt * system.Q)
+                return
+        self._trouble = HELD
+        np.clip(self._mean, system.lower, system.upper, out=self._mean)
+        self._restart(self._cov + dt / self.dt * system.Q)
+
+    def _move(self, point: Array, dt: float) -> int:
+        mover = self._mover
+        mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = point, self._z, self._held, dt, 0
+        return mover.run()
 
     def _read(self) -> bool:
         reader = self._reader
         reader.x[0], reader.z[0], reader.u[:] = self._mean, self._z, self._u
         failed = reader.run()
-        self._z[:] = reader.z[0]
+        if not failed:
+            self._z[:] = reader.z[0]
         return not failed
 
     def _joined(self, mean: Array) -> Array:
@@ -191,13 +209,14 @@ class MSUMV(Estimator):
         return {**super()._settings(), "unknown": list(self.unknown), "steps": self.steps, "Qd": self._Qd.tolist()}
 
     def _state(self) -> dict[str, Any]:
-        arrays = {"spread": self._spread, "usable": self._usable, "settled": self._settled}
+        arrays = {"spread": self._spread, "predicted": self._predicted, "settled": self._settled}
         return {**self._window.state(), **arrays, "complete": self._complete, "fitted": self._fit is not None}
 
     def _load(self, state: dict[str, Any]) -> None:
         self._window.load(state)
         self._spread = state["spread"].reshape(self._spread.shape)
-        self._usable[:], self._settled, self._complete = state["usable"], state["settled"], int(state["complete"])
+        self._predicted[:], self._settled = state["predicted"], state["settled"]
+        self._complete = int(state["complete"])
         self._fit = self._window.solve() if state["fitted"] else None
 
 

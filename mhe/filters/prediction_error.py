@@ -1,0 +1,270 @@
+"""The recursive prediction-error estimator: a model's parameters and its filter gain, learnt together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are
+
+from mhe import checks
+from mhe.checks import Array
+from mhe.errors import InputError
+from mhe.estimator import Estimator
+from mhe.filters import algebra
+from mhe.filters.prediction_error_fit import RecursiveFit, within_bounds
+from mhe.filters.recursion import ABSURD, FARTHEST, HELD, LOST, UNREAD
+from mhe.models.batch import FAILED
+from mhe.models.model import Model
+from mhe.models.system import System
+from mhe.noise import Unknown, root, whitener
+from mhe.results import OK, Outcome
+
+MOST_ADJUSTED = 2000
+HALVINGS = 8
+LARGEST_POLE = 1 - 1e-6
+
+
+class RPE(Estimator):
+    """Ljung's recursive prediction-error method, on the innovation model
+
+        ε = y − h(x̂, θ),   x̂ ← x̂ + L ε,   then   x̂ ← F(x̂, u, θ)
+
+    Each sample takes a Gauss-Newton step on Σ λᵃᵍᵉ εᵀ Λ⁻¹ ε, with λ = `forgetting`, in the unknowns θ, the gain L and
+    the initial state. The derivatives are those of the discretised model, carried along as W = ∂x̂/∂[θ; L; x(0)].
+    A step is halved until the predictor A (I − L C) is stable, and θ keeps within its bounds; the states' are ignored.
+
+    L starts from `gain` (nx, ny), by default the steady Kalman gain for Q and R. `gain_sd` is its prior spread, where 1
+    is a gain that follows the readings fully; 0 holds it. `P` rests on Q and R, which the readings do not revise.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        dt: float | None = None,
+        x0: Any,
+        P0: Any,
+        Q: Any,
+        R: Any,
+        estimate: Mapping[str, Unknown] | None = None,
+        forgetting: float = 1.0,
+        gain: Any = None,
+        gain_sd: float = 0.3,
+        discretization: Any = "collocation",
+        on_failure: str = "warn",
+        timing: bool = False,
+    ) -> None:
+        self.forgetting = checks.scalar("forgetting", forgetting, above=0)
+        if self.forgetting > 1:
+            raise InputError(f"forgetting: expected a factor of at most 1, got {self.forgetting:g}")
+        self._gain_sd = checks.scalar("gain_sd", gain_sd, minimum=0)
+        system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, discretization=discretization)
+        n, nx, ny = system.n, system.nx, system.ny
+        if n + nx * ny > MOST_ADJUSTED:
+            raise InputError(
+                f"model: {n + nx * ny} states, unknowns and gains to adjust; the limit is {MOST_ADJUSTED}. "
+                "Use mhe.reduce first."
+            )
+        self._first_gain = None if gain is None else _checked_gain(gain, nx, ny)
+        super().__init__(system, on_failure=on_failure, timing=timing)
+        self._mover, self._reader = system.mover(1, derive=True), system.reader(1, derive=True)
+        self._moved: tuple[bytes, int] = b"", 0
+        self._theta, self._gains = slice(n - nx), slice(n - nx, n - nx + nx * ny)
+        self._restart()
+
+    @property
+    def gain(self) -> Array:
+        """L, (nx, ny). Unless it was given, it is zero until the first `predict`."""
+        return self._L.copy()
+
+    @property
+    def gradient(self) -> Array:
+        """∂ŷ/∂[θ; L by row] of the prediction in the last `update`, (ny, unknowns + nx·ny)."""
+        return self._gradient[:, : self._gains.stop].copy()
+
+    def _restart(self) -> None:
+        """Begin from the prior."""
+        system, nx = self.system, self.system.nx
+        gain = np.zeros((nx, system.ny)) if self._first_gain is None else self._first_gain.copy()
+        self._mean[:] = system.mean
+        spreads = root(system.P0[nx:, nx:]), np.zeros((gain.size, gain.size)), root(system.P0[:nx, :nx])
+        self._fit = RecursiveFit(block_diag(*spreads), system.R, self.forgetting)
+        # The rows are those of [x; θ], so that the model's own Jacobians carry it along.
+        self._W = np.zeros((system.n, len(self._fit.cov)))
+        self._W[:nx, -nx:], self._W[nx:, self._theta] = np.eye(nx), np.eye(system.n - nx)
+        self._gradient = np.zeros((system.ny, len(self._fit.cov)))
+        self._L, self._tuned = gain, False
+        # The part of the states' covariance that the noises cause, for known parameters.
+        self._noise = np.zeros((nx, nx))
+        self._publish()
+
+    def _update(self, complete: bool) -> Outcome:
+        if not self._read():
+            self._innovation[:] = np.nan
+            return Outcome(False, UNREAD)
+        C, present = self._reader.jacobian[0].copy(), np.isfinite(self._y)
+        self._innovation[:] = self._y - self._reader.out[0]
+        self._gradient = C @ self._W
+        self._innovation_cov[:] = self._fit.innovations + self._fit.spread(self._gradient)
+        if not present.any():
+            return OK
+        if (np.abs(self._innovation) > FARTHEST * np.sqrt(self._innovation_cov.diagonal())).any():
+            return ABSURD
+        with np.errstate(all="ignore"):
+            try:
+                note = self._adjust(C[:, : self.system.nx], present)
+                lost = not (np.abs(self._mean).max() < 1e150 and np.abs(self._fit.innovations).max() < 1e300)
+            except np.linalg.LinAlgError:
+                lost = True
+        if lost or not np.isfinite(self._cov).all():
+            self._restart()
+            return Outcome(False, LOST)
+        if self.system.nz and not self._read():
+            return Outcome(False, "the algebraic equations have no solution at the estimate")
+        nx, edge = self.system.nx, (self._mean <= self.system.lower) | (self._mean >= self.system.upper)
+        at_bound = tuple(name for name, there in zip(self.system.unknowns, edge[nx:], strict=True) if there)
+        return Outcome(note=note, at_bound=at_bound)
+
+    def _adjust(self, C: Array, present: Any) -> str:
+        """Take the Gauss-Newton step, as far as it leaves the predictor stable, and correct the states."""
+        fit, system, nx, psi = self._fit, self.system, self.system.nx, self._gradient
+        fit.forget()
+        error, T = np.where(present, self._innovation, 0), whitener(fit.innovations, present)
+        correction = algebra.correct(fit.cov, T @ psi @ fit.scale, T @ error)
+        fit.cov, start, gain = correction.cov, self._mean.copy(), self._L
+        lower, upper = system.lower[nx:], system.upper[nx:]
+        step = fit.scale @ correction.step
+        if ((start[nx:] + step[self._theta] < lower) | (start[nx:] + step[self._theta] > upper)).any():
+            step = within_bounds(step, fit.spread(np.eye(len(step))), lower - start[nx:], upper - start[nx:])
+        G = np.eye(system.ny) if present.all() else fit.completion(present)
+
+        def take(share: float) -> Array:
+            # W moves the states to where the new numbers would have brought them.
+            left = G @ (error - share * psi @ step)
+            self._L = gain + share * step[self._gains].reshape(gain.shape)
+            self._mean[:] = start + share * self._W @ step
+            self._mean[:nx] += self._L @ left
+            margin = 1e-12 * system.typical[nx:]
+            for bound, reached in (
+                (lower, self._mean[nx:] < lower + margin),
+                (upper, self._mean[nx:] > upper - margin),
+            ):
+                self._mean[nx:][reached] = bound[reached]
+            return left
+
+        share, left, note, pole = 1.0, take(1.0), "", 0.0
+        if self._tuned and (pole := self._pole(C)) > LARGEST_POLE:
+            take(0.0)
+            limit = max(LARGEST_POLE, self._pole(C) + 1e-12)
+            while pole > limit and share:
+                share, note = share / 2 if share > 0.5**HALVINGS else 0.0, "step shortened to keep the predictor stable"
+                take(share)
+                pole = self._pole(C)
+            left = take(share)
+        applied = self._L @ G
+        fit.learn_innovations(left, fit.spread(G @ psi) + fit.innovations - G @ fit.innovations)
+        self._W[:nx] -= applied @ psi
+        if self._tuned or self._first_gain is not None:
+            self._W[:nx, self._gains] += (np.eye(nx)[:, :, None] * left).reshape(nx, -1)
+        self._noise = algebra.propagate(np.eye(nx) - applied @ C, self._noise, applied @ system.R @ applied.T)
+        if 1 + 1e-6 < pole < np.inf:
+            # No step was to blame: the gain came in unstable, or the plant has moved from where it was learnt.
+            self._W[:, self._gains], note = 0, "the gain was unstable, and starts again from Q and R"
+            self._tune(None)
+        self._publish()
+        return note
+
+    def _pole(self, C: Array) -> float:
+        """The largest pole of the predictor at the present estimate; infinite where the model fails."""
+        if self._move(self.dt) & FAILED:
+            return np.inf
+        A = self._mover.jacobian[0, : len(self._L), : len(self._L)]
+        return float(np.abs(np.linalg.eigvals(A - A @ self._L @ C)).max())
+
+    def _predict(self, dt: float) -> None:
+        system, nx, periods = self.system, self.system.nx, dt / self.dt
+        if not self._tuned:
+            self._tune(self._first_gain)
+        flags, A = self._move(dt), self._mover.jacobian[0]
+        if flags & FAILED:
+            self._trouble = HELD
+            np.clip(self._mean, system.lower, system.upper, out=self._mean)
+            A = np.eye(system.n)
+        else:
+            self._mean[:] = self._mover.out[0]
+            if flags:
+                self._warn_inaccurate()
+        with np.errstate(all="ignore"):
+            self._W = A @ self._W
+            self._noise = algebra.propagate(A[:nx, :nx], self._noise, periods * system.Q[:nx, :nx])
+            self._fit.drift(periods * system.Q.diagonal()[nx:])
+            self._publish()
+        if not np.isfinite(self._cov).all():
+            self._trouble = LOST
+            self._restart()
+
+    def _tune(self, gain: Array | None) -> None:
+        """Take Λ, the spread of L and, unless `gain` is given, L itself from the steady Kalman filter at the present estimate."""
+        system, nx = self.system, self.system.nx
+        if not self._read() or self._move(self.dt) & FAILED:
+            return
+        sizes, T = system.typical[:nx], whitener(system.R, np.ones(system.ny, dtype=bool))
+        A, C = self._mover.jacobian[0, :nx, :nx], self._reader.jacobian[0, :, :nx]
+        try:
+            scaled = (A * sizes / sizes[:, None]).T, (T @ C * sizes).T, system.Q[:nx, :nx] / np.outer(sizes, sizes)
+            P = solve_discrete_are(*scaled, np.eye(system.ny)) * np.outer(sizes, sizes)
+        except (np.linalg.LinAlgError, ValueError):
+            self._trouble = "there is no steady Kalman gain: every undamped state needs noise in Q, and must be seen"
+            return
+        self._fit.innovations = algebra.propagate(C, P, system.R)
+        T = whitener(self._fit.innovations, np.ones(system.ny, dtype=bool))
+        self._L = P @ C.T @ T.T @ T if gain is None else gain.copy()
+        # L Λ Lᵀ ≤ P holds for any Kalman gain, so these two roots give the gain's natural units.
+        # Stretching them until C L can reach 1 lets the gain recover from a Q that was stated far too small.
+        reach = np.linalg.norm(T @ C @ root(P), 2) or 1.0
+        self._fit.renew(self._gains, self._gain_sd / reach * np.kron(root(P), T.T))
+        self._tuned = True
+
+    def _move(self, dt: float) -> int:
+        """Fill the mover. The test of stability has often made this very move already."""
+        mover, key = self._mover, np.concatenate([self._mean, self._z, self._held, [dt]]).tobytes()
+        if key != self._moved[0]:
+            mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = self._mean, self._z, self._held, dt, 0
+            self._moved = key, mover.run()
+        return self._moved[1]
+
+    def _read(self) -> bool:
+        reader = self._reader
+        reader.x[0], reader.z[0], reader.u[:] = self._mean, self._z, self._u
+        failed = reader.run()
+        if not failed:
+            self._z[:] = reader.z[0]
+        return not failed
+
+    def _publish(self) -> None:
+        self._cov[:] = self._fit.spread(self._W)
+        self._cov[: len(self._noise), : len(self._noise)] += self._noise
+
+    def _settings(self) -> dict[str, Any]:
+        gain = None if self._first_gain is None else self._first_gain.tolist()
+        return {**super()._settings(), "forgetting": self.forgetting, "gain": gain, "gain_sd": self._gain_sd}
+
+    _KEPT = ("L", "W", "noise", "gradient")
+
+    def _state(self) -> dict[str, Any]:
+        return {**self._fit.state(), **{key: getattr(self, f"_{key}") for key in (*self._KEPT, "tuned")}}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        self._fit.load(state)
+        for key in self._KEPT:
+            setattr(self, f"_{key}", state[key].reshape(getattr(self, f"_{key}").shape))
+        self._tuned = bool(state["tuned"])
+
+
+def _checked_gain(gain: Any, nx: int, ny: int) -> Array:
+    array = checks.numbers("gain", gain)
+    if array.ndim < 2 and min(nx, ny) == 1 and array.size == nx * ny:
+        array = array.reshape(nx, ny)
+    if array.shape != (nx, ny) or not np.isfinite(array).all():
+        raise InputError(f"gain: expected a {nx}×{ny} matrix of finite numbers, a row a state, got {gain!r:.80}")
+    return array
