@@ -9,10 +9,25 @@ from typing import Any as _Any
 if not (_Path(__file__).parent / "models").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
-from mhe.arrival_cost import EKFArrival, FixedArrival, Gaussian, Mixture, NoArrival, QRArrival
+from mhe.arrival_cost import (
+    EKFArrival,
+    EnKFArrival,
+    FixedArrival,
+    Gaussian,
+    KDEArrival,
+    Mixture,
+    MixtureArrival,
+    NoArrival,
+    ParticleArrival,
+    QRArrival,
+    UKFArrival,
+)
 from mhe.constraints import Constraint
 from mhe.errors import EstimationError, EstimationWarning, InputError, LateReadingError
+from mhe.filters.ensemble import EnKF
 from mhe.filters.kalman import EKF, KF
+from mhe.filters.particle import ParticleFilter
+from mhe.filters.unscented import UKF
 from mhe.full_information import FIE
 from mhe.losses import L1, Cauchy, Fair, Huber, Tukey
 from mhe.models.discretization import Collocation, Shooting
@@ -22,36 +37,95 @@ from mhe.noise import Bias, Disturbance, Unknown, sd
 from mhe.results import Estimate, History, Outcome
 from mhe.solvers import IPOPT, RTI, SQP, AdvancedStep
 
+if TYPE_CHECKING:
+    from mhe.comparison import compare
+    from mhe.filters.prediction_error import RPE
+    from mhe.filters.unknown_input import MSUMV
+    from mhe.identification import identify
+    from mhe.learned import LearnedMHE
+    from mhe.networks import ConsensusMHE, PartitionedMHE, Unit
+    from mhe.observer import ObserverMHE, SetObserver
+    from mhe.reconciliation import Flowsheet, reconcile
+    from mhe.reduction import reduce
+    from mhe.tuning import tune
+
 __version__ = "0.1.0"
 
 # The tools around the core load on first use, so that `import mhe` brings in only what estimation needs.
 _ON_DEMAND = {
-    "UKF": "mhe.filters.unscented",
-    "EnKF": "mhe.filters.ensemble",
-    "ParticleFilter": "mhe.filters.particle",
     "MSUMV": "mhe.filters.unknown_input",
     "RPE": "mhe.filters.prediction_error",
     "compare": "mhe.comparison",
     "tune": "mhe.tuning",
     "identify": "mhe.identification",
     "reduce": "mhe.reduction",
-    "reconcile": "mhe.reconciliation",
     "Flowsheet": "mhe.reconciliation",
-    "Unit": "mhe.networks",
-    "PartitionedMHE": "mhe.networks",
+    "reconcile": "mhe.reconciliation",
     "ConsensusMHE": "mhe.networks",
+    "PartitionedMHE": "mhe.networks",
+    "Unit": "mhe.networks",
     "LearnedMHE": "mhe.learned",
     "ObserverMHE": "mhe.observer",
+    "SetObserver": "mhe.observer",
 }
 
-if TYPE_CHECKING:
-    pass
-
 __all__ = [
-    "EKF", "FIE", "IPOPT", "KF", "L1", "MHE", "RTI", "SQP", "AdvancedStep", "Bias", "Cauchy", "Collocation",
-    "Constraint", "Disturbance", "EKFArrival", "Estimate", "EstimationError", "EstimationWarning", "Fair",
-    "FixedArrival", "Gaussian", "History", "Huber", "InputError", "LateReadingError", "Mixture", "Model", "NoArrival",
-    "Outcome", "QRArrival", "Shooting", "Tukey", "Unknown", "sd",
+    "EKF",
+    "FIE",
+    "IPOPT",
+    "KF",
+    "L1",
+    "MHE",
+    "MSUMV",
+    "RPE",
+    "RTI",
+    "SQP",
+    "UKF",
+    "AdvancedStep",
+    "Bias",
+    "Cauchy",
+    "Collocation",
+    "ConsensusMHE",
+    "Constraint",
+    "Disturbance",
+    "EKFArrival",
+    "EnKF",
+    "EnKFArrival",
+    "Estimate",
+    "EstimationError",
+    "EstimationWarning",
+    "Fair",
+    "FixedArrival",
+    "Flowsheet",
+    "Gaussian",
+    "History",
+    "Huber",
+    "InputError",
+    "KDEArrival",
+    "LateReadingError",
+    "LearnedMHE",
+    "Mixture",
+    "MixtureArrival",
+    "Model",
+    "NoArrival",
+    "ObserverMHE",
+    "Outcome",
+    "ParticleArrival",
+    "ParticleFilter",
+    "PartitionedMHE",
+    "QRArrival",
+    "SetObserver",
+    "Shooting",
+    "Tukey",
+    "UKFArrival",
+    "Unit",
+    "Unknown",
+    "compare",
+    "identify",
+    "reconcile",
+    "reduce",
+    "sd",
+    "tune",
 ]  # fmt: skip
 
 
@@ -64,4 +138,4 @@ def __getattr__(name: str) -> _Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_ON_DEMAND})
+    return sorted(__all__)

@@ -35,10 +35,8 @@ class Estimator(ABC):
         # Python would name a misspelt option too, but as a TypeError and without the valid ones.
         known: list[str] = []
         for base in cls.__mro__:
-            parameters = signature(base.__init__).parameters.values() if "__init__" in vars(base) else None
-            known += [
-                p.name for p in parameters or () if p.kind is not p.VAR_KEYWORD and p.name not in ("self", *known)
-            ]
+            parameters = signature(vars(base)["__init__"]).parameters.values() if "__init__" in vars(base) else ()
+            known += [p.name for p in parameters if p.kind is not p.VAR_KEYWORD and p.name not in ("self", *known)]
             if parameters and all(p.kind is not p.VAR_KEYWORD for p in parameters):
                 break
         for name in options:
@@ -105,19 +103,19 @@ class Estimator(ABC):
         held = self._held
         if not (type(u) is np.ndarray and u.dtype is _FLOAT and u.shape == held.shape and isfinite(sum(u.tolist()))):
             u = held if u is None and not held.size else checks.vector("u", u, self.model.inputs)
+        span = self.dt if dt is None else self._span("dt", dt)
+        self._started = self._input_known = True
         if dt is None:
             # Counting periods keeps rounding from building up in the clock.
             self._ticks += 1
-            dt, self._t = self.dt, self._origin + self._ticks * self.dt
+            self._t = self._origin + self._ticks * self.dt
         else:
-            dt = self._span("dt", dt)
-            self._set_clock(self._t + dt)
+            self._set_clock(self._t + span)
         held[:] = u
         if self._feedthrough:
             self._u[:] = u
-        self._started = self._input_known = True
         self._logged = False
-        self._do_predict(dt)
+        self._do_predict(span)
 
     def run(self, y: Any, u: Any = None, t: Any = None) -> History:
         """Replay a log. Row k holds y(k) and the input held from t(k) to t(k+1); `t` defaults to one row a period.

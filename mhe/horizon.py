@@ -6,8 +6,7 @@ import numpy as np
 
 from mhe.arrival_cost import Departure, EKFArrival
 from mhe.checks import Array
-from mhe.errors import InputError, LateReadingError
-from mhe.models.simulation import whole_periods
+from mhe.errors import InputError
 from mhe.noise import whitener
 from mhe.priors import Gaussian, Mixture
 from mhe.solvers.kernel import Kernel
@@ -64,23 +63,6 @@ class Horizon:
                     return False
             return kernel.linearise()
         return True
-
-    def locate(self, t: float, tolerance: float) -> tuple[int, bool]:
-        """The last node at or before time t, and whether t is that node's own time."""
-        w, system = self.kernel.window, self.system
-        if t < w.t[0] - tolerance:
-            raise LateReadingError(
-                f"t: the reading from {t:g} is older than the window, which starts at {w.t[0]:g}, so it was not used; "
-                "a longer horizon would reach it"
-            )
-        k = int(np.searchsorted(w.t[: w.count], t + tolerance, side="right")) - 1
-        if system.model.discrete:
-            nearest = int(np.argmin(np.abs(w.t[: w.count] - t)))
-            if abs(w.t[nearest] - t) <= 0.25 * system.dt:
-                return nearest, True
-            whole_periods("t", t - w.t[k], system.dt)
-            whole_periods("t", w.t[k + 1] - t, system.dt)
-        return k, bool(t - w.t[k] <= tolerance)
 
     def split(self, k: int, t: float) -> int:
         """Add a node at time t in the interval after node k, or at its very time, and return its index."""
@@ -141,6 +123,7 @@ class Horizon:
                 target = getattr(owner, key)[:count]
                 target[:] = state[f"{name}.{key}"].reshape(target.shape)
         w.count, w.mean[:], w.cov[:] = count, state["prior.mean"], state["prior.cov"]
+        kernel.sweep.start[:count] = w.x[:count]
         self.extras = int(w.extra[:count].sum())
         kernel.mixture = Mixture(**group("mixture")) if group("mixture") else None
         kernel.kept = group("solver")

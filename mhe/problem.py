@@ -10,7 +10,7 @@ from mhe.errors import InputError
 from mhe.losses import Losses
 from mhe.models.model import Model
 from mhe.models.system import System
-from mhe.noise import whitener
+from mhe.noise import is_diagonal, whitener
 
 
 class Problem:
@@ -46,3 +46,4 @@ class Problem:
         self.robust = bool(self.losses.robust.any())
         self.linear = system.step.linear and system.node.linear
         self.whiten = np.ascontiguousarray(whitener(system.R, np.ones(system.ny, dtype=bool)))
+        self.diagonal = is_diagonal(system.R)  # so is every T then, which keeps IPOPT's derivatives sparse

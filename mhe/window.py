@@ -13,7 +13,7 @@ class Window:
 
     Of the node:
         t, y, u          time, readings (NaN if missing), and the input that the outputs see
-        whiten, weight   T, which standardises the readings that are there, and the robust loss's weights
+        whiten, weight   T (lower triangular), which standardises the readings, and the robust loss's weights
         lower, upper     the limits of [ξ; g]
         x, z             the solution so far; x holds the states and the unknowns
         costate          λ, such that the noise that led here is Q λ (at the first node, x − mean = cov λ)
@@ -82,7 +82,3 @@ class Window:
         self.table[k + 1 : self.count + 1] = self.table[k : self.count]
         self.table[k] = self.blank
         self.count += 1
-
-    def readings(self, k: int) -> bool:
-        """Whether node k has any."""
-        return bool(np.isfinite(self.y[k]).any())

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from mhe.checks import Array
+from mhe.filters.truncation import VAGUE
 from mhe.models.batch import FAILED, Batch
 from mhe.priors import Mixture
 from mhe.problem import Problem
 from mhe.solvers import sweep_native
 from mhe.solvers.active_set import ActiveSet
-from mhe.solvers.sweep import LOST, VAGUE, Sweep
+from mhe.solvers.sweep import LOST, VIOLATED, Sweep
 from mhe.solvers.sweep_traced import LARGEST_TRACED, TracedSweep
 from mhe.window import Window
 
@@ -79,8 +80,30 @@ class Kernel:
 
     def factor(self, first: int) -> None:
         """Bring the factors up to date from node `first`."""
-        self.factored = count = self.window.count
-        self._factor(first, count)
+        first, self.factored = min(first, self.factored), self.window.count
+        if first < self.factored:
+            self._factor(first, self.factored)
+
+    def refresh(self) -> bool:
+        """Linearise and factorise. False, with a `reason`, if the result is not finite."""
+        if not self.linearise():
+            return False
+        self.factor(0)
+        self.reason = "the covariance is not finite"
+        return bool(np.isfinite(self.sweep.cov[self.window.count - 1]).all())
+
+    def adopt(self) -> bool:
+        """Find the covariance at a solution that did not come from `accept`. Fails as `refresh` does."""
+        w = self.window
+        if not np.isfinite(w.x[: w.count]).all():
+            self.reason = "the solver returned NaN"
+            return False
+        if not self.refresh():
+            return False
+        self.reweight(w.x)
+        self.factor(self.factored)
+        self.hold(self.sweep.solve(w.count) == VIOLATED)
+        return True
 
     def step(self, force: Array | None = None) -> float:
         """Solve the linearised problem, with its limits, into `sweep.trial`. `force` (count, n) adds −forceᵀ ξ to it.
@@ -149,7 +172,7 @@ class Kernel:
         return change
 
     def robust_step(self, first: int, tolerance: float, most: int, force: Array | None = None) -> float:
-        """As `step`, with the readings from node `first` on reweighted until their weights settle, up to `most` times."""
+        """As `step`, reweighting the readings from node `first` on until they settle, up to `most` times."""
         size = self.step(force)
         mixture, self.mixture = self.mixture, None  # its local model needs a line search, so it is not iterated here
         for _ in range(most if self.problem.robust else 0):

@@ -73,8 +73,7 @@ def _node(problem: Problem) -> ca.Function:
     x, z, u, y, whiten = (system.kind.sym("a", size) for size in (system.n, system.nz, system.nu, ny, ny * ny))
     alg, end = system.node.equations(z, x, u, system.p, 0)
     T = ca.reshape(whiten, ny, ny).T
-    diagonal = np.count_nonzero(problem.whiten) == ny
-    cost = problem.losses.function(ca.diag(T) * (y - end[:ny]) if diagonal else T @ (y - end[:ny]))[0]
+    cost = problem.losses.function(ca.diag(T) * (y - end[:ny]) if problem.diagonal else T @ (y - end[:ny]))[0]
     return ca.Function("node", [x, z, u, y, whiten], [cost, alg, end[ny:, 0]])
 
 
@@ -93,4 +92,5 @@ def _mixture_cost(x: Any, means: Any, whiteners: Any, heights: Any) -> Any:
     point, mean, whitener = ca.SX.sym("x", n), ca.SX.sym("mean", n), ca.SX.sym("whitener", n * n)
     square = ca.Function("square", [point, mean, whitener], [ca.sumsqr(ca.reshape(whitener, n, n).T @ (point - mean))])
     logs = heights - square.map(heights.numel())(x, means, whiteners) / 2
-    return -ca.logsumexp(logs.T)
+    top = ca.mmax(logs)
+    return -top - ca.log(ca.sum2(ca.exp(logs - top)))

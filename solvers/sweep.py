@@ -10,7 +10,7 @@ import numpy as np
 
 from mhe.checks import Array
 from mhe.filters import algebra
-from mhe.filters.truncation import truncate
+from mhe.filters.truncation import VAGUE, truncate
 from mhe.problem import Problem
 from mhe.solvers import active_set
 from mhe.solvers.products import propagate
@@ -18,8 +18,6 @@ from mhe.window import Window
 
 VIOLATED, LOST = 1, 2
 AT_BOUND = 1
-# A state is vague while its standard deviation is above this share of its magnitude.
-VAGUE = 0.1
 
 
 class Sweep:

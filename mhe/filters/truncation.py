@@ -9,6 +9,8 @@ from mhe.checks import Array
 # A mean that is farther out than this many standard deviations points to a wrong prior, not to a narrow posterior.
 FARTHEST = 5.0
 MOST_BOUNDS = 40
+# A state is vague while its standard deviation is above this share of its magnitude.
+VAGUE = 0.1
 
 
 def truncate(mean: Array, cov: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
