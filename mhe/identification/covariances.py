@@ -25,7 +25,7 @@ _JOINT = 0.1
 
 
 class Pieces(NamedTuple):
-    """Stretches of a log side by side: `y` and `u` (rows, pieces, ·), each one's first state, and the rows that count."""
+    """Stretches of a log side by side: their first states, `y` and `u` (rows, pieces, ·), and the rows that count."""
 
     x0: Array
     y: Array

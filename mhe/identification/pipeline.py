@@ -169,8 +169,8 @@ def _orders(signals: list[Array], outputs: tuple[str, ...], order: int | None, l
     needed = max(20 if order is None else 10, lowest + 2, lowest * width + 2 if method == "ls" else lowest * width // 2)
     if min(rows(lowest)) < needed:
         raise InputError(
-            f"y: too little data for {outputs[int(np.argmin(rows(lowest)))]}; order {lowest} needs {needed} readings that "
-            f"each follow {lowest} complete rows, and there are {min(rows(lowest))}"
+            f"y: too little data for {outputs[int(np.argmin(rows(lowest)))]}; order {lowest} needs {needed} "
+            f"readings that each follow {lowest} complete rows, and there are {min(rows(lowest))}"
         )
     if order:
         return [order]

@@ -74,20 +74,24 @@ def require_variation(record: Record) -> None:
                 )
 
 
-def detrended(record: Record, detrend: str) -> Record:
-    """Level each experiment ("experiment"), or also remove its straight line ("linear"). The overall means stay."""
+def detrended(record: Record, detrend: str, fitted: Sequence[int] | None = None) -> Record:
+    """Level each experiment ("experiment"), or also remove its straight line ("linear"). The overall means stay.
+
+    With `fitted`, the levels and lines come from that many rows of each experiment, and are extended over the rest.
+    """
     if not isinstance(detrend, str) or detrend not in DETRENDS:
         raise unknown_name("detrend", detrend, DETRENDS)
     if detrend == "mean":
         return record
     y, u = record.y.copy(), record.u.copy()
     for column in (*y.T, *u.T):
-        mean = np.nanmean(column)
-        for part in record.experiments:
-            rows = part.start + np.flatnonzero(np.isfinite(column[part]))
+        pieces = [column[part] for part in record.experiments]
+        known = [np.flatnonzero(np.isfinite(piece[: fitted and fitted[i]])) for i, piece in enumerate(pieces)]
+        mean = np.concatenate([piece[rows] for piece, rows in zip(pieces, known, strict=True)]).mean()
+        for piece, rows in zip(pieces, known, strict=True):
             if rows.size:
-                degree = 1 if detrend == "linear" and rows.size > 1 else 0
-                column[rows] += mean - np.polyval(np.polyfit(rows - rows[0], column[rows], degree), rows - rows[0])
+                line = np.polyfit(rows, piece[rows], int(detrend == "linear" and rows.size > 1))
+                piece += mean - np.polyval(line, np.arange(len(piece)))
     return replace(record, y=y, u=u)
 
 

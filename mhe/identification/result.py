@@ -135,19 +135,21 @@ class Identified:
 
     def simulate(self, u: Any, x0: Any = None) -> Array:
         """The free run (rows, ny) under the inputs `u` (rows, nu), from the data's mean or from the state `x0`."""
-        start = np.zeros(self.states) if x0 is None else checks.vector("x0", x0, self.model.states)
-        y = self._free_run(start, *self._driven(u))
+        y = self._free_run(self._start(x0), *self._driven(u))
         if not np.isfinite(y).all():
             raise EstimationError(f"the free run overflows: the model has a pole of modulus {radius(self.A):.4g}")
         return y
 
-    def validate(self, y: Any, u: Any, start: int = 1) -> Validation:
-        """Predict the rows from `start` on, both ways. A Kalman filter on the rows before sets the starting state."""
+    def validate(self, y: Any, u: Any, start: int = 1, x0: Any = None) -> Validation:
+        """Predict the rows from `start` on, both ways. A Kalman filter on the rows before sets the starting state.
+
+        The filter starts at row 0, from the data's mean or from the state `x0`.
+        """
         y, (forcing, direct) = checks.series("y", y, self.outputs, missing=True), self._driven(u)
         if len(forcing) != len(y):
             raise InputError(f"u: expected {len(y)} rows, as y has, got {len(forcing)}")
         start = checks.whole("start", start, maximum=len(y) - 1)
-        predicted, x, P = np.empty((len(y), self.states)), np.zeros(self.states), self.P0
+        predicted, x, P = np.empty((len(y), self.states)), self._start(x0), self.P0
         complete = whitener(self.R, np.ones(len(self.outputs), dtype=bool))
         for k, (reading, present) in enumerate(zip(y - direct, np.isfinite(y), strict=True)):
             predicted[k] = x
@@ -181,6 +183,9 @@ class Identified:
 
     def _matrices(self) -> tuple[Array, ...]:
         return self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy()
+
+    def _start(self, x0: Any) -> Array:
+        return np.zeros(self.states) if x0 is None else checks.vector("x0", x0, self.model.states)
 
     def _driven(self, u: Any) -> tuple[Array, Array]:
         """What the inputs and offsets add to the next state, and to the outputs."""

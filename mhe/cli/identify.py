@@ -1,0 +1,108 @@
+"""`mhe identify`: from a log to a linear model, and a configuration that `mhe estimate` runs."""
+
+import shlex
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mhe
+from mhe import checks
+from mhe.cli._common import Output, default_folder, progress_bar, show_table, table_options, tell
+from mhe.errors import EstimationWarning, InputError
+from mhe.files.format import Format
+from mhe.files.writing import output_folder
+
+_COLUMNS = "Titles or positions from 1, with commas between; 2-4 is a range."
+
+
+def _option(meaning: str, **more: Any) -> Any:
+    return typer.Option(help=meaning, **more)
+
+
+def prepare(arguments: list[str]) -> list[str]:
+    """Let `--inputs a b` stand for `--inputs a --inputs b`, since Typer's options take one value each."""
+    spread: list[str] = []
+    option = ""
+    for word in arguments:
+        if word.startswith("-"):
+            option = word if word in ("--inputs", "--outputs") else ""
+        elif option and spread[-1] != option and not Path(word).is_file():
+            spread.append(option)
+        spread.append(word)
+    return spread
+
+
+@table_options
+def command(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="The data; several are separate experiments.")],
+    inputs: Annotated[list[str], _option(_COLUMNS, metavar="COLUMNS")],
+    outputs: Annotated[list[str], _option(_COLUMNS, metavar="COLUMNS")],
+    output: Output = None,
+    time: Annotated[str | None, _option("The time column, or none; by default found by its title.")] = None,
+    dt: Annotated[float | None, _option("The sample period; by default from the time column.")] = None,
+    order: Annotated[int | None, _option("Of the ARX models; by default cross-validated.")] = None,
+    components: Annotated[int | None, _option("Latent vectors; by default cross-validated.")] = None,
+    states: Annotated[int | None, _option("To keep; by default from the Hankel values.")] = None,
+    method: Annotated[str, _option("pls, pcr or ls.")] = "pls",
+    holdout: Annotated[float, _option("The share at the end of each log that tests the model.")] = 0.25,
+    detrend: Annotated[str, _option("mean, experiment (a level for each log) or linear.")] = "mean",
+    outliers: Annotated[float, _option("Drop spikes beyond this many standard deviations; 0 keeps all.")] = 6.0,
+    unstable: Annotated[str, _option("For an unstable fit: keep, reflect or raise.")] = "keep",
+    feedthrough: Annotated[bool, typer.Option("--feedthrough", help="Let an input act within its own row.")] = False,
+    *,
+    format: Format,
+) -> None:
+    """Identify a linear model from a log; write it with a report and a configuration for `mhe estimate`."""
+    from mhe.identification.logs import read_experiment
+    from mhe.identification.record import detrended, join
+    from mhe.identification.report import FILES, Findings
+
+    if checks.scalar("--holdout", holdout, minimum=0) > 0.9:
+        raise InputError(f"--holdout: expected a share from 0 to 0.9, got {holdout:g}")
+    with progress_bar("Reading"):
+        first = read_experiment(logs[0], outputs, inputs, time, dt, format)
+        experiments = [first, *(read_experiment(log, outputs, inputs, time, first.dt, format) for log in logs[1:])]
+    for other in (each for each in experiments if (each.outputs, each.inputs) != (first.outputs, first.inputs)):
+        raise InputError(f"{other.path}: the chosen columns have other titles than in {first.path}")
+    notes = [f"{each.path.name}: {note}" if len(logs) > 1 else note for each in experiments for note in each.notes]
+    for note in notes:
+        tell(note)
+    splits = [max(1, round((1 - holdout) * len(each.y))) for each in experiments]
+    fitted = list(zip(experiments, splits, strict=True))
+    with progress_bar("Identifying"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimationWarning)  # they are all among the result's notes
+        result = mhe.identify(
+            [dict(zip(first.outputs, each.y[:split].T, strict=True)) for each, split in fitted],
+            [dict(zip(first.inputs, each.u[:split].T, strict=True)) for each, split in fitted],
+            order,
+            components,
+            states,
+            first.dt,
+            method=method,
+            detrend=detrend,
+            outliers=outliers or None,
+            unstable=unstable,
+            feedthrough=feedthrough,
+        )
+    if detrend != "mean":
+        whole = join([each.y for each in experiments], [each.u for each in experiments])
+        level = detrended(whole, detrend, splits)
+        parts = zip(experiments, level.experiments, strict=True)
+        experiments = [replace(each, y=level.y[part], u=level.u[part]) for each, part in parts]
+        notes.append("The readings are shown and scored without the levels and trends that the fit removed.")
+    folder = output_folder(output or default_folder(logs[0], "-model"), FILES, logs)
+    with progress_bar("Writing the results"):
+        findings = Findings(result, experiments, splits)
+        findings.write(folder, format, notes)
+    for note in result.notes:
+        tell(note, "warning")
+    print(
+        f"Order {result.order}, latent vectors {', '.join(map(str, result.components))}, states {result.states}. "
+        f"On the {'held-out' if findings.held_out else 'fitted'} rows:"
+    )
+    show_table(*findings.fits(findings.held_out))
+    print(f"Wrote {folder / 'report.html'} and the model. To estimate with it:")
+    print("  " + shlex.join(["mhe", "estimate", str(folder / "config.toml"), str(logs[0])]))
