@@ -78,7 +78,7 @@ def run(quick: bool = False) -> Study:
         ratio = pooled["EKF" + label]["rmse_all_seeds"] / pooled["MHE" + label]["rmse_all_seeds"]
         study.text(
             f"The EKF's RMSE is {ratio:.2f} times MHE's."
-            + (" No bound is active and the prior is fair, so the EKF does as well here." if ratio < 1.1 else "")
+            + (" With a fair prior and frequent readings, the EKF does as well." if ratio < 1.1 else "")
         )
     return study
 

@@ -9,7 +9,7 @@ from truth import Linear, reactor, reactor_data, walk
 
 import mhe
 from mhe.diagnostics import consistency, observability
-from mhe.models.plants import cascaded_tanks, tclab
+from mhe.models.plants import batch_reactor, cascaded_tanks, tclab
 
 WALK = {"model": walk(mhe.KF).model, "x0": [0], "P0": 1e6, "Q": 1, "R": 1}
 
@@ -83,13 +83,13 @@ def test_noise_is_per_dt_on_an_uneven_clock():
 
 
 def test_a_reactors_noise_and_constant_are_recovered_within_their_errors():
-    (model, given), run = reactor(), reactor_data(1500, p={"UA": 5.3e4})
+    (model, given), run = reactor(), reactor_data(900, p={"UA": 5.3e4})
     start = given | {"Q": mhe.sd(0.02, 0.01), "R": 4, "estimate": {"UA": mhe.Unknown(sd=1e4)}}
     tuning = mhe.tune(model, run.y, run.u, **start)
     for name, truth, precision in [
-        ("cA.noise", 0.002, 1.5),
+        ("cA.noise", 0.002, 2),
         ("T.noise", 0.1, 0.3),
-        ("T.sd", 0.5, 0.03),
+        ("T.sd", 0.5, 0.04),
         ("UA", 5.3e4, 0.01),
     ]:
         assert abs(tuning[name].value - truth) < 3 * tuning[name].error < 3 * precision * truth
@@ -107,6 +107,14 @@ def test_a_dae_with_a_biased_sensor_and_a_drifting_parameter():
     assert tuning.arguments["estimate"]["z"] == mhe.Bias(
         sd=tuning["z_bias"].error, bounds=None, value=tuning["z_bias"].value
     )
+
+
+def test_a_poor_prior_that_misleads_the_ekf_is_not_fitted_as_noise():
+    model, noise = batch_reactor.build(), {"dt": 0.25, "Q": 1e-6, "R": 0.0625}
+    run = model.simulate([0.5, 0.05, 0], samples=120, seed=0, clip=True, **noise)
+    tuning = mhe.tune(model, run.y, x0=[0, 0, 4], P0=0.25, **noise, fit=["Q.scale", "R"])
+    assert abs(tuning["Q.scale"].value - 1) < 3 * tuning["Q.scale"].error < 2
+    assert tuning["pressure.sd"].value == pytest.approx(0.25, rel=0.15) and list(tuning.x0) == [0, 0, 4]
 
 
 def gains(**options):

@@ -63,6 +63,8 @@ def findings(tuning: Tuning) -> list[str]:
     ):
         names = [name for name, fitted in tuning.fitted.items() if fitted.note == note]
         found += [f"{note.capitalize()}: {', '.join(names)}. {advice}"] if names else []
+    if exact := [n for n, fitted in tuning.fitted.items() if fitted.note == "as good as zero" and n.endswith(".sd")]:
+        found.append(f"As good as zero: {', '.join(exact)}. No sensor is exact; if you know its noise, use --hold.")
     if coloured := [name for name, test in tuning.whiteness.items() if test.passed is False]:
         found.append(
             f"The innovations of {', '.join(coloured)} are not white: the model misses something, and the standard "

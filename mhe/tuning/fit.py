@@ -1,6 +1,7 @@
 """`tune`: check the arguments, search, and put the answer in the user's terms."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +11,18 @@ from mhe import checks
 from mhe.checks import Array, Bounds
 from mhe.diagnostics import consistency, whiteness
 from mhe.errors import EstimationError, InputError, warn
+from mhe.full_information import FIE
 from mhe.models.model import Model
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
 from mhe.noise import Unknown
 from mhe.tuning import search
-from mhe.tuning.likelihood import Evaluation, FilterFailure, Likelihood
+from mhe.tuning.likelihood import OPENING, Evaluation, FilterFailure, Likelihood
 from mhe.tuning.quantities import Quantities
 from mhe.tuning.result import Fitted, Tuning
 
 MOST_SCREENINGS = 6
+CLEARLY_BETTER = 3.0  # in log-likelihood
 
 
 def tune(
@@ -64,10 +67,19 @@ def tune(
     limit = None if outliers is None else checks.scalar("outliers", outliers, minimum=3)
     if (readings := np.isfinite(y[skip:]).sum()) <= len(quantities.each):
         raise InputError(f"y: expected more readings than the {len(quantities.each)} quantities to fit, got {readings}")
-    likelihood, report = Likelihood(quantities, y.copy(), u, t, skip), progress or (lambda *_: None)
+    likelihood = Likelihood(quantities, y.copy(), u, t, skip, np.zeros(system.nx))
+    report = progress or (lambda *_: None)
     try:
         start = search.maximise(likelihood, quantities.start, 0, lambda *_: None).best
         optimum = search.maximise(likelihood, quantities.start, most, report)
+        if (start.cornered or optimum.best.cornered) and not any(q.group == "x0" for q in quantities.each):
+            # From a poor prior the EKF can settle on a wrong state for good, and the fit would call that noise.
+            with suppress(FilterFailure):
+                shift = _first_state(model, {**tuning, "bounds": bounds}, y, u, t) - system.mean[: system.nx]
+                guided = Likelihood(quantities, y.copy(), u, t, skip, shift)
+                rival = search.maximise(guided, quantities.start, most, report)
+                if rival.best.cost < optimum.best.cost - CLEARLY_BETTER:
+                    likelihood, optimum = guided, rival
         for _ in range(MOST_SCREENINGS if limit else 0):
             if not (spikes := _spikes(optimum.best, limit)).any():
                 break
@@ -121,6 +133,16 @@ def _checked_log(system: System, y: Any, u: Any, t: Any) -> tuple[Array, Array, 
     for span in np.unique(np.diff(t)).tolist() if model.discrete else ():
         whole_periods("t", span, system.dt)
     return y, u, t
+
+
+def _first_state(model: Model, tuning: dict[str, Any], y: Array, u: Array, t: Array) -> Array:
+    """Where the opening rows put the first state, by the full-information estimate within the bounds."""
+    estimator = FIE(model, **tuning, on_failure="raise")
+    try:
+        estimator.run(y[:OPENING], u[:OPENING], t[:OPENING])
+    except EstimationError as error:
+        raise FilterFailure(str(error)) from error
+    return estimator.window().x[0]
 
 
 def _spikes(at: Evaluation, limit: float) -> Any:

@@ -17,6 +17,7 @@ from mhe.models.batch import FAILED, INACCURATE
 from mhe.tuning.quantities import Quantities, Settings
 
 LARGEST_BANK = 2 * 10**7  # numbers in all the covariances
+OPENING = 30  # rows in which a poor prior can lead the filter astray
 
 
 class FilterFailure(ArithmeticError):
@@ -25,7 +26,10 @@ class FilterFailure(ArithmeticError):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """−log L at `theta`, its gradient, the Fisher information, and the innovations with their variances (rows, ny)."""
+    """−log L at `theta`, its gradient, the Fisher information, and the innovations with their variances (rows, ny).
+
+    `cornered` says that a state had to be put back within its bounds in the opening rows.
+    """
 
     theta: Array
     cost: float
@@ -34,12 +38,16 @@ class Evaluation:
     innovation: Array
     variance: Array
     inaccurate: bool
+    cornered: bool
 
 
 class Likelihood:
-    """Of the readings `y` from row `skip` on. The filter keeps its estimates within the bounds."""
+    """Of the readings `y` from row `skip` on. The filter keeps its estimates within the bounds.
 
-    def __init__(self, quantities: Quantities, y: Array, u: Array, t: Array, skip: int) -> None:
+    `shift` (nx,) moves the filter's first state towards where the log puts it, and the prior's cost of that is added.
+    """
+
+    def __init__(self, quantities: Quantities, y: Array, u: Array, t: Array, skip: int, shift: Array) -> None:
         self.quantities, self.y, self.u, self.t, self.skip = quantities, y, u, t, skip
         self.system = system = quantities.system
         count = len(quantities.each)
@@ -51,12 +59,17 @@ class Likelihood:
         # A fitted or held constant rides in the state without variance, so that each filter can have its own value.
         self._P0 = system.P0.copy()
         self._P0[quantities.constants, quantities.constants] = 0
-        self._flags = 0
+        self._flags, self._cornered, self._shift = 0, False, shift
+        spread = np.sqrt(np.diag(system.P0)[: system.nx]) + 1e-300
+        correlation = system.P0[: system.nx, : system.nx] / spread / spread[:, None]
+        standard = np.where(spread > 1e-300, shift, 0) / spread
+        self._shift_cost = standard @ np.linalg.lstsq(correlation, standard)[0] / 2 if shift.any() else 0.0
 
     def __call__(self, theta: Array, nudges: Array) -> Evaluation:
         """`nudges` are the steps of the finite differences."""
         settings = self.quantities.settings(np.vstack([theta, theta + np.diag(nudges)]))
-        cost, gradient, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        settings.mean[:, : self.system.nx] += self._shift
+        cost, gradient, information = self._shift_cost, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
         innovation, variance = np.empty((2, *self.y.shape))
         with np.errstate(all="ignore"):
             try:
@@ -71,13 +84,14 @@ class Likelihood:
             raise FilterFailure("the innovations are not finite")
         innovation[np.isnan(self.y)] = np.nan
         cost += np.log(2 * np.pi) / 2 * np.isfinite(self.y[self.skip :]).sum()
-        return Evaluation(theta, cost, gradient, information, innovation, variance, bool(self._flags & INACCURATE))
+        inaccurate = bool(self._flags & INACCURATE)
+        return Evaluation(theta, cost, gradient, information, innovation, variance, inaccurate, self._cornered)
 
     def _filter(self, settings: Settings) -> Iterator[tuple[slice, Array, Array]]:
         """Blocks of rows with e (rows, m, ny, 1) and S (rows, m, ny, ny). A missing reading has e = 0 and S = 1."""
         system, reader, (count, ny) = self.system, self._reader, settings.R.shape[:2]
         x, P, identity = reader.x, np.tile(self._P0, (count, 1, 1)), np.eye(system.n)
-        x[:], reader.z[:], self._flags = settings.mean, system.model.z0, 0
+        x[:], reader.z[:], self._flags, self._cornered = settings.mean, system.model.z0, 0, False
         bounded = np.isfinite([system.lower, system.upper]).any()
         present, size = np.isfinite(self.y), max(1, 2**18 // (count * ny**2))
         readings, spans = present.sum(axis=1).tolist(), np.diff(self.t).tolist()
@@ -108,6 +122,8 @@ class Likelihood:
                 kept = identity - gain @ C
                 P = kept @ P @ kept.mT + gain @ R @ gain.mT
                 if bounded:
+                    if k < OPENING:
+                        self._cornered |= bool(((x[0] < system.lower) | (x[0] > system.upper))[: system.nx].any())
                     np.minimum(np.maximum(x, system.lower, out=x), system.upper, out=x)
             yield rows, errors, spreads
 
