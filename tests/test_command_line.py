@@ -136,6 +136,30 @@ def test_options_become_the_librarys_arguments():
     assert (system.lower.tolist(), system.upper[1]) == ([0, -np.inf, -np.inf, -1], 7)
 
 
+def test_samples_and_seed_reach_a_sampling_arrival_cost():
+    options = {"horizon": 1, "arrival": "enkf", "samples": 50}
+    first, again, other = (replayed({"estimator": options | {"seed": seed}})[1].x[-1, 0] for seed in (3, 3, 4))
+    assert first == again != other
+
+
+def test_a_dae_with_a_bound_on_its_algebraic_variable(estimate):
+    Path("models.py").write_text(
+        "import casadi as ca, mhe\nx, z = ca.SX.sym('x'), ca.SX.sym('z')\n"
+        "build = mhe.Model(x=[x], z=[z], ode=[0], alg=[z**2 - x**2], y={'y': -z})"
+    )
+    status, _, table = estimate("--set 'algebraics.z={guess=-1, max=0}' --set states.x.x0=2", "y\n2\n5\n")
+    assert status == 0
+    assert_allclose([table["x"], table["z"]], [[2, 3.8], [-2, -3.8]], atol=1e-5)
+
+
+def test_an_identified_model_comes_from_its_file():
+    u = np.random.default_rng(0).standard_normal((200, 1))
+    found = mhe.identify(mhe.Model.linear(0.5, 2).simulate(0, u, R=1e-6, seed=0).y, u, order=1, states=1, dt=3)
+    found.save("found.json")
+    config = Config.load("walk.toml", {"model": "found.json", "dt": None, "outputs": {"*": {"sd": 1}}})
+    assert (config.dt, config.model.outputs) == (3, found.model.outputs)
+
+
 def test_known_parameters_constant_inputs_matrices_and_constraints():
     _, history = replayed({"parameters.d": 4, "inputs.u": 6}, "y\n2\n14\n")
     assert_allclose(history["x"], [1, 64 / 5])
@@ -267,7 +291,7 @@ def test_failed_steps_are_flagged_or_stop_the_run(estimate):
 
 
 def test_ctrl_c_keeps_the_rows_done(estimate, monkeypatch):
-    update = mhe.MHE.update
+    update, handler = mhe.MHE.update, signal.getsignal(signal.SIGINT)
 
     def interrupted(self, *arguments):
         if self.t == 2:
@@ -279,7 +303,7 @@ def test_ctrl_c_keeps_the_rows_done(estimate, monkeypatch):
     assert status == 130
     assert_allclose(table["x"], WALK_MEANS[:3])
     assert "Interrupted after 3 of 4 rows" in Path("out/log/report.html").read_text(encoding="utf-8")
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_long_log_keeps_a_bounded_summary(monkeypatch):

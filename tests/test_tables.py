@@ -138,6 +138,17 @@ def test_an_empty_row_is_a_missing_value_only_in_a_lone_column(read):
     assert "row 3" in table.notes[0]
 
 
+def test_a_lone_column_with_decimal_commas(read):
+    assert read("x\n2,5\n4\n3,25\n").values.tolist() == [[2.5], [4], [3.25]]
+    assert read("2,5\n3,25\n", decimal=",").values.tolist() == [[2.5], [3.25]]
+    assert read("2,5\n3,25\n").values.tolist() == [[2, 5], [3, 25]]
+
+
+def test_a_capital_t_is_the_time_only_if_it_behaves_so(read):
+    assert read("T,x\n0,5\n1,5\n2,5\n").t.tolist() == [0, 1, 2]
+    assert read("T,x\n21,5\n22,5\n21,5\n").titles == ("T", "x")
+
+
 def test_positions_numeric_titles_and_text(read):
     assert read(CLEAN[9:], [3, "2"], time=1).values.tolist() == [row[::-1] for row in VALUES]
     assert read("time,101,102\n0,1,2\n", ["102"], header=1).values.tolist() == [[2]]

@@ -1,7 +1,8 @@
 """The `mhe` command. Each public module here that has a Typer-style function `command` is a subcommand.
 
 A command raises `InputError` for bad input; `main` prints it as one line. `mhe --help` imports every command, so they
-import pandas, Matplotlib and scikit-learn inside the function. What they share is in `_common`.
+import pandas, Matplotlib and scikit-learn inside the function. What they share is in `_common`. A module may
+also have `prepare(arguments)`, which rewrites its arguments before Typer sees them.
 """
 
 import io
@@ -28,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _application(arguments[0] if arguments else "")(arguments or ["--help"], prog_name="mhe")
+            _run(arguments or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _application(wanted: str) -> typer.Typer:
+def _run(arguments: list[str]) -> None:
     application = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -50,11 +51,14 @@ def _application(wanted: str) -> typer.Typer:
     )
     application.callback()(_root)
     names = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
+    wanted, *rest = arguments
     for name in [wanted] if wanted in names else names:
         module = import_module(f"{__name__}.{name}")
         if hasattr(module, "command"):
             application.command(name)(module.command)
-    return application
+        if name == wanted and hasattr(module, "prepare"):
+            rest = module.prepare(rest)
+    application([wanted, *rest], prog_name="mhe")
 
 
 def _version(asked: bool) -> None:

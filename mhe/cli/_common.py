@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich import box, progress
+from rich import progress
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -91,7 +91,7 @@ def tell(message: str, label: str = "note") -> None:
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """A small table of results. Floats get five digits, and None and NaN a dash."""
-    table, rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), list(rows)
+    table, rows = Table(box=None, pad_edge=False), list(rows)
     for i, title in enumerate(header):
         numeric = any(isinstance(row[i], int | float) for row in rows)
         table.add_column(Text(_printable(title)), justify="right" if numeric else "left", overflow="fold")

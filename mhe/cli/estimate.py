@@ -84,7 +84,9 @@ def _run(replay: Replay, folder: Path) -> tuple[list[str], int]:
     cause = ""
 
     def flush() -> None:
-        first, history = replay.done, replay.record(block)
+        first, estimates = replay.done, block.copy()
+        block.clear()
+        history = replay.record(estimates)
         columns = [
             history.t,
             *(part for name in system.names for part in (history[name], history.sd(name))),
@@ -92,7 +94,6 @@ def _run(replay: Replay, folder: Path) -> tuple[list[str], int]:
         ]
         stamps = [log.stamps[first : replay.done]] if log.stamps else []
         writer.write(zip(*(column.tolist() for column in columns), history.status, *stamps, strict=True))
-        block.clear()
         advance(replay.done)
 
     with (

@@ -5,13 +5,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
-from itertools import islice
+from itertools import islice, pairwise
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
 from mhe.errors import InputError, unknown_name
-from mhe.files.cells import Kind, kind, missing_words
+from mhe.files.cells import Kind, kind, missing_words, readings, tidy
 from mhe.files.format import Format, setting
 from mhe.files.rows import WORKBOOK, Row, Source
 
@@ -104,8 +104,10 @@ class Header:
         free = [i for i in range(self.width) if i not in taken]
         names = {i: {_key(_UNIT.sub("", row[i])) for row in self._labels} for i in free}
         timed = [i for i in free if any(map(_TIME.fullmatch, names[i]))]
-        # A capital T is more often a temperature, unless it comes first.
-        timed = timed or [i for i in free if _UNIT.sub("", self.titles[i]) == "t" or (i == 0 and "t" in names[i])]
+        # A capital T is more often a temperature, unless it comes first and rises throughout.
+        timed = timed or [
+            i for i in free if _UNIT.sub("", self.titles[i]) == "t" or (i == 0 and "t" in names[i] and self._rises())
+        ]
         stamped = [i for i in free if self.kinds[i] == "stamp"]
         chosen = (timed or stamped or [i for i in free if "date" in names[i]])[:1]
         if chosen and chosen[0] in stamped:
@@ -157,6 +159,11 @@ class Header:
                 cells += [""] * (width - len(cells))
             yield number, cells
         notes += [f"{what.format(counted(len(rows), 'row'))} (first: row {rows[0]})." for what, rows in odd.items()]
+
+    def _rises(self) -> bool:
+        found = (readings(tidy(str(cells[0]))) for cells in self._sample)
+        numbers = [min(values.values()) for values in found if values]
+        return all(before < after for before, after in pairwise(numbers))
 
     def _split(self, head: list[Row], kinds: list[list[Kind]]) -> tuple[list[int], int]:
         """The rows that label the columns, titles first, and the first row of values, as indices into `head`."""

@@ -57,13 +57,13 @@ class Replay:
     def record(self, estimates: list[Estimate]) -> History:
         """Add the next rows to the totals, and return them stacked."""
         first, self.done = self.done, self.done + len(estimates)
-        rows = slice(first, self.done)
+        rows, outputs = slice(first, self.done), self.log.model.outputs
         self.last = block = History.of(estimates, self.log.y[rows])
         for k, estimate in enumerate(estimates):
             if estimate.outcome != OK:
                 self._count(first + k, estimate)
                 # A few outliers that the estimator has discounted would swamp every test of its tuning.
-                block.innovation[k, [block.layout.outputs.index(name) for name in estimate.rejected]] = np.nan
+                block.innovation[k, [not estimate.ok or name in estimate.rejected for name in outputs]] = np.nan
         with np.errstate(all="ignore"):
             self.standard[rows] = block.innovation / np.sqrt(np.diagonal(block.innovation_cov, 0, 1, 2))
             self.squares += np.nansum(block.innovation**2, axis=0)

@@ -170,8 +170,8 @@ class ReplayReport(Report):
                 for name, count, size in zip(outputs, counts, rms, strict=True)
             ),
         )
-        if replay.used or replay.rejected:
-            self.text("Late readings, which have no one-step prediction, and rejected ones are left out here.")
+        if replay.used or replay.rejected or replay.failed:
+            self.text("Late readings, rejected ones and those of failed steps are left out here.")
         if tested := [name for name, count in zip(outputs, counts, strict=True) if count]:
             figure, axes = plots.panels(_some(tested), self._xlabel)
             for axis, name in zip(axes, _some(tested), strict=True):

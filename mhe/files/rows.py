@@ -52,6 +52,8 @@ class Source:
         sample = [line for line in sample if re.match(r'[\s",;|]*[-+]?\.?\d', line)] or sample
         sample = sample[len(sample) // 3 :][-40:]
         self.separator = {"tab": "\t", "space": " "}.get(stated, stated) if stated else _separator(sample)
+        if not stated and self.separator == "," and _lone_column(head, format):
+            self.separator = ";"
         self._width = _usual(len(_tokens(line)) for line in sample)
 
     def rows(self) -> Generator[Row, None, None]:
@@ -149,6 +151,12 @@ def _tokens(line: str) -> list[str]:
 
 def _usual(counts: Iterable[int]) -> int:
     return max(Counter(counts).items(), key=lambda item: item[::-1], default=(0, 0))[0]
+
+
+def _lone_column(head: list[str], format: Format) -> bool:
+    """Whether lines such as 22,5 are one column with decimal commas, and not two columns of whole numbers."""
+    others = [line for line in head if not re.fullmatch(r"\s*[-+]?\d+(,\d+)?\s*", line)]
+    return (bool(others) or format.decimal == ",") and not any("," in line for line in others)
 
 
 def _separator(sample: list[str]) -> str:
