@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 import mhe
+from benchmarks import _equations
 from mhe.checks import Array
 
 
@@ -108,44 +109,25 @@ def show(header: list[str], rows: list[list[Any]]) -> None:
 def batch() -> Problem:
     """The three-species reactor of Haseltine and Rawlings, from a poor prior."""
 
-    def rates(x: Any, u: Any, exp: Any) -> Any:
-        split, join = 0.5 * x[0] - 0.05 * x[1] * x[2], 0.2 * x[1] ** 2 - 0.01 * x[2]
-        return [-split, split - 2 * join, split + join]
-
     tuning = {"dt": 0.25, "x0": [0, 0, 4], "P0": 0.25 * np.eye(3), "Q": 1e-6 * np.eye(3), "R": 0.0625 * np.eye(1)}
     start, u = np.array([0.5, 0.05, 0]), np.zeros((120, 0))
-    return Problem("batch", rates, np.full((1, 3), 32.84), 0, [(0, None)] * 3, start, u, 10, 1, tuning)
+    return Problem("batch", _equations.batch, np.full((1, 3), 32.84), 0, [(0, None)] * 3, start, u, 10, 1, tuning)
 
 
 def cstr() -> Problem:
     """Henson and Seborg's exothermic tank, read by its temperature."""
 
-    def rates(x: Any, u: Any, exp: Any) -> Any:
-        reaction = 7.2e10 * exp(-8750 / x[1]) * x[0]
-        return [1 - x[0] - reaction, 350 - x[1] + 5e4 / 239 * reaction + 5e4 / 23900 * (u[0] - x[1])]
-
     tuning = {"dt": 0.05, "x0": [0.7, 320], "P0": np.diag([0.04, 25]), "Q": np.diag([4e-6, 0.01]), "R": np.eye(1) / 4}
     start, u = np.array([0.877253, 324.475443]), np.repeat([300.0, 302, 298, 295, 299, 301, 297, 300], 25)[:, None]
-    return Problem("cstr", rates, np.array([[0.0, 1]]), 0, [(0, 1), (250, 500)], start, u, 20, 1, tuning)
+    return Problem("cstr", _equations.cstr, np.array([[0.0, 1]]), 0, [(0, 1), (250, 500)], start, u, 20, 1, tuning)
 
 
 def column() -> Problem:
     """Skogestad's Column A with constant holdups: 41 stiff states and six temperatures."""
 
-    def rates(x: Any, u: Any, exp: Any) -> Any:
-        lifted = u[1] * 1.5 * x[:-1] / (1 + 0.5 * x[:-1]) - u[0] * x[1:]
-        lifted[:20] -= x[1:21]
-        gain = 0 * x
-        gain[1:] += lifted
-        gain[:-1] -= lifted
-        gain[0] -= (1 + u[0] - u[1]) * x[0]
-        gain[20] += 0.5
-        gain[-1] -= (u[1] - u[0]) * x[-1]
-        return 2 * gain
-
     line, sensors = np.linspace(0.01, 0.99, 41), -13.5 * np.eye(41)[[3, 10, 16, 24, 30, 37]]
     u = np.repeat([2.70629, 3.20629] * (1 + np.array([[0, 0], [1, 0], [0, 0], [0, 1], [-1, -1]]) / 100), 20, axis=0)
     tuning = {"dt": 1.0, "x0": line, "P0": 0.01 * np.eye(41), "Q": 2.5e-7 * np.eye(41), "R": 0.01 * np.eye(6)}
-    problem = Problem("column", rates, sensors, 355.4, [(0, 1)] * 41, line, u, 10, 14, tuning)
+    problem = Problem("column", _equations.column, sensors, 355.4, [(0, 1)] * 41, line, u, 10, 14, tuning)
     problem.start = problem.model.simulate(line, u[:2], dt=5000).x[-1]
     return problem
