@@ -6,7 +6,6 @@ import numpy as np
 
 import mhe
 from mhe import plots
-from mhe.learned import LearnedMHE
 from mhe.models.plants import cstr
 from mhe.models.simulation import Simulation
 from mhe.study import Study
@@ -27,7 +26,7 @@ def simulate(samples: int, seed: int, ignite: bool = False) -> Simulation:
 
 def run(quick: bool = False) -> Study:
     logs = [simulate(200 if quick else 300, seed) for seed in range(4 if quick else 16)]
-    learned = LearnedMHE.fit(MODEL, logs, hidden=6 if quick else 16, timing=True, **TUNING)
+    learned = mhe.LearnedMHE.fit(MODEL, logs, hidden=6 if quick else 16, timing=True, **TUNING)
     network = learned.network
     study = Study(
         "Learned MHE",

@@ -8,7 +8,6 @@ import mhe
 from mhe import plots
 from mhe.checks import Array
 from mhe.models.plants import cstr
-from mhe.observer import ObserverMHE, SetObserver
 from mhe.scoring import score
 from mhe.study import Study
 
@@ -45,7 +44,7 @@ def run(quick: bool = False) -> Study:
     histories = {"MHE, default arrival cost": mhe.MHE(MODEL, timing=True, **TUNING).run(y, u)}
     for label, options in POOR.items():
         histories[f"MHE, {label}"] = mhe.MHE(MODEL, timing=True, **options, **TUNING).run(y, u)
-        bounded = ObserverMHE(MODEL, observer=SetObserver(REACH), timing=True, **options, **TUNING)
+        bounded = mhe.ObserverMHE(MODEL, observer=mhe.SetObserver(REACH), timing=True, **options, **TUNING)
         estimates, regions = zip(*((estimate, bounded.region) for estimate in bounded.replay(y, u)), strict=True)
         histories[f"observer-bounded, {label}"] = mhe.History.of(estimates, y)
     lower, upper = np.array(regions).transpose(1, 0, 2)
@@ -68,7 +67,7 @@ def run(quick: bool = False) -> Study:
     study.records("estimator", study.metrics)
     inside = ((lower <= x) & (x <= upper)).all(axis=1).sum()
     study.text(
-        f"The region held the true state at {inside} of {len(x)} samples. The figures leave out the first {SKIP}, and in "
-        "the RMSE 0.01 mol/L counts as 1 K. The region is a safety net: a sound arrival cost does far better."
+        f"The region held the true state at {inside} of {len(x)} samples. The figures leave out the first {SKIP}, "
+        "and in the RMSE 0.01 mol/L counts as 1 K. The region is a safety net: a sound arrival cost does far better."
     )
     return study

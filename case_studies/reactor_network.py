@@ -8,7 +8,6 @@ import mhe
 from mhe import plots
 from mhe.models.plants import reactor_separator as plant
 from mhe.models.simulation import Simulation
-from mhe.networks import PartitionedMHE, Unit
 from mhe.scoring import score
 from mhe.study import Study
 
@@ -18,18 +17,18 @@ SCALE = 0.01, 0.01, 1.0  # an error of 0.01 in a mass fraction counts as one of 
 SKIP = 10
 
 
-def units(reactors: int = 2) -> dict[str, Unit]:
+def units(reactors: int = 2) -> dict[str, mhe.Unit]:
     vessels = plant.vessels(reactors).items()
-    return {name: Unit(model, coupling=feeds, x0=plant.NOMINAL_STATE, **NOISE) for name, (model, feeds) in vessels}
+    return {name: mhe.Unit(model, coupling=feeds, x0=plant.NOMINAL_STATE, **NOISE) for name, (model, feeds) in vessels}
 
 
-def simulate(samples: int, seed: int, reactors: int = 2) -> Simulation:
+def simulate(samples: int, seed: int, reactors: int = 2, dt: float = DT) -> Simulation:
     """The whole plant from a state drawn from the prior, with steps in each heat input."""
     rng, count = np.random.default_rng(seed), reactors + 1
     start = np.abs(plant.NOMINAL_STATE + np.sqrt(NOISE["P0"]) * rng.standard_normal((count, 3)))
     heat = plant.NOMINAL_HEAT + np.repeat(rng.uniform(-150, 150, (samples // 30 + 1, count)), 30, axis=0)[:samples]
     noise = {key: np.tile(NOISE[key], count) for key in "QR"}
-    return plant.build(reactors).simulate(start.ravel(), heat, dt=DT, seed=rng, clip=True, **noise)
+    return plant.build(reactors).simulate(start.ravel(), heat, dt=dt, seed=rng, clip=True, **noise)
 
 
 def run(quick: bool = False) -> Study:
@@ -43,7 +42,7 @@ def run(quick: bool = False) -> Study:
     scale, scores = np.tile(SCALE, 3), {}
     for seed in range(seeds):
         truth = simulate(samples, seed)
-        network = PartitionedMHE(units(), dt=DT, timing=True)
+        network = mhe.PartitionedMHE(units(), dt=DT, timing=True)
         estimators = {
             "partitioned MHE": network,
             "centralised MHE": mhe.MHE(network.model, **network.tuning, timing=True),

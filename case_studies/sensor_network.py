@@ -6,9 +6,9 @@ import numpy as np
 
 import mhe
 from mhe import plots
+from mhe.diagnostics import observability
 from mhe.models.plants import quadruple_tank
 from mhe.models.simulation import Simulation
-from mhe.networks import ConsensusMHE
 from mhe.scoring import score
 from mhe.study import Study
 
@@ -40,14 +40,14 @@ def run(quick: bool = False) -> Study:
     samples, seeds = (60, 1) if quick else (200, 8)
     study = Study(
         "A network of sensors",
-        "Four tanks, with unknown inflows to the upper two. Each node reads one level, and hears two neighbours. Tanks 1 "
-        "and 3 say nothing of tanks 2 and 4, so no node can observe the plant alone. The model is a stand-in and the "
-        "data are simulated. The RMSE is in cm, over all four levels.",
+        "Four tanks, with unknown inflows to the upper two. Each node reads one level, and hears two neighbours. "
+        "Tanks 1 and 3 say nothing of tanks 2 and 4, so no node can observe the plant alone. The model is a stand-in "
+        "and the data are simulated. The RMSE is in cm, over all four levels.",
     )
     runs: dict[str, list[dict[str, float]]] = {}
     for seed in range(seeds):
         truth = simulate(samples, seed)
-        network = ConsensusMHE(MODEL, sensors=SENSORS, links=RING, timing=True, **TUNING)
+        network = mhe.ConsensusMHE(MODEL, sensors=SENSORS, links=RING, timing=True, **TUNING)
         network.run(truth.y, truth.u)
         histories = {f"{name}, consensus": history for name, history in network.histories.items()}
         for i, name in enumerate(SENSORS):
@@ -63,9 +63,14 @@ def run(quick: bool = False) -> Study:
     }
     study.heading(f"Means over {seeds} runs, after the first {SKIP} samples")
     study.records("estimator", study.metrics)
+    alone = {name: histories[f"{name}, alone"] for name in SENSORS}
+    hidden = {name: observability(mhe.MHE(MODEL, **TUNING), history, truth.u) for name, history in alone.items()}
+    study.table(["node", "cannot observe alone"], ([name, ", ".join(v.unobservable)] for name, v in hidden.items()))
+    worst = max(figures["nees"] for name in SENSORS for figures in runs[f"{name}, consensus"])
     study.text(
-        "A NEES above 1 would mean that a node claims more certainty than it has. The consensus nodes stay below it: "
-        "they cannot tell what a neighbour has already heard from them, so they count each reading less than once."
+        "A NEES above 1 means that a node claims more certainty than it has. The largest of any consensus node in any "
+        f"run is {worst:.2f}. The nodes cannot tell what a neighbour has already heard from them, so they count each "
+        "reading less than once."
     )
     return study
 

@@ -10,6 +10,7 @@ from truth import SOLVERS, WALK_MEANS, WALK_READINGS, WALK_VARIANCES, Linear
 
 import mhe
 from mhe.case_studies import reactor_network, sensor_network
+from mhe.diagnostics import observability
 from mhe.networks import ConsensusMHE, PartitionedMHE, Unit
 from mhe.networks import network as shared
 from mhe.scoring import score
@@ -222,6 +223,13 @@ def test_every_node_converges_where_none_can_alone():
     for name in sensor_network.SENSORS:
         together, alone = study.metrics[f"{name}, consensus"], study.metrics[f"{name}, alone"]
         assert together["rmse"] < 0.15 < 1 < alone["rmse"] and together["nees"] < 1
+
+
+def test_no_sensor_of_the_demo_can_detect_the_state_alone():
+    truth, estimator = sensor_network.simulate(30, 0), mhe.MHE(sensor_network.MODEL, **sensor_network.TUNING)
+    assert observability(estimator, truth.y, truth.u).observable
+    for i in range(4):
+        assert not observability(estimator, np.where(np.arange(4) == i, truth.y, np.nan), truth.u).detectable
 
 
 def test_consensus_takes_biases_bounds_constraints_losses_and_exact_states():

@@ -31,7 +31,7 @@ def client(tmp_path_factory):
 
 
 def train(**options):
-    return PartitionedMHE(reactor_network.units(), dt=reactor_network.DT, **options)
+    return PartitionedMHE(reactor_network.units(), dt=reactor_network.DT, horizon=3, **options)
 
 
 def ring(**options):
@@ -46,24 +46,27 @@ def until(condition):
         time.sleep(0.05)
 
 
-def residents():
-    from mhe.networks.cluster import _resident
+def residents(client):
+    def names():
+        from mhe.networks.cluster import _resident
 
-    return sorted(name for nodes in _resident.values() for name in nodes)
+        return sorted(name for nodes in _resident.values() for name in nodes)
+
+    return client.run(names)
 
 
 @pytest.mark.parametrize(("build", "demo"), [(train, reactor_network), (ring, sensor_network)])
 def test_the_cluster_gives_the_same_numbers(client, build, demo, tmp_path):
-    truth, here = demo.simulate(12, 0), build()
+    truth, here = demo.simulate(8, 0), build()
     with build(client=client) as there:
-        assert_array_equal(there.run(truth.y[:7], truth.u[:7]).values, here.run(truth.y[:7], truth.u[:7]).values)
+        assert_array_equal(there.run(truth.y[:5], truth.u[:5]).values, here.run(truth.y[:5], truth.u[:5]).values)
         homes = there.workers
         assert len(set(homes.values())) == 2
-        assert client.run(residents) == {w: sorted(n for n in homes if homes[n] == w) for w in homes.values()}
+        assert residents(client) == {w: sorted(n for n in homes if homes[n] == w) for w in homes.values()}
         there.save(tmp_path / "state")
-        expected = here.run(truth.y[7:], truth.u[7:]).mean
-        assert_allclose(build().restore(tmp_path / "state").run(truth.y[7:], truth.u[7:]).mean, expected, rtol=1e-9)
-    until(lambda: not any(client.run(residents).values()))
+        expected = here.run(truth.y[5:], truth.u[5:]).mean
+        assert_allclose(build().restore(tmp_path / "state").run(truth.y[5:], truth.u[5:]).mean, expected, rtol=1e-9)
+    until(lambda: not any(residents(client).values()))
 
 
 def test_a_bad_option_is_the_same_error_from_a_worker(client):
@@ -105,16 +108,16 @@ def test_a_frozen_worker_leaves_the_others_running_and_catches_up(client):
 
 
 def test_a_killed_workers_nodes_restart_from_their_checkpoints(client):
-    truth, estimates = reactor_network.simulate(21, 0), []
-    with train(client=client, timeout=120) as network:
+    truth, estimates = reactor_network.simulate(25, 0), []
+    with train(client=client, timeout=120, forecasts=1) as network:
         victim = network.workers["reactor1"]
         pid = client.run(os.getpid)[victim]
         for k, estimate in enumerate(network.replay(truth.y, truth.u)):
             estimates.append(estimate)
-            if k == 16:
+            if k == 21:
                 assert network._exchange.lines["reactor1"].journal[0][0] == "load"
                 os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
         assert victim not in network.workers.values()
     history = mhe.History.of(estimates)
     assert history.ok.all()
-    assert_allclose(history.values, train().run(truth.y, truth.u).values, rtol=1e-7, atol=1e-10)
+    assert_allclose(history.values, train(forecasts=1).run(truth.y, truth.u).values, rtol=1e-7, atol=1e-10)

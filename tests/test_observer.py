@@ -66,6 +66,15 @@ def test_the_region_holds_a_reactor_through_ignition():
     assert x[:, 1].max() > 400 and ((lower <= x) & (x <= upper)).all() and (upper - lower)[:, 1].max() < 6
 
 
+def test_the_region_of_a_constant_unknown_holds_it_and_never_widens():
+    x, y, u = demo.simulate(60, seed=2)
+    unknown = {"UA": mhe.Unknown(sd=2e3, value=4.8e4)}
+    estimator = ObserverMHE(demo.MODEL, observer=SetObserver(demo.REACH), estimate=unknown, **demo.TUNING)
+    lower, upper = np.array([estimator.region for _ in estimator.replay(y, u)]).transpose(1, 0, 2)
+    truth = np.column_stack([x, np.full(60, 5e4)])
+    assert ((lower <= truth) & (truth <= upper)).all() and (upper - lower)[:, 2].max() < 2 * demo.REACH * 2e3 + 1
+
+
 def test_noise_beyond_its_bound_is_reported_and_passes():
     estimator = walk(ObserverMHE, **DEAF)
     estimator.run(np.zeros(5))
@@ -82,7 +91,7 @@ def test_a_late_reading_and_a_checkpoint(tmp_path):
     assert first.update([4], t=1)["x"] == pytest.approx(38 / 13)
     first.save(tmp_path / "state")
     second = walk(ObserverMHE, horizon=3).restore(tmp_path / "state")
-    assert second.run([5])["x"] == pytest.approx(first.run([5])["x"]) == pytest.approx(143 / 34)
+    assert second.run([5])["x"][0] == first.run([5])["x"][0] == pytest.approx(143 / 34)
     assert_allclose(second.region, first.region)
     with pytest.raises(mhe.InputError, match="reach=3"):
         walk(ObserverMHE, horizon=3, observer=SetObserver(2)).restore(tmp_path / "state")

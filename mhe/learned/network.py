@@ -12,6 +12,7 @@ from mhe.checks import Array
 from mhe.errors import InputError
 from mhe.models.system import System
 
+LARGEST_SCALAR = 600
 _FILE = {"estimator": "network of a LearnedMHE", "network version": 1}
 
 
@@ -57,17 +58,19 @@ class NeuralNetwork:
         """
         n, ny = system.n, system.ny
         sizes = n, n, system.nu, system.nu, ny, ny
-        ahead, spread, held, u, y, expected = arguments = [ca.SX.sym("a", size) for size in sizes]
+        # Scalar operations are the faster on a small network, and matrix operations on a large one.
+        kind = ca.SX if self.outer.size < LARGEST_SCALAR else ca.MX
+        ahead, spread, held, u, y, expected = arguments = [kind.sym("a", size) for size in sizes]
         s = (ca.vertcat(ahead, spread, held, u, y - expected) - self.centre) / self.scale
-        h = ca.tanh(self.inner @ s + self.offset)
-        out = ca.DM(self.outer) @ ca.vertcat(1, s, h, ca.kron(h, s[-ny:, 0]))
+        h = ca.tanh(ca.DM(self.inner) @ s + self.offset)
+        out = ca.DM(self.outer) @ ca.vertcat(1, s, h, ca.vec(s[-ny:, 0] @ h.T))
         free, following = ahead + ca.exp(spread) * out[:n], spread + out[n : 2 * n]
         mean = ca.fmin(ca.fmax(free, system.lower), system.upper)
         cov = _covariance(following, self.correlation) + self.error_cov
         innovation_cov = _covariance(out[2 * n :], self.innovation_correlation)
         values = ca.vertcat(mean, ca.vec(cov), ca.DM.zeros(system.nz), y - expected, ca.vec(innovation_cov))
-        tests = ca.vertcat(s >= self.lower, s <= self.upper, ca.sumsqr(ca.sparsify(ca.DM(self.sphere)) @ s) <= 1)
-        verdict = ca.logic_all(tests) * (1 + ca.logic_any(mean != free))
+        tests = ca.vertcat(s >= self.lower, s <= self.upper, ca.sumsqr(ca.DM(self.sphere) @ s) <= 1)
+        verdict = ca.mmin(tests) * (1 + ca.mmax(mean != free))
         return ca.Function("network", arguments, [ca.densify(part) for part in (values, following, verdict)])
 
     def require_fit(self, system: System) -> None:

@@ -52,7 +52,7 @@ def train(system: System, examples: list[Example], hidden: int, rng: np.random.G
     s = (features - centre) / scale
     inner, offset, outer = _weights(s, targets, n, ny, hidden, rng)
     room = MARGIN * np.maximum(np.ptp(s, axis=0), 4)
-    # The ellipsoid refuses new combinations of familiar values. The added variance leaves room for the network's errors.
+    # The ellipsoid refuses new combinations of familiar values. The added variance is room for the network's error.
     sphere = np.linalg.inv(np.linalg.cholesky(s.T @ s / len(s) + 0.01 * np.eye(len(scale))))
     sphere = np.tril(sphere) / ((1 + MARGIN) * np.linalg.norm(s @ sphere.T, axis=1).max())
     return NeuralNetwork(

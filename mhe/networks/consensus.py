@@ -29,9 +29,9 @@ LONGEST_HORIZON = 50
 class ConsensusMHE(Network):
     """`sensors` maps each node's name to the outputs that it reads, and `links` lists the pairs that hear each other.
 
-    Node i minimises  πᵢᵢ Jᵢ + ½ Σⱼ πᵢⱼ ‖ξ − ξ̂ⱼ‖²(Pⱼ⁻¹) + the cost of its new readings,  where Jᵢ is its window's cost so
-    far, and ξ̂ⱼ and Pⱼ are the neighbours' predictions. The Metropolis weights π sum to 1, so information that comes
-    back round a loop is not counted again (covariance intersection).
+    Node i minimises  πᵢᵢ Jᵢ + ½ Σⱼ πᵢⱼ ‖ξ − ξ̂ⱼ‖²(Pⱼ⁻¹) + the cost of its new readings,  where Jᵢ is its window's cost
+    so far, and ξ̂ⱼ and Pⱼ are the neighbours' predictions. The Metropolis weights π sum to 1, so information that
+    comes back round a loop is not counted again (covariance intersection).
 
     The common calls return the estimate of the first node that answers; `estimates` and `histories` hold them all.
     `client` and `timeout` are as in `PartitionedMHE`, and the other arguments as in `MHE`.

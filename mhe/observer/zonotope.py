@@ -47,6 +47,9 @@ class Zonotope:
         )
         self.centre, self.generators, self.z = system.mean.copy(), np.diag(self._initial), system.model.z0.copy()
         self.trouble = ""
+        # An unknown moves only by its drift, so what was known of it stays known. The zonotope alone would lose that.
+        self._known = np.array([system.lower, system.upper])
+        self._remember(*self._hull())
         # The vertices that are probed lie furthest along each axis, and along a fixed spread of diagonals.
         diagonals = np.unique(np.random.default_rng(0).choice([-1.0, 1.0], (CORNERS, n)), axis=0)
         self._directions = np.unique(np.vstack([np.eye(n), -np.eye(n), diagonals, -diagonals]), axis=0)
@@ -60,12 +63,14 @@ class Zonotope:
         if fitted is None:
             return self._start_again("the model is not finite over the observer's set")
         self.centre, A, curvature = fitted
-        added = self._process * max(ratio, np.sqrt(ratio)) + curvature + self.system.atol[: self.system.n]
-        self.generators = np.hstack([A @ self.generators, np.diag(added)])
+        noise = self._process * max(ratio, np.sqrt(ratio)) + self.system.atol[: self.system.n]
+        self.generators = np.hstack([A @ self.generators, np.diag(noise + curvature)])
         if not (self._radius() < 1e4 * (self._initial + self.system.typical)).all():
             return self._start_again("the observer's set has grown without limit")
         self._reduce()
-        return self._hull()
+        self._known = np.clip(self._known + np.array([-noise, noise]), self.system.lower, self.system.upper)
+        lower, upper = self._limits()
+        return lower, upper
 
     def update(self, y: Array, u: Array) -> tuple[Array, Array]:
         self.trouble, seen = "", np.flatnonzero(~np.isnan(y))
@@ -83,27 +88,34 @@ class Zonotope:
                 self.trouble = "the readings contradict the observer's noise bounds"
                 factor = 2 * (np.abs(miss) / (extent + allowed)).max()
                 self.generators, allowed = min(factor, 10) * self.generators, factor * allowed
-                before = self._hull()
+                before, self._known[:] = self._hull(), (self.system.lower, self.system.upper)
             self._correct(C, miss, allowed)
         lower, upper = self._limits()
         cut = np.flatnonzero((upper - lower < 1.99 * self._radius()) & (upper > lower))
         if cut.size:
-            # The bounds are evidence too.
+            # These limits are evidence too.
             self._correct(
                 np.eye(self.system.n)[cut], ((lower + upper) / 2 - self.centre)[cut], (upper - lower)[cut] / 2
             )
         # The true state lies in each of the three boxes, and none of them need lie inside another.
         after = self._hull()
         lower, upper = np.max([before[0], lower, after[0]], axis=0), np.min([before[1], upper, after[1]], axis=0)
-        return (lower, upper) if (lower <= upper).all() else after
+        if not (lower <= upper).all():
+            return after
+        self._remember(lower, upper)
+        return lower, upper
 
     def state(self) -> dict[str, Any]:
-        return {"centre": self.centre, "generators": self.generators, "z": self.z}
+        return {"centre": self.centre, "generators": self.generators, "z": self.z, "known": self._known}
 
     def load(self, state: dict[str, Any]) -> None:
         n = self.system.n
         self.centre, self.generators = state["centre"].reshape(n).copy(), state["generators"].reshape(n, -1).copy()
-        self.z[:] = state["z"]
+        self.z[:], self._known[:] = state["z"], state["known"]
+
+    def _remember(self, lower: Array, upper: Array) -> None:
+        unknowns = slice(self.system.nx, None)
+        self._known[:, unknowns] = np.clip([lower, upper], *self._known)[:, unknowns]
 
     def _radius(self) -> Array:
         return np.abs(self.generators).sum(axis=1)
@@ -113,8 +125,8 @@ class Zonotope:
         return self.centre - radius, self.centre + radius
 
     def _limits(self) -> Array:
-        """The hull within the bounds, (2, n)."""
-        return np.clip(self._hull(), self.system.lower, self.system.upper)
+        """The hull within the bounds and what is known of the unknowns, (2, n)."""
+        return np.clip(self._hull(), *self._known)
 
     def _linearise(
         self, middle: Points, probes: Points | None, u: Array, dt: float
@@ -128,7 +140,7 @@ class Zonotope:
         low = high = np.zeros_like(value)
         if probes is not None:
             signs = np.sign(self._directions / (self._radius() + 1e-300) @ self.generators)
-            probes.x[:] = np.clip(self.centre + signs @ self.generators.T, self.system.lower, self.system.upper)
+            probes.x[:] = np.clip(self.centre + signs @ self.generators.T, *self._known)
             probes.z[:], probes.u[:], probes.dt[0], probes.steps[:] = self.z, u, dt, 0
             if probes.run() & FAILED:
                 return None
@@ -158,5 +170,5 @@ class Zonotope:
         system = self.system
         self.trouble = f"{why}, and the observer has started again"
         self.centre = np.clip(np.where(np.isfinite(self.centre), self.centre, system.mean), system.lower, system.upper)
-        self.generators = np.diag(self._initial + self._process)
+        self.generators, self._known[:] = np.diag(self._initial + self._process), (system.lower, system.upper)
         return system.lower, system.upper
