@@ -22,7 +22,7 @@ UNITS = {
 TRUE = np.array([100.0, 64, 36, 64, 36, 100])
 READINGS = {"F1": 101.91, "F2": 64.45, "F3": 34.65, "F4": 64.20, "F5": 36.44, "F6": 98.88}
 # For each set of unmeasured streams, the published values. Table 1.1 misprints F5, which must equal F3.
-PUBLISHED = {
+PUBLISHED: dict[tuple[str, ...], list] = {
     (): [100.22, 64.50, 35.72, 64.50, 34.70, 100.22],
     ("F3", "F4"): [100.49, 64.25, 36.24, 64.25, 36.24, 100.49],
     ("F3", "F4", "F5", "F6"): [101.91, 64.45, 37.46, 64.45, 37.46, 101.91],

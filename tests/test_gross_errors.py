@@ -80,18 +80,21 @@ def test_several_biases_are_sized_together():
 @given(st.integers(0, 10**6))
 def test_no_suspect_is_needless_and_none_is_left(seed):
     A, y, V = random_problem(seed, 20)
-    y = 3 * y
+    y, V = 3 * y, np.diag(V.diagonal())
     result = mhe.reconcile(A, y, cov=V)
     cleaned, critical = result.cleaned, result.measurement_test.critical
     assert not (np.abs(cleaned.measurement_test.statistic) > critical).any()
     assert cleaned.global_test.dof == result.global_test.dof - len(result.suspects)
     assert all(suspect.statistic > critical * 0.999 for suspect in result.suspects)
+    for suspect in result.suspects:
+        if len(suspect.meters) == 1:
+            assert suspect.sizes == pytest.approx((y - cleaned.x)[list(suspect.meters)])
 
 
 def test_an_early_wrong_choice_is_undone():
     # Two biases that add up in the third meter's direction, which serial elimination therefore takes first.
-    A = np.array([[1, 0, 1, 0], [0, 1, 1, 0], [0, 0, 0.3, 1]])
-    result = mhe.reconcile(A, [100, 100, 0, 0], sd=1)
+    A = np.array([[1, 0, 1], [0, 1, 1], [0, 0, 0.3]])
+    result = mhe.reconcile(A, [100, 100, 0], sd=1)
     assert np.argmax(np.abs(result.measurement_test.statistic)) == 2
     assert sorted(result.gross_errors) == [0, 1]
 

@@ -49,7 +49,7 @@ class FlowsheetFile:
             raise InputError("[streams]: none has a meter; give each meter's sd or percent, as in feed = { sd = 2 }")
         self.format = Format(**table("[log]", given.get("log", {}), (field.name for field in fields(Format))))
         # TOML reads the bare key feed.T as a table within a table.
-        flat = {}
+        flat: dict[str, Any] = {}
         for name, value in table("[columns]", given.get("columns", {})).items():
             flat |= {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
         self.columns = table("[columns] (time, or a variable with a meter)", flat, ("time", *self.flowsheet.meters))

@@ -64,7 +64,8 @@ def suspect_periods(suspects: Sequence[Sequence[Suspect]], testable: Mask, level
                 named[name].append(k)
     found = []
     for names, by_row in sizes.items():
-        tested, alarms = testable[:, meters[names] or slice(None)].any(axis=1), np.zeros(len(suspects), bool)
+        tested = testable[:, meters[names] or slice(None)].sum(axis=1) > 0
+        alarms = np.zeros(len(suspects), bool)
         # Missing readings change the groups. A row that names a member in another group is no evidence against.
         tested[[k for name in names for k in named[name]]] = False
         tested[list(by_row)] = alarms[list(by_row)] = True

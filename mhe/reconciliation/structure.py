@@ -39,7 +39,7 @@ class Structure:
         self.basic = np.array([j for _, j in pivots], int)
         self._pivot_rows, self._pivot_combine = self._restore(*work.take(giving))
         self._freedom = _null_vectors(work, pivots, measured)
-        self.observable: Mask = ~self._freedom.any(axis=1)
+        self.observable: Mask = np.count_nonzero(self._freedom, axis=1) == 0
 
         rest = np.array(sorted(work.open), int)
         reduced, combine = work.take(rest.tolist())

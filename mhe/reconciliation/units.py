@@ -50,7 +50,7 @@ class Unit:
         flows = [(1 - self.loss, stream) for stream in self.ports["in"]] + [(-1.0, s) for s in self.ports["out"]]
         # What a unit of each stream's flow carries, as a coefficient and a variable.
         carried = {name: {stream: (1.0, f"{stream}.{name}") for _, stream in flows} for name in self.components}
-        labelled = [(name, content, []) for name, content in carried.items()]
+        labelled: list[tuple[str, Any, list[Term]]] = [(name, content, []) for name, content in carried.items()]
         if self.energy:
             enthalpy = {s: (cp[s], f"{s}.T") if s in cp else (1.0, f"{s}.h") for _, s in flows}
             heat = [(1.0, s) for s in self.ports["heat_in"]] + [(-1.0, s) for s in self.ports["heat_out"]]
