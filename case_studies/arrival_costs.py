@@ -1,6 +1,7 @@
 """Accuracy against horizon for every arrival cost, on three reactors, with full information as the floor."""
 
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from mhe.comparison import Comparison
 from mhe.models.plants import batch_reactor
 from mhe.study import Study
 
-FLOOR, SHORT, SKIP = "full information", 2, 10
+FLOOR, SHORT, SKIP, POINTS = "full information", 2, 10, 1000
 # The case of `batch_reactor`, the true start, and a tuning with a poor prior.
 REACTORS: dict[str, tuple[int, list[float], dict[str, Any]]] = {
     "batch, two species": (1, [3, 1], {"dt": 0.1, "x0": [0.1, 4.5], "P0": 36, "Q": 1e-6, "R": 0.01}),
@@ -23,21 +24,22 @@ REACTORS: dict[str, tuple[int, list[float], dict[str, Any]]] = {
 }
 
 
-def run(quick: bool = False, seeds: int | None = None, executor: Executor | None = None) -> Study:
-    """The default of 4 `seeds` keeps this short. 50 take several minutes, or less with an `executor`."""
-    horizons, samples = ([SHORT], 14) if quick else ([1, SHORT, 5, 10, 20], 60)
-    seeds = (1 if quick else 4) if seeds is None else seeds
-    results = {name: _compare(*case, horizons, samples, seeds, executor) for name, case in REACTORS.items()}
+def run(
+    quick: bool = False, seeds: int = 4, horizons: Iterable[int] = (1, 2, 5, 10, 20), executor: Executor | None = None
+) -> Study:
+    """Four `seeds` keep this short. Fifty settle the ranking, and take about ten minutes without an `executor`."""
+    seeds, lengths, samples = (1, [SHORT], 13) if quick else (seeds, sorted({SHORT, *horizons}), 60)
+    results = {name: _compare(*case, lengths, samples, seeds, executor) for name, case in REACTORS.items()}
     study = Study(
         "Arrival costs",
-        "Three gas-phase reactors of Haseltine and Rawlings, simulated. Only the pressure is read, and the prior is far "
-        f"from the truth. Each figure is the mean over {seeds} runs of the RMSE of samples {SKIP} to {samples - 1}. Full "
-        "information keeps every reading in its window. It finds the most probable path, not the mean, so an estimator "
-        "can fall a little below it.",
+        "Three gas-phase reactors of Haseltine and Rawlings, simulated. Only the pressure is read, and the prior is "
+        f"far from the truth. Each figure is the mean over {seeds} runs of the RMSE of samples {SKIP} to {samples - 1}, "
+        f"with {POINTS} particles or members. Full information keeps every reading in its window. It finds the most "
+        "probable path, not the mean, so an estimator can fall a little below it.",
     )
-    study.figure(
-        _curves(results, horizons), "RMSE against horizon. The lower row is a close-up, relative to the floor."
-    )
+    if seeds < 50:
+        study.text("With so few runs, read the intervals in the tables before ranking close results.", alert=True)
+    study.figure(_curves(results, lengths), "RMSE against horizon. The lower row is a close-up, relative to the floor.")
     for reactor, result in results.items():
         floor = result.interval(FLOOR)[0]
         study.metrics |= {
@@ -57,7 +59,7 @@ def run(quick: bool = False, seeds: int | None = None, executor: Executor | None
         )
         best, _, ratio, *_ = min(rows, key=lambda row: row[1])
         verdict = "within" if ratio <= 1.1 else "not within"
-        study.text(f'The floor is {floor:.3g}. The best, "{best}", is {verdict} 10 % above it.', alert=ratio > 1.1)
+        study.text(f'The floor is {floor:.3g}. The best, "{best}", is {verdict} 10 % of it.')
     return study
 
 
@@ -66,10 +68,9 @@ def _compare(
 ) -> Comparison:
     model = batch_reactor.build(case)
     estimators: dict[str, Any] = {FLOOR: partial(mhe.FIE, model, **tuning)}
-    for arrival in PRESETS:
-        estimators |= {
-            _name(arrival, n): partial(mhe.MHE, model, horizon=n, arrival=arrival, **tuning) for n in horizons
-        }
+    for arrival, kind in PRESETS.items():
+        build = partial(mhe.MHE, model, arrival=arrival, samples=POINTS if hasattr(kind, "samples") else None, **tuning)
+        estimators |= {_name(arrival, horizon): partial(build, horizon=horizon) for horizon in horizons}
     noise = {key: tuning[key] for key in ("dt", "Q", "R")}
     simulate = partial(model.simulate, start, samples=samples, clip=True, **noise)
     with warnings.catch_warnings():

@@ -123,6 +123,6 @@ class Mixture:
             precisions = (shares @ self._precisions.reshape(m, -1)).reshape(-1, n, n)
             steps = np.linalg.solve(precisions, (shares @ pulls)[:, :, None]) - (points - origin)[:, :, None]
             points = points + steps[:, :, 0]
-            if (steps * (precisions @ steps)).sum(axis=1).max() < 0.003:
+            if (steps * (precisions @ steps)).sum(axis=1).max() < 0.01:
                 break
         return points, precisions
