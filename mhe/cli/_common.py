@@ -51,7 +51,8 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
     signature = inspect.signature(command, eval_str=True)
     parameters = [parameter for parameter in signature.parameters.values() if parameter.name != "format"]
     for name, (kind, meaning) in _TABLE_OPTIONS.items():
-        annotation = Annotated[kind | None, typer.Option(help=meaning)]  # type: ignore[valid-type]
+        shown = "ROW" if kind is int else "TEXT"
+        annotation = Annotated[kind | None, typer.Option(help=meaning, metavar=shown)]  # type: ignore[valid-type]
         parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
 
     @wraps(command)

@@ -99,7 +99,7 @@ class Numbers:
                 if cell not in known:
                     known[cell] = self._read(cell, row)
             block, with_comma = (np.array([known[cell][i] for cell in cells]) for i in (0, 1))
-            self.absent.update(str(cells[i]).strip() for i in np.flatnonzero(np.isnan(block)))
+            self.absent.update(str(cells[i]).strip() for i in np.flatnonzero(np.isnan(block)).tolist())
             if not np.array_equal(block, with_comma, equal_nan=True):
                 self._waiting.append((block, with_comma))
         self._blocks.append(block)

@@ -134,7 +134,8 @@ class Header:
                 continue
             if width == 1:
                 # A lone column has nothing but an empty row to show a missing value with.
-                yield from ((empty, [""]) for empty in range(previous + 1, number))
+                for empty in range(previous + 1, number):
+                    yield empty, [""]
                 previous = number
             first = cells[lead] if lead < len(cells) else ""
             if isinstance(first, str) and not first[:1].isdigit():

@@ -1,6 +1,7 @@
 """A table matched to a model: readings, inputs and times, with the readings that came late set apart."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -100,9 +101,11 @@ def read_log(
     positions = [i + 1 for i in found.values()]
     table = read_table(header, positions, time=time, times=list(dict.fromkeys(sampled.values())))
     notes, values = list(table.notes), dict(zip(found, table.values.T, strict=True))
+    uses = [*found.values(), *([header.index(time)] if type(time) in (int, str) and "time" not in found else [])]
+    notes += [f"The column {header.titles[i]!r} is used for {n} names." for i, n in Counter(uses).items() if n > 1]
     if table.t is None and time is not False:
         notes.append(f"No time column was found, so rows are taken as dt = {dt:g} apart; [columns] can name one.")
-    t = dt * np.arange(len(table)) if table.t is None else table.t
+    t: Array = dt * np.arange(len(table), dtype=float) if table.t is None else table.t
     _check_spacing(header, table, t, dt, model, notes)
     y, u = np.full((len(t), len(model.outputs)), np.nan), np.empty((len(t), len(model.inputs)))
     late: list[Late] = []
@@ -218,8 +221,8 @@ def _check_spacing(header: Header, table: Table, t: Array, dt: float, model: Mod
         k = gaps[np.argmax(steps[gaps])]
         notes.append(f"{counted(gaps.size, 'gap')} in time (longest: {steps[k]:.6g}, before row {table.rows[k + 1]}).")
     periods = steps / dt
-    off = np.flatnonzero((np.abs(periods - np.round(periods)) > 0.25) | (periods < 0.5)) if model.discrete else []
-    if len(off):
+    off = np.flatnonzero((np.abs(periods - np.round(periods)) > 0.25) | (periods < 0.5))
+    if model.discrete and off.size:
         raise InputError(
             f"{header.path}, row {table.rows[off[0] + 1]}: the time moves on by {steps[off[0]]:.6g}, but a "
             f"discrete-time model moves in whole periods of dt = {dt:g}"

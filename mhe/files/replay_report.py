@@ -34,7 +34,7 @@ class ReplayReport(Report):
         self._tested_rows = len(standard)
         self._observability, unobservable = self._observe()
         self.findings = [*alerts, *self._troubles(), *unobservable]
-        if self._consistency.passed is False and not 0.5 < self._consistency.nis < 2:
+        if self._consistency.readings >= 20 and not self._consistency.passed and not 0.5 < self._consistency.nis < 2:
             self.findings.append(f"The estimator is {self._consistency}. `mhe tune` fits the noise levels to a log.")
         self.text(
             f"{counted(replay.done, 'row')}, from time {self._t[0]:.6g} to {self._t[-1]:.6g}. The model is "

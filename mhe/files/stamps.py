@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mhe.checks import Array
 from mhe.errors import InputError
@@ -42,7 +43,7 @@ class Stamps:
             if (text := tidy(cell)) not in words:
                 try:
                     date, self.clock[k], self.offset[k] = self._parts(cell, text)
-                except ValueError as error:
+                except (ValueError, re.error) as error:
                     raise self._unreadable(k) from error
                 which[k] = dates.setdefault(date, len(dates))
         self.present = present = ~np.isnan(self.clock)
@@ -95,7 +96,7 @@ class Stamps:
                 early[k] = late[k]
         return early
 
-    def _localised(self, wall: Array, bare: Array, summer: bool) -> Array:
+    def _localised(self, wall: Array, bare: NDArray[np.bool_], summer: bool) -> Array:
         import pandas as pd
 
         naive = pd.DatetimeIndex(np.floor(wall[bare]).astype("int64").astype("datetime64[s]"))

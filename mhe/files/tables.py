@@ -88,7 +88,7 @@ def read_table(
     numeric, spelt = (chosen, worded + clock + timed) if stamped else (chosen + clock + timed, worded)
     rows, numbers, words, absent = _columns(header, numeric, spelt, notes)
     values = np.column_stack([numbers[i] for i in chosen]) if chosen else np.empty((len(rows), 0))
-    t, stamps, extra, keep = None, None, [], np.arange(len(rows))
+    t, stamps, extra, keep = None, None, list[Array](), np.arange(len(rows))
     if clock:
         if stamped:
             stamps = words[clock[0]] if len(clock) == 1 else list(map(_joined, *(words[i] for i in clock)))
@@ -97,7 +97,7 @@ def read_table(
             t, extra = timeline.from_numbers(header, [numbers[i] for i in clock + timed])
         del numbers
         line = timeline.Timeline(header, clock[0], rows, t, stamps, notes)
-        keep = line.order(used=~np.isnan(values).all(axis=1))
+        keep = line.order(used=np.isfinite(values).sum(axis=1) > 0)
         values, extra = line.merge(values, chosen), [line.merge_times(column) for column in extra]
         t, stamps = t[keep], None if stamps is None else [stamps[k] for k in keep]
     elif (skips := np.flatnonzero(np.diff(rows) > 1)).size and not text:
@@ -125,7 +125,7 @@ def _columns(
     """The row numbers, the `numeric` columns, the `spelt` ones, and the words that stood for missing numbers."""
     readers = {i: Numbers(partial(header.place, i), header.format) for i in numeric}
     words: dict[int, list[str]] = {i: [] for i in spelt}
-    body, rows, count, marks = header.body(notes), [], 0, set[str]()
+    body, rows, count, marks = header.body(notes), list[NDArray[np.int_]](), 0, set[str]()
     while block := list(islice(body, max(1, _BLOCK_CELLS // header.width))):
         numbers, cells = zip(*block, strict=True)
         count += len(block)
