@@ -92,10 +92,10 @@ def test_no_suspect_is_needless_and_none_is_left(seed):
 
 
 def test_an_early_wrong_choice_is_undone():
-    # Two biases that add up in the third meter's direction, which serial elimination therefore takes first.
-    A = np.array([[1, 0, 1], [0, 1, 1], [0, 0, 0.3]])
-    result = mhe.reconcile(A, [100, 100, 0], sd=1)
-    assert np.argmax(np.abs(result.measurement_test.statistic)) == 2
+    # The true values are zero. Together the two biases look like one in a sound meter, which is taken out first.
+    A = np.array([[0, 1, 1, -1, -1, 1], [-1, 0, 1, 1, 1, 1], [-1, -1, 0, 1, -1, -1], [1, -1, 1, -1, -1, 1]])
+    result = mhe.reconcile(A, [50, 50, 0, 0, 0, 0], sd=1)
+    assert np.argmax(np.abs(result.measurement_test.statistic)) not in (0, 1)
     assert sorted(result.gross_errors) == [0, 1]
 
 
