@@ -53,12 +53,13 @@ def replay(data: Any, solver: Any) -> dict[str, Any]:
     y, u = data["y"] - data["offset"], data["u"] if data["u"].shape[1] else np.zeros((len(data["y"]), 1))
     mean, P, W = data["x0"], data["P0"], block_diag(np.linalg.inv(R), np.linalg.inv(Q), np.eye(n)) / dt
     references = np.hstack([y, np.zeros((len(y), n))])
-    path = [data["guess"]] * (N + 1)
+    path = list(data["guess"])
     estimates, seconds, inside = np.full((len(y), n), np.nan), [], []
+    estimates[:N] = data["early"]
     for k in range(N, len(y)):
         began = perf_counter()
         W[-n:, -n:] = np.linalg.inv(P) / dt
-        solver.cost_set(0, "W", W)
+        solver.cost_set(0, "W", W, api="new")
         solver.set(0, "yref", np.concatenate([references[k - N], mean]))
         for j in range(N + 1):
             solver.set(j, "x", path[j])
@@ -66,15 +67,11 @@ def replay(data: Any, solver: Any) -> dict[str, Any]:
                 solver.set(j, "yref", references[k - N + j] if j < N else y[k])
             if j < N and data["u"].shape[1]:
                 solver.set(j, "p", u[k - N + j])
-        for _ in range(20 if k == N else 1):
-            solver.solve()
+        solver.solve()
         path = [solver.get(j, "x") for j in range(N + 1)]
         estimates[k], A = path[N], solver.get_from_qp_in(0, "A")
         K = np.linalg.solve(C @ P @ C.T + R, C @ P).T
-        filtered = (
-            estimates[k - N] if k >= 2 * N else np.clip(mean + K @ (y[k - N] - C @ mean), data["lower"], data["upper"])
-        )
-        mean, P = path[1] - solver.get(0, "u") + A @ (filtered - path[0]), A @ (P - K @ C @ P) @ A.T + Q
+        mean, P = path[1] - solver.get(0, "u") + A @ (estimates[k - N] - path[0]), A @ (P - K @ C @ P) @ A.T + Q
         path = [*path[1:], path[N]]
         seconds.append(perf_counter() - began)
         inside.append(float(np.sum(solver.get_stats("time_tot"))))

@@ -76,13 +76,13 @@ def by_hand(problem: Problem, y: Array, solver: str) -> tuple[Array, Array]:
     width = 2 * n + nv
     states = width * np.arange(N + 1)[:, None] + np.arange(n)
     lower[:], upper[:] = -np.inf, np.inf
-    lower[states], upper[states] = limits = problem.model.limits(problem.model.states)
-    guess[states] = centre = np.array(tuning["x0"], dtype=float)
-    P, done = tuning["P0"], []
+    lower[states], upper[states] = problem.model.limits(problem.model.states)
+    early, guess[states] = _start(problem, y)
+    centre, P, done = np.array(tuning["x0"], dtype=float), tuning["P0"], list(early)
 
     def step(_: Array, held: Array) -> Array:
         nonlocal centre, P
-        first = len(done)
+        first = len(done) - N
         known[:] = np.concatenate(
             [y[first : first + N + 1], problem.u[first : first + N], centre, np.linalg.inv(P)], None
         )
@@ -94,15 +94,18 @@ def by_hand(problem: Problem, y: Array, solver: str) -> tuple[Array, Array]:
         end, both = derive.outputs[0], derive.outputs[1].reshape(n + nv, n + nv)
         A = both[:n, :n] - both[:n, n:] @ np.linalg.solve(both[n:, n:], both[n:, :n]) if nv else both
         K = np.linalg.solve(C @ P @ C.T + tuning["R"], C @ P).T
-        filtered = (
-            done[first - N] if first >= N else np.clip(centre + K @ (y[first] - C @ centre - problem.offset), *limits)
-        )
-        centre, P = end + A @ (filtered - solution[:n]), A @ (P - K @ C @ P) @ A.T + tuning["Q"]
+        centre, P = end + A @ (done[first] - solution[:n]), A @ (P - K @ C @ P) @ A.T + tuning["Q"]
         guess[:-width], guess[-width:] = solution[width:], solution[-width:]
         return done[-1]
 
     estimates, seconds = timed(step, y[N:], problem.u[N:])
-    return np.vstack([np.full((N, n), np.nan), estimates]), seconds
+    return np.vstack([early, estimates]), seconds
+
+
+def _start(problem: Problem, y: Array) -> tuple[Array, Array]:
+    """The estimates before the first full window, and a guess of that window: a fixed-size problem cannot make them."""
+    estimator, rows = problem.estimator(), slice(problem.horizon + 1)
+    return estimator.run(y[rows], problem.u[rows]).x[:-1], estimator.window().x
 
 
 def _element(problem: Problem) -> tuple[ca.Function, ca.Function]:
@@ -129,8 +132,9 @@ def acados(problem: Problem, y: Array, solver: str) -> tuple[Array, Array, Array
     """In the interpreter that ACADOS_PYTHON names. Also returns the seconds inside its C code."""
     python = os.environ["ACADOS_PYTHON"]
     lower, upper = np.clip(problem.model.limits(problem.model.states), -1e3, 1e3)
+    early, guess = _start(problem, y)
     data = {key: getattr(problem, key) for key in ("name", "C", "offset", "u", "horizon", "rk4_steps")}
-    data |= {**problem.tuning, "y": y, "lower": lower, "upper": upper, "guess": problem.estimator().update(y[0]).x}
+    data |= {**problem.tuning, "y": y, "lower": lower, "upper": upper, "early": early, "guess": guess}
     libraries = subprocess.check_output([python, "-c", "import acados; print(acados.LIB_DIR)"], text=True).strip()
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "problem.npz"), **data)
