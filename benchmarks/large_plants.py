@@ -1,6 +1,6 @@
 """Set-up time, memory and speed on the large plants, and time against the number of states.
 
-    python benchmarks/large_plants.py [NAME ...]
+    python -m benchmarks.large_plants [NAME ...]
 
 A NAME is one of `CASES`, or "scaling" for the plot, docs/images/scaling.png. With no name, all run: several minutes.
 Every measurement has a process of its own, one BLAS thread, and an empty cache of compiled code.
@@ -12,7 +12,7 @@ import resource
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from itertools import islice
 from math import inf, nan
@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 import mhe
+from benchmarks.problems import show
 from mhe.models import plants
 
 # Name: (plant, its size, the most seconds that an RTI sample may take).
@@ -38,7 +39,8 @@ HORIZONS = (10, 5, 2, 1)
 TIMED = 10  # samples: one period of the moving bed's ports, and one cycle of the analysers
 IPOPT_SECONDS = 300  # to build its program and solve twice
 SCALING_STAGES = (7, 14, 28, 56, 110, 190, 250)
-PLOT = Path(__file__).parents[1] / "docs" / "images" / "scaling.png"
+ROOT = Path(__file__).parents[1]
+PLOT = ROOT / "docs" / "images" / "scaling.png"
 
 
 class Timed:
@@ -62,24 +64,23 @@ def measure(plant: str, size: dict[str, int], horizon: int, ipopt: bool) -> None
     plants.load(plant, **size)
     estimator = setup.build_mhe(horizon=horizon)
     rows = setup.replay(estimator)
-    failed = sum(not estimate.ok for estimate in islice(rows, 2))
+    first = _timed(islice(rows, 2))
     figures = {"setup": perf_counter() - began, "states": len(truth.model.states), "horizon": horizon}
     figures["equations"] = len(truth.model.states) + len(truth.model.algebraics)
-    failed += sum(not estimate.ok for estimate in islice(rows, full - 2))
-    ok, update, predict = _timed(islice(rows, TIMED))
-    figures |= {"failed": failed + TIMED - ok, "update": update, "rti": update + predict}
+    ok, update, sample = np.hstack([first, _timed(islice(rows, full - 2 + TIMED))])
+    figures |= {"failed": (1 - ok).sum(), "slowest": sample[2:].max()}
+    figures |= {"update": update[full:].mean(), "rti": sample[full:].mean()}
     figures["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    figures["ekf"] = sum(_timed(islice(setup.replay(setup.build_ekf(), "restamped"), full, full + TIMED))[1:])
+    figures["ekf"] = _timed(setup.replay(setup.build_ekf(), "restamped"))[2, full : full + TIMED].mean()
     print(json.dumps(figures), flush=True)
     if ipopt:
         estimator.predict(truth.u[-2])
         print(json.dumps(_against_ipopt(estimator, truth.y[-1], truth.u[-1])), flush=True)
 
 
-def _timed(estimates: Any) -> tuple[float, float, float]:
-    """How many steps succeeded, and the mean seconds of `update` and of `predict`."""
-    rows = np.array([(e.ok, e.timing["update"], e.timing["predict"]) for e in estimates])
-    return rows[:, 0].sum(), rows[:, 1].mean(), rows[:, 2].mean()
+def _timed(estimates: Iterable[Any]) -> Any:
+    """Three rows: whether each step succeeded, the seconds of its `update`, and those of its whole sample."""
+    return np.array([(e.ok, e.timing["update"], e.timing["update"] + e.timing["predict"]) for e in estimates]).T
 
 
 def _against_ipopt(estimator: mhe.MHE, y: Any, u: Any) -> dict[str, float]:
@@ -100,12 +101,12 @@ def _against_ipopt(estimator: mhe.MHE, y: Any, u: Any) -> dict[str, float]:
 
 
 def _in_new_process(plant: str, size: dict[str, int], horizon: int, ipopt: bool) -> dict[str, float]:
-    command = [sys.executable, __file__, "--measure", json.dumps([plant, size, horizon, ipopt])]
+    command = [sys.executable, "-m", "benchmarks.large_plants", "--measure", json.dumps([plant, size, horizon, ipopt])]
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, **threads, "MHE_CACHE": cache, "TMPDIR": cache}
         # Unbuffered, so that reading the first line leaves the second for `communicate`.
-        with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, bufsize=0) as child:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, cwd=ROOT, bufsize=0) as child:
             first = child.stdout.readline() if child.stdout else b""
             try:
                 second = child.communicate(timeout=IPOPT_SECONDS)[0]
@@ -129,12 +130,7 @@ def _case(name: str) -> tuple[dict[str, float], dict[str, float]]:
 
 
 def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
-    print(
-        "| plant | states (equations) | set-up, s (< 60) | memory, GB (< 2) | RTI sample, ms | RTI update, ms "
-        "| EKF sample, ms (≥ RTI update) | IPOPT solve, ms | at horizon | IPOPT ÷ RTI (≥ 5) | RTI from IPOPT, sd "
-        "| missed |\n" + "|---" * 12 + "|"
-    )
-    met, results = True, {}
+    met, results, rows = True, {}, []
     for name in names:
         own, both = _case(name)
         limit, ipopt = CASES[name][2], both.get("ipopt", nan)
@@ -152,6 +148,7 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
             f"{own['setup']:.1f}",
             f"{own['memory'] / 1e9:.2f}",
             f"{1e3 * own['rti']:.0f}" + (f" (< {1e3 * limit:.0f})" if limit < inf else ""),
+            f"{1e3 * own['slowest']:.0f}",
             f"{1e3 * own['update']:.1f}",
             f"{1e3 * own['ekf']:.1f}",
             f"{1e3 * ipopt:.0f}",
@@ -160,11 +157,15 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
             f"{both.get('gap', nan):.1g}",
             ", ".join(target for target, reached in targets.items() if not reached) or "none",
         ]
-        print("| " + " | ".join(cells) + " |", flush=True)
+        rows.append(cells)
         met, results[name] = met and all(targets.values()), own
+    header = ["plant", "states (equations)", "set-up, s (< 60)", "memory, GB (< 2)", "RTI sample, ms", "slowest, ms"]
+    header += ["RTI update, ms", "EKF sample, ms (≥ RTI update)", "IPOPT solve, ms", "at horizon", "IPOPT ÷ RTI (≥ 5)"]
+    show([*header, "RTI from IPOPT, sd", "missed"], rows)
     print(
-        f"\nRTI and the EKF are means over {TIMED} samples, with a full window of {HORIZONS[0]} intervals. A sample is "
-        "`predict` and `update`, late readings included. Set-up is building the model and the estimator, and the "
+        f"RTI and the EKF are means over {TIMED} samples, with a full window of {HORIZONS[0]} intervals. A sample is "
+        "`predict` and `update`, late readings included; the slowest also counts those while the window fills. "
+        "Set-up is building the model and the estimator, and the "
         "first two samples. Memory is the process's peak before IPOPT starts. IPOPT's time is its solve alone, set "
         f"against a whole RTI sample at the longest horizon of {HORIZONS} at which it builds and solves twice in "
         f"{IPOPT_SECONDS} s. The last figure is the RMS distance between the two estimates.\n"
@@ -175,14 +176,10 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
 def _scaling(others: dict[str, dict[str, float]]) -> bool:
     from mhe import plots
 
-    print("| air separation: states | RTI sample, ms | RTI update, ms | EKF sample, ms |\n|---|---|---|---|")
     curves = {"rti": "RTI sample", "update": "RTI update", "ekf": "EKF sample"}
-    runs = []
-    for stages in SCALING_STAGES:
-        runs.append(_in_new_process("air_separation", {"stages": stages}, HORIZONS[0], ipopt=False))
-        print(
-            f"| {runs[-1]['states']} | " + " | ".join(f"{1e3 * runs[-1][key]:.1f}" for key in curves) + " |", flush=True
-        )
+    runs = [_in_new_process("air_separation", {"stages": n}, HORIZONS[0], ipopt=False) for n in SCALING_STAGES]
+    header = ["air separation: states", *(f"{label}, ms" for label in curves.values())]
+    show(header, [[run["states"], *(f"{1e3 * run[key]:.1f}" for key in curves)] for run in runs])
     figure, (axis,) = plots.panels(
         ["seconds"], f"states (lines: air separation of growing size, horizon {HORIZONS[0]})"
     )

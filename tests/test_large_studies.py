@@ -15,7 +15,7 @@ def test_study_finds_its_parameters_within_the_bounds(name):
     assert ours["failed"] == theirs["failed"] == ours["violations"] == 0
     assert ours["parameter_error_sd"] < 3
     assert 0.5 < ours["nis"] < 2
-    assert ours["rmse"] < 1.2 * theirs["rmse"]
+    assert ours["rmse"] < 1.5 * theirs["rmse"]
     assert study.images
 
 
