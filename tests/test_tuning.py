@@ -155,6 +155,11 @@ def test_outliers_are_left_out_on_request():
     assert mhe.tune(y=spiked, **WALK).R > 10 * clean.R
 
 
+def test_the_steps_of_a_coarse_sensor_are_not_outliers():
+    y = np.round(np.cumsum(np.random.default_rng(0).normal(0, 0.05, 400)))
+    assert np.ptp(y) and not mhe.tune(y=y, **WALK, outliers=5).outliers.any()
+
+
 def test_trouble_is_reported():
     with pytest.warns(mhe.EstimationWarning, match="stopped after 1 iter"):
         assert not mhe.tune(y=walk_readings(100), **WALK | {"Q": 1e6}, max_iterations=1).converged

@@ -64,7 +64,7 @@ def tune(
     quantities = Quantities(system, fit, hold)
     y, u, t = _checked_log(system, y, u, t)
     skip, most = checks.whole("skip", skip), checks.whole("max_iterations", max_iterations)
-    limit = None if outliers is None else checks.scalar("outliers", outliers, minimum=3)
+    limit = 0.0 if outliers is None else checks.scalar("outliers", outliers, minimum=3)
     if (readings := np.isfinite(y[skip:]).sum()) <= len(quantities.each):
         raise InputError(f"y: expected more readings than the {len(quantities.each)} quantities to fit, got {readings}")
     likelihood = Likelihood(quantities, y.copy(), u, t, skip, np.zeros(system.nx))
@@ -81,7 +81,7 @@ def tune(
                 if rival.best.cost < optimum.best.cost - CLEARLY_BETTER:
                     likelihood, optimum = guided, rival
         for _ in range(MOST_SCREENINGS if limit else 0):
-            if not (spikes := _spikes(optimum.best, limit)).any():
+            if not (spikes := _spikes(optimum.best, y, limit)).any():
                 break
             likelihood.y[spikes] = np.nan
             again = search.maximise(likelihood, optimum.best.theta, most, report)
@@ -145,15 +145,17 @@ def _first_state(model: Model, tuning: dict[str, Any], y: Array, u: Array, t: Ar
     return estimator.window().x[0]
 
 
-def _spikes(at: Evaluation, limit: float) -> Any:
+def _spikes(at: Evaluation, y: Array, limit: float) -> Any:
     """Readings that lie far out. The one after a spike does too, only because the filter has followed the spike."""
-    spikes = np.zeros(at.innovation.shape, dtype=bool)
-    for column, sizes in zip(spikes.T, np.abs(at.innovation / np.sqrt(at.variance)).T, strict=True):
-        rows = np.flatnonzero(np.isfinite(sizes))
-        if rows.size:
-            # The upper quartile, since a coarse sensor at rest repeats its reading more than half of the time.
-            far = sizes[rows] > limit * max(np.quantile(sizes[rows], 0.75) / 1.15, 0.3)
-            column[rows] = far & (sizes[rows] > np.append(0, sizes[rows][:-1]))
+    spikes = np.zeros(y.shape, dtype=bool)
+    for i, errors in enumerate(np.abs(at.innovation).T):
+        rows = np.flatnonzero(np.isfinite(errors))
+        levels = np.unique(y[rows, i])
+        if levels.size > 1:
+            sizes = errors[rows] / np.sqrt(at.variance[rows, i])
+            # The upper quartile of |N(0, 1)| is 1.15. A coarse sensor's move to its next level is no outlier.
+            far = (sizes > limit * np.quantile(sizes, 0.75) / 1.15) & (errors[rows] > 3 * np.diff(levels).min())
+            spikes[rows, i] = far & (sizes > np.append(0, sizes[:-1]))
     return spikes
 
 

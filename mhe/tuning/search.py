@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
 from mhe.checks import Array
@@ -71,7 +72,7 @@ def maximise(likelihood: Likelihood, theta: Array, most: int, progress: Callable
             damping = max(10 * damping, 1e-4)
 
 
-def covariance(optimum: Optimum, pinned: Array) -> Array:
+def covariance(optimum: Optimum, pinned: NDArray[np.bool_]) -> Array:
     """The inverse of the information, with `pinned` quantities held. The variance is infinite where it is flat."""
     information = optimum.best.information
     felt = _felt(information, optimum.sizes)
@@ -87,7 +88,7 @@ def covariance(optimum: Optimum, pinned: Array) -> Array:
     return cov
 
 
-def _felt(information: Array, sizes: Array) -> Array:
+def _felt(information: Array, sizes: Array) -> NDArray[np.bool_]:
     """Which quantities move the innovations by more than rounding does."""
     return np.diag(information) * sizes**2 > 1e-14
 
