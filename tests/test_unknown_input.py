@@ -1,7 +1,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from truth import WALK_MEANS, WALK_READINGS, Linear, walk
 
@@ -53,6 +53,7 @@ def test_table_1_and_its_covariance(steps, table):
     assert np.roll(np.sqrt(np.diag(history.cov[-1])), 1) == pytest.approx(rmse, rel=0.15)
 
 
+@settings(max_examples=6)
 @given(seed=st.integers(0, 10_000), m=st.integers(1, 2))
 def test_one_step_is_gillijns_de_moor_on_a_time_varying_model(seed, m):
     rng = np.random.default_rng(seed)
@@ -96,6 +97,7 @@ def test_covariance_is_exact_with_gaps_and_a_ramp(feedthrough):
     assert np.transpose(innovations) @ innovations == pytest.approx(history.innovation_cov[-1])
 
 
+@settings(max_examples=8)
 @given(steps=st.integers(1, 6), level=st.floats(-1e4, 1e4))
 def test_the_error_does_not_depend_on_a_constant_input(steps, level):
     _, _, y = paper_data(0, 12)

@@ -204,7 +204,7 @@ class RPE(Estimator):
             self._restart()
 
     def _tune(self, gain: Array | None) -> None:
-        """Take Λ, the spread of L and, unless `gain` is given, L itself from the steady Kalman filter at the present estimate."""
+        """Take Λ, the spread of L, and L unless `gain` is given, from the steady Kalman filter at this point."""
         system, nx = self.system, self.system.nx
         if not self._read() or self._move(self.dt) & FAILED:
             return
