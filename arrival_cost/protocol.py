@@ -14,7 +14,7 @@ class Departure:
 
     `y` (NaN if missing) are its readings at time `t`, and `u` the input that they saw. `whiten` @ (y − h) has
     independent entries of variance 1, and zeros for missing readings; it includes the square roots of `weights`, by
-    which a robust loss discounts each sensor. `held` is the input over the next `dt` (which can be 0), and `Q` its noise.
+    which a robust loss discounts each sensor. `held` is the input over the next `dt` (it can be 0), and `Q` its noise.
 
     `filtered` and `filtered_cov` are the estimate from the readings up to this node; the mean respects the bounds.
     `smoothed` and `following` are the window's present estimates of this node and the next, and `z` goes with

@@ -286,6 +286,10 @@ class Estimator(ABC):
             setattr(self, f"_{key}", type(getattr(self, f"_{key}"))(state[f"common.{key}"]))
         self._load(state)
 
+    def __reduce__(self) -> Any:
+        # A copy would share compiled code's pointers with the original, or lose the links between its arrays.
+        raise TypeError(f"{type(self).__name__} cannot be copied or pickled; build another, and use save and restore")
+
     def __repr__(self) -> str:
         options = "".join(f", {key}={value}" for key, value in self._settings().items() if key != "estimator")
         return f"{type(self).__name__}({self.model!r}, dt={self.dt:g}{options}; t = {self._t:g})"

@@ -47,11 +47,11 @@ def thin(rows: int) -> slice:
     return slice(None, None, max(1, ceil(rows / MOST_POINTS)))
 
 
-def band(axis: Any, history: History, name: str, label: str | None = None) -> None:
+def band(axis: Any, history: History, name: str, label: str | None = None, width: float = 1.3) -> None:
     """Draw one estimate with a band of ±2 standard deviations. The first, widest bands do not set the limits."""
     rows = thin(len(history))
     t, values = history.t[rows], history[name][rows]
-    (line,) = axis.plot(t, values, linewidth=1.3, label=label)
+    (line,) = axis.plot(t, values, linewidth=width, label=label)
     if name in history.layout.names:
         spread = 2 * history.sd(name)[rows]
         typical = np.minimum(spread, 2 * np.median(spread))

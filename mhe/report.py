@@ -72,7 +72,8 @@ class Report:
         head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
         body = "\n".join([f"<h1>{title}</h1>", *self._parts])
         path.parent.mkdir(parents=True, exist_ok=True)
-        page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n'
+        head += f"<style>{_STYLE}</style>"
+        page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
         path.write_text(page, encoding="utf-8")
         return path
 

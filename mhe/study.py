@@ -40,13 +40,14 @@ class Study(Report):
         self.metrics |= scores
         self.records("estimator", scores)
         self.text(
-            f"The RMSE, NEES and NIS leave out the first {skip} samples. NEES and NIS are 1 where the stated uncertainty "
-            "is right. Violations are samples beyond a bound. Times are medians, in milliseconds a sample."
+            f"The RMSE, NEES and NIS leave out the first {skip} samples. NEES and NIS are 1 where the stated "
+            "uncertainty is right. Violations are samples beyond a bound. Times are medians, in milliseconds a sample."
         )
         figure, axes = plots.panels(show)
         for axis, variable in zip(axes, show, strict=True):
-            for name, history in histories.items():
-                plots.band(axis, history, variable, name)
+            # The first is drawn wider, so that it shows where the others lie on top of it.
+            for i, (name, history) in enumerate(histories.items()):
+                plots.band(axis, history, variable, name, 1.2 if i else 2.6)
             axis.plot(truth.t, truth[variable], "k--", linewidth=1, label="true (simulated)")
         plots.legend(figure)
         self.figure(figure, "Estimates, with bands of ±2 standard deviations, against the simulated truth.")

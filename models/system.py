@@ -170,7 +170,9 @@ class System:
         spread = np.minimum(spread, np.where((noise == 0) & (self.mean != 0), 100 * np.abs(self.mean), np.inf))
         typical = np.max([np.abs(self.mean), np.minimum(spread, self.upper - self.lower), noise], axis=0)
         typical[typical == 0] = typical[typical > 0].min() if typical.any() else 1.0
-        atol = np.clip(0.02 * noise, 1e-7 * typical, 1e-5 * typical)
+        # Without a mean or noise, only the prior gives a magnitude, and it may be far too wide.
+        tightest = np.where((noise == 0) & (self.mean == 0), 1e-9, 1e-7)
+        atol = np.clip(0.02 * noise, tightest * typical, 1e-5 * typical)
         return typical, np.concatenate([atol, np.maximum(1e-8 * np.abs(self.model.z0), 1e-12)])
 
     def _guard(self) -> None:

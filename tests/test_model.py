@@ -84,20 +84,22 @@ def test_derivatives_match_finite_differences(each_kernel):
     )
 
 
+def robertson(x, _):
+    first, second = 0.04 * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+    return [-first, first - second, second]
+
+
+def ignition(x, library):
+    rate = 7.2e10 * library.exp(-8750 / x[1]) * x[0]
+    return [1 - x[0] - rate, 350 - x[1] + 209 * rate + 2.09 * (305 - x[1])]
+
+
 STIFF = {
-    "Robertson": (
-        lambda x, m: [1e4 * x[1] * x[2] - 0.04 * x[0], 0.04 * x[0] - 1e4 * x[1] * x[2] - 3e7 * x[1] ** 2, 3e7 * x[1] ** 2],
-        [1, 0, 0],
-        4,
-    ),
-    "ignition": (
-        lambda x, m: [1 - x[0] - (r := 7.2e10 * m.exp(-8750 / x[1]) * x[0]), 350 - x[1] + 209 * r + 2.09 * (305 - x[1])],
-        [0.7, 360],
-        0.5,
-    ),
-    "fast oscillation": (lambda x, m: [40 * x[1], -40 * x[0]], [1, 0], 1),
-    "fast decay": (lambda x, m: [-1e7 * (x[0] - m.cos(x[1])), 1], [0, 0], 1),
-}  # fmt: skip
+    "Robertson": (robertson, [1, 0, 0], 4),
+    "ignition": (ignition, [0.7, 360], 0.5),
+    "fast oscillation": (lambda x, _: [40 * x[1], -40 * x[0]], [1, 0], 1),
+    "fast decay": (lambda x, library: [-1e7 * (x[0] - library.cos(x[1])), 1], [0, 0], 1),
+}
 
 
 @pytest.mark.parametrize("name", STIFF)

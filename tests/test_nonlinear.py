@@ -82,7 +82,8 @@ def test_reference_values_of_the_batch_reactors():
     model = batch_reactor.build()
     y = model.simulate([0.5, 0.05, 0], dt=0.25, samples=121).y
     ekf = mhe.EKF(model, **BATCH).run(y)
-    assert_allclose(ekf.x[[0, 20, 120]], [[-1.14991, -1.14991, 2.85009], [-0.01863, -0.57556, 1.50618], [-0.03081, -0.28231, 1.17283]], atol=2e-4)  # fmt: skip
+    expected = [[-1.14991, -1.14991, 2.85009], [-0.01863, -0.57556, 1.50618], [-0.03081, -0.28231, 1.17283]]
+    assert_allclose(ekf.x[[0, 20, 120]], expected, atol=2e-4)
     full = mhe.FIE(model, **{**BATCH, "x0": [1, 0, 4]}).smooth(y[:21])
     assert_allclose(full.x[-1], [0.05191, 0.31801, 0.54944], atol=2e-5)
     model = batch_reactor.build(1)

@@ -3,6 +3,8 @@
 import casadi as ca
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 from truth import SOLVERS, WALK_MEANS, WALK_READINGS, Linear, reactor, reactor_data, walk
@@ -62,6 +64,35 @@ class TestLateReadings:
         rest = [5, 1, 2, 7]
         expected = walk(mhe.KF).run([2, 4, 3, *rest])["x"][3:]
         assert_allclose(estimator.run([[y, -5] for y in rest]).x[:, 0], expected, atol=1e-7)
+
+
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6), solver=st.sampled_from(["sqp", "rti", "advanced-step"]), qr=st.booleans())
+def test_any_order_of_delivery_gives_the_kalman_filter(seed, solver, qr):
+    """Readings on and between samples, repeated and partial, each delivered up to two samples late."""
+    rng, x, u = np.random.default_rng(seed), ca.SX.sym("x", 2), ca.SX.sym("u")
+    model = mhe.Model(x=x, u=[u], ode=[x[1], u], y=[x[0], x[0] + x[1]])
+    tuning = {"dt": 1, "x0": [0, 0], "P0": 1, "Q": [0.3, 0], "R": [0.5, 2]}
+    clock, inputs = np.cumsum([0, *rng.choice([0.5, 1, 2], 11)]), rng.normal(size=12)
+    readings = []
+    for k in rng.integers(0, 9, 20):
+        between = rng.choice([0, 0, 0.2, 0.4])
+        y = np.where(rng.random(2) < 0.4, np.nan, rng.normal(size=2))
+        readings.append((clock[k] + between, y, k + rng.integers(between > 0, 3)))
+    estimator = mhe.MHE(model, horizon=2, solver=solver, arrival="qr" if qr else "ekf", **tuning)
+    for k in range(11):
+        for t, y, delivered in readings:
+            if delivered == k:
+                estimator.update(y, t=t)
+        estimator.predict(inputs[k], clock[k + 1] - clock[k])
+    on_time = mhe.KF(model, **tuning)
+    for t, y in sorted([*((t, y) for t, y, _ in readings), *((t, None) for t in clock)], key=lambda pair: pair[0]):
+        if t > on_time.t + 1e-9:
+            on_time.predict(inputs[np.searchsorted(clock, on_time.t + 1e-9) - 1], t - on_time.t)
+        expected = on_time.update(y)
+    estimate = estimator.update(None)
+    assert_allclose(estimate.x, expected.x, atol=1e-7)
+    assert_allclose(estimate.P, expected.P, atol=1e-7)
 
 
 def test_a_filter_refuses_a_late_reading():
