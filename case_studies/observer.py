@@ -14,7 +14,7 @@ from mhe.study import Study
 MODEL = cstr.build()
 TUNING: dict[str, Any] = {"dt": 0.05, "x0": [0.8, 322], "P0": mhe.sd(0.1, 4), "Q": mhe.sd(0.002, 0.1), "R": mhe.sd(0.5)}
 REACH = np.sqrt(3)  # uniform noise stays within this many standard deviations
-POOR = {
+POOR: dict[str, dict[str, Any]] = {
     "overconfident": {"horizon": 0, "arrival": mhe.FixedArrival(mhe.sd(1e-4, 1e-2))},
     "absent": {"horizon": 2, "arrival": "none"},
 }

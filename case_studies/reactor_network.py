@@ -27,7 +27,7 @@ def simulate(samples: int, seed: int, reactors: int = 2, dt: float = DT) -> Simu
     rng, count = np.random.default_rng(seed), reactors + 1
     start = np.abs(plant.NOMINAL_STATE + np.sqrt(NOISE["P0"]) * rng.standard_normal((count, 3)))
     heat = plant.NOMINAL_HEAT + np.repeat(rng.uniform(-150, 150, (samples // 30 + 1, count)), 30, axis=0)[:samples]
-    noise = {key: np.tile(NOISE[key], count) for key in "QR"}
+    noise: dict[str, Any] = {key: np.tile(NOISE[key], count) for key in "QR"}
     return plant.build(reactors).simulate(start.ravel(), heat, dt=dt, seed=rng, clip=True, **noise)
 
 

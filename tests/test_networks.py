@@ -139,7 +139,7 @@ def test_a_late_reading_reaches_its_unit():
         ({"unit": {"options": {"solver": "best"}}}, r"units\['b'\]: solver"),
         ({"follower": mhe.Model(x=[x], u=[v], ode=[v], y=[x]), "dt": 1}, "all continuous or all discrete"),
         ({"timeout": 0}, "timeout"),
-        ({"client": "tcp://127.0.0.1:8786"}, "client: expected"),
+        ({"client": "an address"}, "client: expected"),
     ],
 )
 def test_bad_partitions_are_named(arguments, message):

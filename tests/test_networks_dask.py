@@ -14,6 +14,7 @@ import mhe
 from mhe.case_studies import reactor_network, sensor_network
 from mhe.networks import ConsensusMHE, PartitionedMHE
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("dask")
 
@@ -24,6 +25,7 @@ def client(tmp_path_factory):
     # The scheduler serves health checks over HTTP even without a dashboard.
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):

@@ -102,8 +102,8 @@ class LearnedMHE(_Stepper):
         network.require_fit(self.system)
         self.network = network
         inputs = [self._ahead, self._spread, self._held, self._u, self._y, self._expected]
-        self._function = Buffered(network.function(self.system), inputs)
-        self._answer, self._next_spread, self._verdict = self._function.outputs
+        self._answer, self._next_spread, self._verdict = self._values.copy(), self._spread.copy(), np.zeros(1)
+        self._step = Buffered(network.function(self.system), inputs, [self._answer, self._next_spread, self._verdict])
         self._checker = self.system.reader(1) if self.system.nz or self._problem.ng else None
         self._learned = False  # the network is in charge, and the window is out of date
         self._calm = 0  # samples in range since the solver took over
@@ -159,7 +159,7 @@ class LearnedMHE(_Stepper):
     def _update(self, complete: bool) -> Outcome:
         predicted, trusted = self._regular, False
         if self._comparable():
-            self._function.call()
+            self._step.call()
             trusted = self._verdict[0] > 0 and (self._checker is None or self._feasible())
         if trusted and (self._learned or self._calm >= self._settle):
             self._learned = True

@@ -84,7 +84,11 @@ def join(systems: Mapping[str, System], feeds: Sources) -> tuple[Model, dict[str
         for group, own in zip(groups.values(), _variables(model), strict=True):
             group |= {f"{name}.{v}": kind.sym(f"{name}.{v}") for v in own if v not in feeds[name]}
     symbols = {label: symbol for group in groups.values() for label, symbol in group.items()}
-    rates, equations, outputs, p0, bounds, unknowns = [], [], {}, {}, {}, {}
+    rates, equations = [], []
+    outputs: dict[str, Any] = {}
+    p0: dict[str, float] = {}
+    bounds: dict[str, Any] = {}
+    unknowns: dict[str, Unknown] = {}
     for name, system in systems.items():
         model = system.model
         arguments = [

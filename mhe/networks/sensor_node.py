@@ -68,7 +68,7 @@ def _pool(heard: Sequence[tuple[float, Gaussian]], centre: Array) -> tuple[Array
         pull += part @ (mean - centre)
     # The window's whiteners are lower triangular: a QR factor in reversed order is one.
     upper = np.linalg.qr(root(information).T[:, ::-1], mode="r")
-    return centre + _inverse(information) @ pull, upper[::-1, ::-1].copy()
+    return centre + _inverse(information) @ pull, np.flip(upper).copy()
 
 
 def _inverse(matrix: Array) -> Array:
