@@ -79,8 +79,8 @@ class EnKFArrival:
 class ParticleArrival(Sampling):
     """The mean and covariance of a particle filter that keeps within the bounds.
 
-    The options are those of `ParticleFilter`. `proposal="mhe"` always draws around the estimator's own filtered
-    estimate; "prior" does so for half the particles, when the readings have halved the effective size.
+    The options are those of `ParticleFilter`. Where it needs an MHE solution, for `proposal="mhe"` or to rebuild its
+    set, it takes the estimator's own filtered estimate.
     """
 
     def start(self, system: System, prior: Gaussian) -> Follower:

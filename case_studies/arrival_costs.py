@@ -33,7 +33,7 @@ def run(
     study = Study(
         "Arrival costs",
         "Three gas-phase reactors of Haseltine and Rawlings, simulated. Only the pressure is read, and the prior is "
-        f"far from the truth. Each figure is the mean over {seeds} runs of the RMSE of samples {SKIP} to {samples - 1}, "
+        f"far from the truth. Each figure is the mean of {seeds} runs' RMSE of samples {SKIP} to {samples - 1}, "
         f"with {POINTS} particles or members. Full information keeps every reading in its window. It finds the most "
         "probable path, not the mean, so an estimator can fall a little below it.",
     )

@@ -51,15 +51,15 @@ class Noise:
             raise InputError(f"{argument}: expected {len(names)} distributions or variances, got {len(value)}")
         return cls(argument, value, names)
 
-    def standard(self, errors: Array, i: int) -> Array:
-        """The log density of entry i, given as (error − mean) / sd, up to a constant."""
+    def _standard(self, errors: Array, i: int) -> Array:
+        sd = np.sqrt(self.variances[i])
         with np.errstate(all="ignore"):
-            return self.given[i].logpdf(self.mean[i] + np.sqrt(self.variances[i]) * errors)
+            return self.given[i].logpdf(self.mean[i] + sd * errors) + np.log(sd * np.sqrt(2 * np.pi))
 
     def log_density(self, errors: Array, present: Any = None) -> Array:
-        """Of standardised errors (size, count), up to a constant. Rows past the names are Gaussian."""
+        """Of (error − mean) / sd, (size, count), offset so that a Gaussian gives −e²/2. Further rows are Gaussian."""
         rows = range(len(errors)) if present is None else np.flatnonzero(present).tolist()
-        logs = [self.standard(errors[i], i) if i in self.given else -0.5 * errors[i] ** 2 for i in rows]
+        logs = [self._standard(errors[i], i) if i in self.given else -0.5 * errors[i] ** 2 for i in rows]
         return sum(logs, np.zeros(errors.shape[1]))
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:

@@ -122,12 +122,12 @@ class EKF(Estimator):
         system, interval = self.system, self._interval
         interval[0], interval[1] = dt, 0
         flags = self._integrate(0, 1)
-        if flags & FAILED:
-            self._trouble = recursion.HELD
-            self._F[:], self._A[:] = np.clip(self._mean, system.lower, system.upper), np.eye(system.n)
         if self._small:
             self._propagate()
         if not (self._small and self._adopt()):
+            if not np.abs(self._F).max() < traced.HUGE:
+                self._trouble = recursion.HELD
+                self._F[:], self._A[:] = np.clip(self._mean, system.lower, system.upper), np.eye(system.n)
             with np.errstate(all="ignore"):
                 self._mean[:], self._cov[:] = self._F, algebra.propagate(self._A, self._cov, system.Q * (dt / self.dt))
             if not np.isfinite(self._cov).all():
@@ -176,7 +176,7 @@ def _correct(ops: Any, mean: Any, P: Any, y: Any, h: Any, C: Any, whiten: Any, R
 
 def _propagate(ops: Any, F: Any, A: Any, P: Any, rate: Any, interval: Any) -> list[Any]:
     cov = _symmetric(A.T @ P @ A) + interval[0] * rate
-    return [F, cov, ops.size(cov) / traced.HUGE]
+    return [F, cov, (ops.size(F) + ops.size(cov)) / traced.HUGE]
 
 
 def _symmetric(matrix: Any) -> Any:

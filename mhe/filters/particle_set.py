@@ -170,19 +170,21 @@ class ParticleSet(Recursion):
         weights, options = resampling.normalise(self.logs), self.options
         size = resampling.effective_size(weights)
         if size >= options.threshold * self.count:
-            return self.points, self.logs - self.logs.max()
+            return self.points, self.logs
         points = self.points.take(resampling.SCHEMES[options.resampling](weights, self.count, self.rng), axis=1)
         if options.regularise:
-            frame = Frame(*moments(self.points, weights))
-            width = bandwidth(frame.rank, size)
-            # The process noise parts the copies well enough, unless it is small in some direction.
-            if (np.linalg.eigvalsh(share * frame.whiten @ self.system.Q @ frame.whiten.T) < width**2).any():
+            width = bandwidth(self.system.n, size)
+            if _slight(share * self.system.Q, Gaussian(*moments(self.points, weights)), width):
                 shaken = Clusters(self.points, weights).wander(points, width, self.rng)
                 points = np.where(self.box.holds(shaken), shaken, points)
         return points, np.zeros(self.count)
 
     def _weigh(self, readings: "_Readings", outputs: Array, z: Array) -> Outcome:
         proposal, informative = self.options.proposal, readings.whiten.any()
+        surprise = self._surprise(readings.y, readings.whiten)
+        # So far out, rounding would give every particle the same likelihood, whether or not the model is linear.
+        if surprise > min(self._farthest, 1e12) and "R" not in self.noises:
+            return ABSURD
         if informative and proposal == "mhe" and self.anchor:
             points, logs = self._centred(readings, self.anchor, 0.8)
         elif informative and proposal in ("ekf", "ukf") and self.factor.any():
@@ -192,39 +194,46 @@ class ParticleSet(Recursion):
         size = _size(logs)
         thin = min(THIN, self.count / 10) if self.options.regularise and informative else 0
         if size < thin or (size < COLLAPSED and size < _size(self.logs) / 2):
-            return self._rebuild(readings, outputs, size < COLLAPSED)
-        if thin and self.anchor and proposal == "prior" and size < min(10 * THIN, _size(self.logs) / 2):
-            # Readings that keep pointing to the edge of the set would wear it out there, so it is refilled.
-            refilled = self._centred(readings, self.anchor, 0.5)
-            points, logs = refilled if _size(refilled[1]) > thin else (points, logs)
-        self.points, self.logs = self.box.clip(points), logs
+            return self._rebuild(readings, outputs, size < COLLAPSED, surprise)
+        if thin and proposal != "mhe" and size < min(10 * THIN, _size(self.logs) / 2):
+            points, logs = self._refilled(readings, points, logs, thin)
+        self.points, self.logs = self.box.clip(points), logs - logs.max()
         return OK
+
+    def _refilled(self, readings: "_Readings", points: Array, logs: Array, thin: float) -> tuple[Array, Array]:
+        """Readings that keep pointing to the edge of the set wear it out there, unless the noise fills it again."""
+        own = Gaussian(*moments(points, resampling.normalise(logs)))
+        if self.source in self.noises or not _slight(self.factor @ self.factor.T, own, 0.5):
+            return points, logs
+        refilled = self._centred(readings, self.anchor or own, 0.5)
+        return refilled if _size(refilled[1]) > thin else (points, logs)
 
     def _centred(self, readings: "_Readings", anchor: Gaussian, share: float) -> tuple[Array, Array]:
         points, logs = proposals.centred(self.clusters(), anchor, share, self.count, self.rng)
         return points, logs + readings.likelihood(points)
 
     def _guided(self, readings: "_Readings") -> tuple[Array, Array]:
+        linear: tuple[Array, Array, Array | None]
         if self.options.proposal == "ekf":
             outputs, slopes = self._cloud.linearise(self.box.clip(self.centres), self.z, readings.u)
             linear = readings.errors(outputs.T).T, readings.whiten @ slopes @ self.factor, None
-            errors, logs = proposals.guided(*linear, self.rng)
         else:
-            errors, logs = proposals.guided(*proposals.unscented_slopes(readings, self.centres, self.factor), self.rng)
-        noise = self.noises.get(self.source)
-        prior = noise.log_density(errors) if noise else -0.5 * (errors**2).sum(axis=0)
+            linear = proposals.unscented_slopes(readings, self.centres, self.factor)
+        # A Gaussian guide would follow an outlier that heavy tails forgive, so then half the draws ignore it.
+        errors, logs = proposals.guided(*linear, self.noises.get(self.source), bool(self.noises), self.rng)
         points = self.centres + self.factor @ errors
-        return points, self.centre_logs + prior - logs + readings.likelihood(points)
+        return points, self.centre_logs + logs + readings.likelihood(points)
 
-    def _rebuild(self, readings: "_Readings", outputs: Array, collapsed: bool) -> Outcome:
+    def _rebuild(self, readings: "_Readings", outputs: Array, collapsed: bool, surprise: float) -> Outcome:
         """Too few particles explain the readings, so draw new ones from a smooth fit of the prediction."""
-        surprise = self._surprise(readings.y, readings.whiten)
         if surprise > self._farthest:
             return ABSURD
         # A first prior that is merely vague is known exactly, so nothing is lost in drawing from it again.
         routine = self.source == "P0" and "P0" not in self.noises and surprise < 5
         cause = "no particle explained the readings"
-        points = proposals.tempered(self.clusters(), self.points, self.logs, readings.likelihood, self.rng)
+        points = None
+        if surprise < proposals.FARTHEST_TEMPERED:
+            points = proposals.tempered(self.clusters(), self.points, self.logs, readings.likelihood, self.rng)
         if points is not None:
             self.points, self.logs = points, np.zeros(self.count)
             if routine or not collapsed:
@@ -275,6 +284,12 @@ def _announced(outcome: Outcome) -> Outcome:
     if outcome.note.startswith(COLLAPSE):
         warn(f"{outcome.note}. If this recurs, check Q and R, or use more samples.")
     return outcome
+
+
+def _slight(noise: Array, belief: Gaussian, share: float) -> bool:
+    """Whether in some direction the noise's standard deviation is below that share of the belief's."""
+    frame = Frame(*belief)
+    return bool((np.linalg.eigvalsh(frame.whiten @ noise @ frame.whiten.T) < share**2).any())
 
 
 def _size(logs: Array) -> float:

@@ -1,16 +1,20 @@
 """Ways to place particles where the readings point. Each returns them with log(prior density / proposal density)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from mhe.checks import Array
 from mhe.filters import resampling
 from mhe.filters.clusters import Clusters
+from mhe.filters.distributions import Noise
 from mhe.filters.unscented import SigmaPoints
 from mhe.priors import Gaussian, Mixture
 
-MOST_STAGES, SWEEPS = 40, 3
+MOST_STAGES, MOST_SWEEPS = 40, 12
+# Towards a reading more standard deviations away than this, `tempered` would lag behind its target.
+FARTHEST_TEMPERED = 15
 
 
 def unscented_slopes(residuals: Callable[[Array], Array], centres: Array, factor: Array) -> tuple[Array, Array, Array]:
@@ -27,8 +31,13 @@ def unscented_slopes(residuals: Callable[[Array], Array], centres: Array, factor
     return (values[:, :, :1] + bend)[:, :, 0], -slopes, weight * rest @ rest.transpose(0, 2, 1)
 
 
-def guided(misses: Array, slopes: Array, scatter: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Each particle's noise e (n, count) given misses = slopes e + v + scatter, and its log density in the proposal."""
+def guided(
+    misses: Array, slopes: Array, scatter: Array | None, noise: Noise | None, defensive: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Each particle's standardised noise e (n, count), drawn given that misses = slopes e + v + scatter.
+
+    `noise` is the true distribution of e, if it is not Gaussian. If `defensive`, about half the draws come from that.
+    """
     count, ny, n = slopes.shape
     joined = np.concatenate([slopes, misses[:, :, None]], axis=2)
     # Where the model cannot be linearised, the prior is still a valid proposal.
@@ -40,9 +49,15 @@ def guided(misses: Array, slopes: Array, scatter: Array | None, rng: np.random.G
     upper = np.linalg.qr(
         np.concatenate([joined, np.broadcast_to(np.eye(n, n + 1), (count, n, n + 1))], axis=1), mode="r"
     )
-    normal = rng.standard_normal((count, n))
-    noise = np.linalg.solve(upper[:, :n, :n], (upper[:, :n, n] + normal)[:, :, None])[:, :, 0]
-    return noise.T, np.log(np.abs(np.diagonal(upper[:, :n, :n], 0, 1, 2))).sum(axis=1) - 0.5 * (normal**2).sum(axis=1)
+    upper, centre = upper[:, :n, :n], upper[:, :n, n:]
+    errors = np.linalg.solve(upper, centre + rng.standard_normal(centre.shape))[:, :, 0].T
+    if defensive:
+        blind = noise.draw(errors.shape, rng) if noise else rng.standard_normal(errors.shape)
+        errors = np.where(rng.random(count) < 0.5, blind, errors)
+    prior = noise.log_density(errors) if noise else -0.5 * (errors**2).sum(axis=0)
+    height = np.log(np.abs(np.diagonal(upper, 0, 1, 2))).sum(axis=1)
+    proposal = height - 0.5 * ((upper @ errors.T[:, :, None] - centre) ** 2).sum(axis=(1, 2))
+    return errors, prior - (np.logaddexp(prior, proposal) if defensive else proposal)
 
 
 def centred(
@@ -87,10 +102,13 @@ def tempered(
         guide = Clusters(points, weights)
         if guide.frame.rank < prediction.frame.rank and not power > 0.999:
             return None
+        # The guide is widened, because the tail that the readings point to is the one that the points miss.
+        guide.mixture = replace(guide.mixture, covs=(1 + 1.5 / max(guide.frame.rank, 1)) * guide.mixture.covs)
         chosen = resampling.systematic(weights, count, rng)
         points, fits, logs = points[:, chosen], fits[chosen], np.zeros(count)
         merits = prediction.log_density(points) + power * fits - guide.log_density(points)
-        for _ in range(SWEEPS):
+        for sweep in range(MOST_SWEEPS):
+            before = fits.mean()
             trial = guide.wander(points, width, rng)
             trial_fits = likelihood(trial)
             trial_merits = prediction.log_density(trial) + power * trial_fits - guide.log_density(trial)
@@ -98,6 +116,8 @@ def tempered(
             points = np.where(taken, trial, points)
             fits, merits = np.where(taken, trial_fits, fits), np.where(taken, trial_merits, merits)
             width = min(1.0, width * np.exp(2 * (taken.mean() - 0.4)))
+            if sweep >= 2 and fits.mean() - before < 0.5 * fits.std() / np.sqrt(count):
+                break
         if power > 1 - 1e-12:
             return points
     return None

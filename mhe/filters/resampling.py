@@ -15,8 +15,9 @@ def normalise(logs: Array) -> Array:
     top = logs.max()
     if not np.isfinite(top):
         return np.zeros_like(logs)
-    # Weights below 1e-300 would be subnormal numbers, on which arithmetic is many times slower.
-    weights = np.exp(np.maximum(logs - top, -300)) * (logs > top - 300)
+    # Tiny weights become zero, since their squares would be subnormal numbers, on which arithmetic is slow.
+    logs = logs - top
+    weights = np.exp(np.maximum(logs, -300)) * (logs > -300)
     return weights / weights.sum()
 
 

@@ -14,7 +14,7 @@ from mhe.errors import InputError, unknown_name
 from mhe.filters import traced
 from mhe.filters.box import Box
 from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, RecursiveFilter, bounded_system, flag, restored
-from mhe.filters.truncation import truncate
+from mhe.filters.truncation import VAGUE, truncate
 from mhe.models.batch import FAILED, INACCURATE
 from mhe.models.flow import Points
 from mhe.models.model import Model
@@ -23,8 +23,6 @@ from mhe.noise import Unknown
 from mhe.priors import Gaussian
 from mhe.results import OK, Outcome
 
-# A state is vague while its standard deviation is above this share of its magnitude.
-VAGUE = 0.1
 _PATCHED = Outcome(False, "the model gave NaN at sigma points, so it was linearised there")
 
 
