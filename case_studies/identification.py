@@ -20,7 +20,7 @@ from mhe.study import Study
 PLANT = bath_and_cell.build()
 LOW, HIGH, REST = 4.0, 20.0, 8.5  # mA
 NOISE = 0.02  # °C
-MOVE_WEIGHT = 0.02  # Both controllers minimise Σ error² + MOVE_WEIGHT Σ move², in °C and mA.
+MOVE_WEIGHT = 0.02  # MPC minimises Σ error² + MOVE_WEIGHT Σ move², in °C and mA.
 # Set-point steps at minutes 10 and 210, and the room cools by 3 °C at minute 400.
 MINUTES = np.arange(600)
 STEPS, AMBIENT = 8.0 * (MINUTES >= 10) - 5.0 * (MINUTES >= 210), 22.0 - 3 * (MINUTES >= 400)
@@ -79,8 +79,8 @@ def pid(settings: Array, start: float) -> Controller:
     return control
 
 
-def tune_pid(minute: ca.Function, rest: Array, generations: int) -> Array:
-    """The five settings with the least cost on the true plant and this very scenario: an edge that MPC has not."""
+def tune_pid(minute: ca.Function, rest: Array, power: int, generations: int) -> Array:
+    """The settings with the least Σ |error|^power + MOVE_WEIGHT Σ move², on the true plant and this very scenario."""
     state, given, settings = ca.SX.sym("state", len(rest) + 2), ca.SX.sym("given", 3), ca.SX.sym("settings", 5)
     x, (target, ambient, noise) = state[2:], ca.vertsplit(given)
     current, memory = pid_step(settings, state, x[-1] + noise, target)
@@ -91,9 +91,10 @@ def tune_pid(minute: ca.Function, rest: Array, generations: int) -> Array:
 
     def cost(logarithms: Array) -> float:
         _, cell, currents = loop([REST, rest[-1], *rest], scenario, np.exp(logarithms))
-        return figures(cell.full().ravel() - targets, currents.full().ravel())["cost"]
+        moves = np.diff(currents.full().ravel(), prepend=REST)
+        return float(np.sum(np.abs(cell.full().ravel() - targets) ** power) + MOVE_WEIGHT * moves @ moves)
 
-    ranges = np.log([(0.1, 30), (5, 500), (0.5, 100), (0.05, 20), (1, 500)])
+    ranges = np.log([(0.1, 30), (5, 5000), (0.5, 100), (0.05, 20), (1, 5000)])
     return np.exp(
         differential_evolution(cost, ranges, maxiter=generations, popsize=8, tol=1e-4, seed=0, polish=False).x
     )
@@ -104,6 +105,7 @@ def figures(errors: Array, currents: Array) -> dict[str, float]:
     return {
         "cost": float(errors @ errors + MOVE_WEIGHT * moves @ moves),
         "rmse": float(np.sqrt(np.mean(errors**2))),
+        "mean_abs_error": float(np.abs(errors).mean()),
         "overshoot": float(first.max()),
         "settling_min": float(np.flatnonzero(np.abs(first) > 0.1)[-1] + 1),
         "upset": float(np.abs(errors[400:]).max()),
@@ -135,7 +137,8 @@ def prbs_test(minute: ca.Function, rest: Array, seed: int) -> tuple[Array, Array
 def run(quick: bool = False) -> Study:
     minute, seeds, split = one_minute(), range(1 if quick else 5), 2565
     rest = minute.mapaccum(2000)(np.full(len(PLANT.states), 45.0), REST, 22.0).full()[:, -1]
-    settings = tune_pid(minute, rest, generations=2 if quick else 60)
+    powers = {"PID for squared error": 2, "PID for absolute error": 1}
+    settings = {name: tune_pid(minute, rest, power, 1 if quick else 60) for name, power in powers.items()}
     scores: dict[str, list[dict[str, float]]] = {}
     for seed in reversed(seeds):
         y, u = prbs_test(minute, rest, seed)
@@ -143,15 +146,15 @@ def run(quick: bool = False) -> Study:
         # An unknown offset on the current takes up the room's changes and the model's error in gain.
         tuning = {**found.tuning, "estimate": {"current": mhe.Disturbance(sd=0.3, drift=0.01)}, "dt": 1.0}
         controllers = {"MPC with MHE": mpc(found, mhe.MHE(found.model, horizon=10, **tuning))}
-        controllers["tuned PID"] = pid(settings, rest[-1])
+        controllers |= {name: pid(values, rest[-1]) for name, values in settings.items()}
         runs = {name: closed_loop(control, minute, rest, 100 + seed) for name, control in controllers.items()}
         for name, (cell, currents, step_ms) in runs.items():
             scores.setdefault(name, []).append(figures(cell - rest[-1] - STEPS, currents) | {"step_ms": step_ms})
 
     study = Study(
         "From a test to a model to a controller",
-        "The application of Won, Yoon, Lee and Lee (2007), on a simulated stand-in for their rig: a heater warms an air "
-        "bath, and the bath a thick-walled cell. A PRBS test gives a linear model, which MHE and MPC then use.",
+        "The application of Won, Yoon, Lee and Lee (2007), on a simulated stand-in for their rig: a heater warms an "
+        "air bath, and the bath a thick-walled cell. A PRBS test gives a linear model, which MHE and MPC then use.",
     )
     study.heading("Control")
     study.metrics = {
@@ -166,14 +169,17 @@ def run(quick: bool = False) -> Study:
     study.figure(figure, "Two set-point steps, then at minute 400 the room cools by 3 °C. Simulated.")
     study.records("controller", study.metrics)
     study.text(
-        f"Means over {len(seeds)} seeded tests and runs. Both controllers minimise the cost Σ error² + {MOVE_WEIGHT} Σ "
-        "move². The RMSE is of the true temperature from its set point, in °C. Overshoot and settling (to 0.1 °C) are "
-        "for the first step, and the upset is the largest error after the room cools. MPC knows only the identified "
-        "model. The PID's five settings were optimised on the true plant for this very scenario: gain "
-        "{:.3g} mA/°C; integral, derivative, filter and tracking times {:.3g}, {:.3g}, {:.3g} and {:.3g} min.".format(
-            *settings
-        )
+        f"Means over {len(seeds)} seeded tests and runs. MPC minimises the cost Σ error² + {MOVE_WEIGHT} Σ move², and "
+        "knows only the identified model. Each PID's five settings were optimised on the true plant for this very "
+        f"scenario: one for that cost, and one for Σ |error| + {MOVE_WEIGHT} Σ move², which damps it better."
     )
+    study.text(
+        "Errors are of the true temperature from its set point, in °C. The heater's limits set most of the RMSE. "
+        "Overshoot and settling (to 0.1 °C, within 200 min) are for the first step. The upset is the largest error "
+        "after the room cools."
+    )
+    titles = ["settings", "gain (mA/°C)", "integral (min)", "derivative (min)", "filter (min)", "tracking (min)"]
+    study.table(titles, ([name, *values] for name, values in settings.items()))
     show_model(study, found, y, u, split)
     return study
 
@@ -182,8 +188,8 @@ def show_model(study: Study, found: Identified, y: Array, u: Array, split: int) 
     check, t = found.validate(y, u, split), np.arange(len(y))
     study.heading("Identification")
     study.text(
-        f"The first {split} minutes gave an ARX model of order {found.order} with {found.components[0]} latent vectors, "
-        f"truncated to {found.states} states. The rest of the test was held out."
+        f"The first {split} minutes gave an ARX model of order {found.order} with {found.components[0]} latent "
+        f"vectors, truncated to {found.states} states. The rest of the test was held out."
     )
     figure, (above, below) = plots.panels(["cell temperature (°C)", "heater signal (mA)"], "minutes")
     above.plot(t, y, color="0.55", linewidth=2, label="readings (simulated)")

@@ -64,16 +64,14 @@ def identify(
     order = None if order is None else checks.whole("order", order, minimum=1, maximum=highest)
     states = None if states is None else checks.whole("states", states, minimum=1, maximum=(order or highest) * ny)
     counts = _components(components, record.outputs, (order or highest) * width)
-    if len(record.y) - len(record.experiments) < 10:
-        raise InputError(
-            f"y: too little data; got {len(record.y) - len(record.experiments)} rows, and a model needs at least 20"
-        )
+    if (samples := len(record.y) - len(record.experiments)) <= 10:
+        raise InputError(f"y: too little data; got {samples} rows, and even the smallest model needs more than 10")
     require_variation(record)
 
     notes: list[str] = []
     record, removed = _without_spikes(record, threshold, feedthrough)
     if removed:
-        notes.append(f"{len(removed)} readings were left out as outliers.")
+        notes.append(f"Readings left out as outliers: {len(removed)}.")
     record = detrended(record, detrend)
     require_variation(record)
     y_mean, y_scale = np.nanmean(record.y, axis=0), np.nanstd(record.y, axis=0, ddof=1)
@@ -108,7 +106,8 @@ def identify(
         warn(notes[-1])
     reduced = reduction.fewest() if states is None else reduction.to(min(states, most))
     states = len(reduced.A)
-    notes += _judge_poles(reduced.A, len(record.y), unstable)
+
+    notes += _judge_poles(reduced.A, samples, unstable)
     notes += _judge_data(record, free_run)
     noise = fit_covariances(reduced, full, balanced.project[:states], record.y, record.u, np.sqrt(one_step))
     return Identified(
@@ -193,12 +192,14 @@ def _judge_poles(A: Array, rows: int, unstable: str) -> list[str]:
         )
     elif slow.any():
         note = (
-            f"The model is integrating, with a pole of modulus {np.abs(poles[slow]).max():.6g}: it does not settle "
-            "within the length of the data, so its steady-state gains mean little."
+            f"The model is integrating or nearly so, with a pole of modulus {np.abs(poles[slow]).max():.6g}: it does "
+            "not settle within the length of the data, so its steady-state gains mean little."
         )
     else:
         return []
-    warn(note)
+    # A stable plant that is merely slow for its test gets the note alone.
+    if largest > 1 - max(0.1 / rows, 1e-7):
+        warn(note)
     return [note]
 
 

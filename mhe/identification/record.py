@@ -113,7 +113,15 @@ def _is_list_of_experiments(y: Any, u: Any) -> bool:
         cells = first.values() if isinstance(first, Mapping) else first if isinstance(first, list | tuple) else ()
         if getattr(first, "ndim", 0) > 1 or any(isinstance(cell, Sized) and getattr(cell, "ndim", 1) for cell in cells):
             return True
-    return all(isinstance(first, Sized) and np.ndim(first) == 1 and len(first) > MOST_SIGNALS for first in firsts)
+    lengths = [len(first) if isinstance(first, Sized) and np.ndim(first) == 1 else 0 for first in firsts]
+    if min(lengths) < 10 or len(set(lengths)) > 1:
+        return False
+    if lengths[0] <= MOST_SIGNALS:
+        raise InputError(
+            f"y, u: these lists could hold rows of {lengths[0]} signals or experiments of {lengths[0]} rows; "
+            "give one two-dimensional array, or a list of them"
+        )
+    return True
 
 
 def _names(argument: str, table: Any) -> tuple[str, ...]:

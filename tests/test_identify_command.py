@@ -1,0 +1,132 @@
+"""`mhe identify`, then `mhe estimate` on what it wrote; and the case study."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+from mhe.cli import main
+from mhe.identification import load
+from mhe.report import Report
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # Drawing the figures would take most of the time.
+    monkeypatch.setattr(Report, "figure", lambda self, figure, caption="": self.text(caption))
+
+    def run(*arguments):
+        return main(list(map(str, arguments))), "".join(capsys.readouterr())
+
+    return run
+
+
+def log(rows=200, seed=0):
+    """T⁺ = 0.8 T + 0.4 F + 0.1 G + 2, every 5 s with jitter."""
+    rng = np.random.default_rng(seed)
+    F, G = np.repeat(rng.choice([0.0, 10.0], (2, rows // 4)), 4, axis=1)
+    T = 10 + lfilter([0, 1], [1, -0.8], 0.4 * F + 0.1 * G) + rng.normal(0, 0.05, rows)
+    return pd.DataFrame({"time": 5 * np.arange(rows) + rng.uniform(-0.1, 0.1, rows), "F": F, "G": G, "T": T})
+
+
+def estimated_outputs(run, path):
+    assert run("estimate", "model/config.toml", path, "-o", "estimates")[0] == 0
+    found, estimates = load("model/model.json"), pd.read_csv("estimates/estimates.csv")
+    assert estimates["status"].str.startswith("ok").all()
+    return estimates[list(found.model.states)].to_numpy() @ found.C.T + found.y_offset
+
+
+def test_the_files_hold_a_model_that_never_saw_the_held_out_rows(run, tmp_path):
+    data = log()
+    data.to_csv("log.csv", index=False)
+    status, said = run("identify", "log.csv", "--inputs", "F", "G", "--outputs", "T", "-o", "model")
+    assert status == 0 and "free-run RMSE" in said and "one-step RMSE" in said
+    A, B, C = (np.loadtxt(f"model/{name}.csv", delimiter=",", ndmin=2) for name in "ABC")
+    assert_allclose(C @ np.linalg.solve(np.eye(len(A)) - A, B), [[2, 0.5]], atol=0.02)
+    assert load("model/model.json").dt == 5
+    table = pd.read_csv("model/Y_Simulation.csv")
+    assert_allclose(table[["time", "T"]], data[["time", "T"]])
+    assert table["held_out"].tolist() == [0] * 150 + [1] * 50
+    assert_allclose(table["T_free_run"], data["T"], atol=0.3)
+    variance = pd.read_csv("model/variance.csv")
+    assert_allclose(variance["cumulative % of X"].iloc[-1], 100)
+    assert (pd.read_csv("model/hankel.csv")["kept"] == "yes").sum() == len(A)
+    assert_allclose(estimated_outputs(run, "log.csv")[:, 0], data["T"], atol=0.2)
+    data.loc[150:, "T"] += 3
+    data.to_csv("log.csv", index=False)
+    assert run("identify", "--inputs", "2-3", "--outputs", "4", "log.csv", "-o", "again")[0] == 0
+    assert (tmp_path / "again/model.json").read_text() == (tmp_path / "model/model.json").read_text()
+    assert_allclose(pd.read_csv("again/Y_Simulation.csv")["T_free_run"], table["T_free_run"])
+
+
+def test_an_untidy_export_with_awkward_titles(run, tmp_path):
+    data = log().drop(index=range(60, 70))
+    data["time"] = (pd.Timestamp("2024-03-01") + pd.to_timedelta(60 * data.index, "s")).strftime("%d/%m/%Y %H:%M")
+    data.loc[[20, 170], "F"] = data.loc[[30, 180], "T"] = -9999
+    data.loc[100, "T"] = 500
+    data.set_axis(["Stamp", "x_0", "=1+1", "<b>T, top</b>"], axis=1).to_csv("log.csv", index=False, sep=";")
+    options = "--missing=-9999", "--dates", "day-first", "--time-unit", "min", "--order", 4, "-o", "model"
+    assert run("identify", "log.csv", "--inputs", "x_0,=1+1", "--outputs", "<b>T, top</b>", *options)[0] == 0
+    found = load("model/model.json")
+    assert found.dt == 1 and found.outliers == ((0, 100, "<b>T, top</b>"),)
+    assert_allclose(found.gain, [[2, 0.5]], atol=0.03)
+    assert "<b>" not in (tmp_path / "model/report.html").read_text(encoding="utf-8")
+    assert len(estimated_outputs(run, "log.csv")) == 190
+
+
+def test_several_logs_and_a_clock_that_stumbles(run):
+    first, second = log(), log(seed=1)
+    first.loc[50:, "time"] += 2
+    second["T"] += 30
+    first.to_csv("a.csv", index=False)
+    second.to_csv("b.csv", index=False)
+    options = "--detrend", "experiment", "--order", 4, "-o", "model"
+    status, said = run("identify", "a.csv", "b.csv", "--inputs", "F,G", "--outputs", "T", *options)
+    assert status == 0 and "evenly spaced" in said
+    table = pd.read_csv("model/Y_Simulation.csv").query("held_out == 1")
+    assert len(table) == 100
+    assert_allclose(table["T_free_run"], table["T"], atol=0.6)
+    assert len(estimated_outputs(run, "a.csv")) == 200
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (log().head(12), [], "too little data"),
+        (log().assign(G=4.0), [], "input G is constant at 4"),
+        (log().assign(time=np.arange(200) ** 1.5), [], "Resample"),
+        (log(), ["--dt", "1"], "apart, not 1"),
+        (log(), ["--outputs", "F"], "more than once"),
+        (log(), ["--outputs", "FF2"], "unknown name"),
+        (log(), ["--holdout", "1"], "--holdout"),
+    ],
+)
+def test_bad_input_gets_one_message(run, tmp_path, data, options, message):
+    data.to_csv("log.csv", index=False)
+    status, said = run("identify", "log.csv", "--inputs", "F,G", "--outputs", "T", *options, "-o", "model")
+    assert status == 1 and message in said and said.count("\n") == 1
+    assert not (tmp_path / "model").exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "options"),
+    [
+        ("tclab/apm_mhe_matlab_3s.txt", ["--time", "1", "--inputs", "2,3", "--outputs", "4,5"]),
+        ("tclab/dowling_sine.csv", ["--inputs", "Q1", "--outputs", "T1,T2"]),
+    ],
+)
+def test_identify_then_estimate_on_a_measured_log(run, measured, file, options):
+    assert run("identify", measured(file), *options, "-o", "model")[0] == 0
+    readings = pd.read_csv("model/Y_Simulation.csv").iloc[:, [1, 4]].to_numpy()
+    errors = estimated_outputs(run, measured(file)) - readings
+    assert (np.sqrt(np.mean(errors**2, axis=0)) < 0.1 * readings.std(axis=0)).all()
+
+
+def test_the_case_study_controls_the_cell(run):
+    from mhe.case_studies import identification
+
+    metrics = identification.run(quick=True).metrics
+    assert all({"rmse", "step_ms"} <= figures.keys() for figures in metrics.values())
+    assert metrics["MPC with MHE"]["settling_min"] < 200 and metrics["MPC with MHE"]["upset"] < 0.6
