@@ -37,7 +37,7 @@ def simulate(flow: Array, strength: Array, dt: float) -> dict[str, Array]:
 
     rows = [advance(np.array(DIGESTERINIT, dtype=float), np.array([600.0]), 1, 1)[0]]
     for setting, samples in groupby(zip(flow[:-1], strength[:-1], strict=True)):
-        rows += list(advance(rows[-1], dt * np.arange(1, len(list(samples)) + 1), *setting))
+        rows += list(advance(rows[-1], dt * np.arange(1, len(list(samples)) + 1, dtype=float), *setting))
     y = np.array(rows).T
     charge = y[24] + y[10] - y[31] - y[30] - y[29] / 64 - y[28] / 112 - y[27] / 160 - y[26] / 208 - y[25]
     water = digester.at_temperature(1e-14, 55900)

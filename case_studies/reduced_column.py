@@ -50,8 +50,8 @@ def monitor(
         model = column.model(equilibrium)
         # Weighting by the holdups makes the projection one of the stage balances themselves.
         reduction = mhe.reduce(model, snapshots, modes, scale=1 / np.sqrt(column.holdups))
-        tuning = {"x0": reduction.project(column.steady), "P0": reduction.covariance(P0), "Q": reduction.covariance(Q)}
-        tuning |= {"estimate": unknowns(model, names), **common}
+        tuning = {**common, "x0": reduction.project(column.steady), "estimate": unknowns(model, names)}
+        tuning |= {"P0": reduction.covariance(P0), "Q": reduction.covariance(Q)}
         estimators = {
             "RPE": mhe.RPE(reduction.model, forgetting=0.998, gain_sd=0.1, **tuning),
             "EKF": mhe.EKF(reduction.model, **tuning),

@@ -47,7 +47,7 @@ def run(quick: bool = False) -> Study:
         return {**TUNING, "estimate": {"d": mhe.Unknown(sd=2, drift=drift)}}
 
     def misfit(drift: float) -> float:
-        return sum(np.mean(errors(mhe.KF(model, **walk(drift)).run(log.y), log)[:, 0] ** 2) for log in practice)
+        return float(np.mean([errors(mhe.KF(model, **walk(drift)).run(log.y), log)[:, 0] ** 2 for log in practice]))
 
     drift = min(np.logspace(-2, -1, 3 if quick else 11).tolist(), key=misfit)
     builders = {

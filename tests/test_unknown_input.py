@@ -223,6 +223,14 @@ def test_it_recovers_from_an_estimate_outside_the_models_domain(reading):
     assert history["inflow"][-1] == pytest.approx(1, abs=0.02)
 
 
+def test_it_follows_a_change_that_overshoots_the_sensors_domain():
+    x, d = ca.SX.sym("x"), ca.SX.sym("d")
+    model = mhe.Model(x=[x], p=[d], p0=[0.9], next=[0.1 * x + d], y=[ca.log(x)])
+    with pytest.warns(mhe.EstimationWarning, match="outputs are not finite"):
+        history = mhe.MSUMV(model, x0=[1], P0=0.01, Q=1e-6, R=1e-4, unknown=["d"]).run(np.log([1] * 3 + [0.05] * 20))
+    assert history.ok[-10:].all() and history.mean[-1] == pytest.approx([0.05, 0.045], rel=1e-3)
+
+
 def test_an_unstable_zero_is_reported_and_more_steps_cure_it():
     system = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.array([[2.0, 1]])
     y = np.random.default_rng(0).normal(size=(40, 1))

@@ -1,6 +1,6 @@
 """The multi-step unbiased minimum-variance filter: states and unknown inputs, with no prior on the inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class MSUMV(Estimator):
         self._mover, self._reader = system.mover(1, derive=True), system.reader(1, derive=True)
         noise = root(system.Q)
         self._noise = np.vstack([noise, np.zeros((m, n))])[:, noise.any(axis=0)]
-        self._predicted, self._farthest = system.mean.copy(), farthest(system)
+        self._usable, self._farthest = system.mean.copy(), farthest(system)
         self._settled, self._warned_diverging = np.zeros(0), False
         self._restart(system.P0)
 
@@ -93,7 +93,10 @@ class MSUMV(Estimator):
     def _update(self, complete: bool) -> Outcome:
         if not self._read():
             self._innovation[:] = np.nan
+            self._retreat(self._read)
             return Outcome(False, UNREAD)
+        if self._fit is None:
+            self._usable[:] = self._mean
         C = self._reader.jacobian[0]
         # A reading that depends on d sees the value for the coming interval, one slope further on.
         C = np.hstack([C, C[:, self._inputs]])
@@ -151,10 +154,14 @@ class MSUMV(Estimator):
 
     def _predict(self, dt: float) -> None:
         mover, system, n, periods = self._mover, self.system, self.system.n, dt / self.dt
-        flags = self._move(self._mean, dt)
+        flags = self._move(dt)
         if flags & FAILED:
-            self._recover(dt)
-            return
+            if not self._retreat(lambda: not self._move(dt) & FAILED):
+                self._trouble = HELD
+                np.clip(self._mean, system.lower, system.upper, out=self._mean)
+                self._restart(self._cov + periods * system.Q)
+                return
+            self._trouble, flags = "the model could not be integrated from the estimate, which was moved back", 0
         if flags:
             self._warn_inaccurate()
         if self._fit:
@@ -167,36 +174,39 @@ class MSUMV(Estimator):
         with np.errstate(all="ignore"):
             stages[-1] = stages[-1].moved(A, self._joined(mover.out[0]) - A @ self._joined(self._mean), noise)
             self._set_spread(algebra.propagate(A, self._spread, noise @ noise.T))
-        self._mean[:] = self._predicted[:] = mover.out[0]
+        self._mean[:] = mover.out[0]
         if not np.isfinite(self._spread).all():
             self._trouble = LOST
             self._restart(system.P0 + system.Q)
 
-    def _recover(self, dt: float) -> None:
-        """With no prior to restrain the inputs, one bad reading can take the estimate out of the model's domain."""
-        system = self.system
-        for point, cov, name in ((self._predicted, self._cov, "the last prediction"), (system.mean, system.P0, "x0")):
-            if not self._move(point, dt) & FAILED:
-                self._mean[:] = self._predicted[:] = self._mover.out[0]
-                self._trouble = f"the model could not be integrated from the estimate, so it starts again from {name}"
-                self._restart(cov + dt / self.dt * system.Q)
-                return
-        self._trouble = HELD
-        np.clip(self._mean, system.lower, system.upper, out=self._mean)
-        self._restart(self._cov + dt / self.dt * system.Q)
+    def _retreat(self, works: Callable[[], bool]) -> bool:
+        """Go back towards the last usable prediction, or else to x0, until the model `works`; then start a window.
 
-    def _move(self, point: Array, dt: float) -> int:
+        With no prior to restrain the inputs, one reading can take the estimate out of the model's domain. Going only
+        part of the way back keeps a real change from causing the same overshoot again.
+        """
+        system, lost = self.system, self._mean.copy()
+        places = [(self._usable + share * (lost - self._usable), self._cov) for share in (0.5, 0.25, 0.1, 0.0)]
+        for point, cov in (*places, (system.mean, system.P0)):
+            self._mean[:] = point
+            if works():
+                self._restart(cov + system.Q)
+                return True
+        self._mean[:] = lost
+        return False
+
+    def _move(self, dt: float) -> int:
         mover = self._mover
-        mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = point, self._z, self._held, dt, 0
+        mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = self._mean, self._z, self._held, dt, 0
         return mover.run()
 
     def _read(self) -> bool:
         reader = self._reader
         reader.x[0], reader.z[0], reader.u[:] = self._mean, self._z, self._u
-        failed = reader.run()
-        if not failed:
-            self._z[:] = reader.z[0]
-        return not failed
+        if reader.run():
+            return False
+        self._z[:] = reader.z[0]
+        return True
 
     def _joined(self, mean: Array) -> Array:
         return np.concatenate([mean, np.zeros(len(self.unknown))])
@@ -209,13 +219,13 @@ class MSUMV(Estimator):
         return {**super()._settings(), "unknown": list(self.unknown), "steps": self.steps, "Qd": self._Qd.tolist()}
 
     def _state(self) -> dict[str, Any]:
-        arrays = {"spread": self._spread, "predicted": self._predicted, "settled": self._settled}
+        arrays = {"spread": self._spread, "usable": self._usable, "settled": self._settled}
         return {**self._window.state(), **arrays, "complete": self._complete, "fitted": self._fit is not None}
 
     def _load(self, state: dict[str, Any]) -> None:
         self._window.load(state)
         self._spread = state["spread"].reshape(self._spread.shape)
-        self._predicted[:], self._settled = state["predicted"], state["settled"]
+        self._usable[:], self._settled = state["usable"], state["settled"]
         self._complete = int(state["complete"])
         self._fit = self._window.solve() if state["fitted"] else None
 

@@ -58,7 +58,7 @@ def _linearisations(system: System, count: int, whiten: Array) -> Iterator[list[
             yield slopes
 
 
-def _ranks(slopes: list[tuple[Array, Array]], m: int) -> tuple[list[int], Array]:
+def _ranks(slopes: list[tuple[Array, Array]], m: int) -> tuple[list[int], list[bool]]:
     """rank H Γ for 1, 2, ... steps until it is m or can grow no more, and which inputs reach an output at all."""
     n = len(slopes[0][0])
     response, F, bound, ranks = np.eye(n)[:, n - m :], np.zeros((0, m)), np.zeros((0, m)), []
@@ -69,4 +69,4 @@ def _ranks(slopes: list[tuple[Array, Array]], m: int) -> tuple[list[int], Array]
         ranks.append(determined(F, bound).shape[1])
         if ranks[-1] == m or np.abs(response).max() > 1e100:
             break
-    return ranks, bound.any(axis=0)
+    return ranks, [bool(column.any()) for column in bound.T]

@@ -135,7 +135,8 @@ class Window:
         size = len(self.anchor.mean)
         node = np.zeros((size, 1 + size + sum(stage.noises for stage in self.stages)))
         node[:, 0], node[:, 1 : size + 1] = self.anchor.mean, np.eye(size)
-        first, rows, bounds, column = node, [], [], 1 + size
+        rows: list[Array] = []
+        first, bounds, column = node, [], 1 + size
         for stage in self.stages:
             node = stage.A @ node
             node[:, 0] += stage.b
@@ -176,7 +177,7 @@ def narrow(factor: Array) -> Array:
     """A factor of the same covariance with no more columns than rows."""
     if factor.shape[1] <= len(factor):
         return factor
-    return np.ascontiguousarray(np.linalg.qr(factor.T, mode="r").T)
+    return np.ascontiguousarray(np.transpose(np.linalg.qr(factor.T, mode="r")))
 
 
 def determined(F: Array, bound: Array) -> Array:
