@@ -2,7 +2,7 @@
 
     python -m benchmarks.large_plants [NAME ...]
 
-A NAME is one of `CASES`, or "scaling" for the plot, docs/images/scaling.png. With no name, all run: several minutes.
+A NAME is one of `CASES`, or "scaling" for docs/images/scaling.png. With no name all run, which IPOPT makes slow.
 Every measurement has a process of its own, one BLAS thread, and an empty cache of compiled code.
 """
 

@@ -99,7 +99,7 @@ def compare(study: Study, setup: Setup, show: Sequence[str], scale: Any = 1.0) -
         f"did better. On this one run, MHE's RMSE is {ratio:.2f} times the best EKF's."
     )
     if ratio > 0.95:
-        study.text("So the EKF is as accurate here, for less work. What MHE adds is that it keeps to the bounds.")
+        study.text("So MHE is no more accurate here. Unlike the EKF, it cannot leave the bounds.")
     study.compare(truth, histories, show, skip=skip, scale=scale)
     _parameters(study, setup, histories)
     study.heading("Time by phase")
@@ -125,7 +125,7 @@ def profiles(
 
 
 def _parameters(study: Study, setup: Setup, histories: Mapping[str, mhe.History]) -> None:
-    rows = []
+    rows: list[list[Any]] = []
     for label, history in histories.items():
         misses = []
         for name, unknown in setup.tuning["estimate"].items():
