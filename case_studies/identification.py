@@ -144,8 +144,8 @@ def run(quick: bool = False) -> Study:
         y, u = prbs_test(minute, rest, seed)
         found = identify({"T": y[:split]}, {"current": u[:split]}, order=15 if quick else None, dt=1.0)
         # An unknown offset on the current takes up the room's changes and the model's error in gain.
-        tuning = {**found.tuning, "estimate": {"current": mhe.Disturbance(sd=0.3, drift=0.01)}, "dt": 1.0}
-        controllers = {"MPC with MHE": mpc(found, mhe.MHE(found.model, horizon=10, **tuning))}
+        offset = {"current": mhe.Disturbance(sd=0.3, drift=0.01)}
+        controllers = {"MPC with MHE": mpc(found, mhe.MHE(found.model, horizon=10, estimate=offset, **found.tuning))}
         controllers |= {name: pid(values, rest[-1]) for name, values in settings.items()}
         runs = {name: closed_loop(control, minute, rest, 100 + seed) for name, control in controllers.items()}
         for name, (cell, currents, step_ms) in runs.items():

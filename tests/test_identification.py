@@ -277,6 +277,8 @@ def test_notes_on_weak_data():
     y, u = second_order(300)
     assert "move together" in mhe.identify(y, np.column_stack([u, 2 * u]), 4).notes[0]
     assert "under a fifth" in mhe.identify(noise(300, 1, 7), u, 2).notes[0]
+    apart = np.where(np.arange(300)[:, None] // 150 == [0, 1], y[:, None], np.nan)
+    assert "seldom read together" in mhe.identify(apart, u, 2).notes[0]
     with pytest.warns(mhe.EstimationWarning, match="Only 2 of the 6 states"):
         mhe.identify(*second_order(300, sd=0), order=6, states=6)
 

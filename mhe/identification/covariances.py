@@ -11,7 +11,7 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.optimize import Bounds, minimize
 
 from mhe.checks import Array
-from mhe.identification.linear import respond
+from mhe.identification.linear import radius, respond
 from mhe.identification.realisation import Affine
 
 _MOST_ROWS, _LONGEST_PIECE, _LONGEST_GAP = 4000, 1000, 5
@@ -35,20 +35,36 @@ class Pieces(NamedTuple):
 
 def fit_covariances(
     reduced: Affine, full: Affine, project: Array, y: Array, u: Array, residual_sd: Array
-) -> tuple[Array, Array, Array]:
-    """P0, Q and R. `project` maps the states of `full` to those of `reduced`; `residual_sd` is the ARX models'."""
+) -> tuple[tuple[Array, Array, Array], list[str]]:
+    """(P0, Q, R) and notes. `project` maps the states of `full` to those of `reduced`; `residual_sd` is of the ARX."""
     pieces, shape, sd = _pieces(full, project, y, u), project @ full.C.T, np.maximum(residual_sd, _LEAST_SD)
     guess = Likelihood(reduced, pieces, shape, sd, sd)
-    if guess.count < 5:
-        # The outputs are seldom read together, so the ARX residuals are all there is to go by.
-        return np.eye(len(project)) / np.linalg.norm(reduced.C, 2) ** 2, *guess.covariances(guess.start)
-    # Truncation can leave errors far above the ARX residuals, and the search must run in their units.
-    errors = guess.filter(guess.start).errors[pieces.scored]
-    likelihood = Likelihood(reduced, pieces, shape, np.maximum(np.sqrt((errors**2).mean(axis=0)), sd), sd)
-    limits, options = Bounds(-100, 100), {"maxfun": 150 if len(project) <= 30 else 30, "ftol": 1e-5}
-    best = minimize(likelihood, likelihood.start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
+    cause = "the outputs are seldom read together"
+    if guess.count >= 5:
+        try:
+            # Truncation can leave errors far above the ARX residuals, and the search must run in their units.
+            errors = guess.filter(guess.start).errors[pieces.scored]
+            return _search(
+                Likelihood(reduced, pieces, shape, np.maximum(np.sqrt((errors**2).mean(axis=0)), sd), sd)
+            ), []
+        except np.linalg.LinAlgError:
+            cause = "the model is too ill-conditioned for a steady-state filter"
+    P0 = np.eye(len(project)) / np.linalg.norm(reduced.C, 2) ** 2
+    return (P0, *guess.covariances(guess.start)), [f"Q and R are rough guesses from the ARX residuals, since {cause}."]
+
+
+def _search(likelihood: "Likelihood") -> tuple[Array, Array, Array]:
+    def cost(theta: Array) -> tuple[float, Array]:
+        try:
+            return likelihood(theta)
+        except np.linalg.LinAlgError:
+            # The line search backs away from a point without a steady-state filter.
+            return 1e6, np.zeros_like(theta)
+
+    options = {"maxfun": 150 if len(likelihood.A) <= 30 else 30, "ftol": 1e-5}
+    best = minimize(cost, likelihood.start, jac=True, method="L-BFGS-B", bounds=Bounds(-100, 100), options=options).x
     run = likelihood.filter(best)
-    states = run.states[pieces.scored]
+    states = run.states[likelihood.pieces.scored]
     return run.P + states.T @ states / len(states), *likelihood.covariances(best)
 
 
@@ -84,9 +100,14 @@ class Likelihood:
         A, C, (Q, R) = self.A, self.C, self.covariances(theta)
         # In these units the Riccati equation is well scaled, however small the noise is.
         unit, sd = self.state_sd.max(), self.sd
-        P = unit**2 * solve_discrete_are(A.T, C.T * unit / sd, Q / unit**2, R / np.outer(sd, sd), balanced=False)
+        try:
+            P = unit**2 * solve_discrete_are(A.T, C.T * unit / sd, Q / unit**2, R / np.outer(sd, sd), balanced=False)
+        except ValueError as error:
+            raise np.linalg.LinAlgError(error) from error
         S = C @ P @ C.T + R
         K = np.linalg.solve(S, C @ P @ A.T).T
+        if radius(A - K @ C) >= 1:
+            raise np.linalg.LinAlgError("the Riccati equation's solution does not stabilise the filter")
         states = respond(A - K @ C, np.concatenate([self.pieces.x0[None], (self.forcing + self.y @ K.T)[:-1]]))
         return Filtered(K, S, P, self.y - states @ C.T, states)
 
@@ -130,7 +151,7 @@ def _pieces(full: Affine, project: Array, y: Array, u: Array) -> Pieces:
             x = shift @ x + full.B @ u[j] + full.f + gain @ (y[j] - full.D @ u[j])
         return x
 
-    complete, driven, y = np.isfinite(y).all(axis=1), np.isfinite(u).all(axis=1), y.copy()
+    complete, driven, y = np.isfinite(y.sum(axis=1)), np.isfinite(u.sum(axis=1)), y.copy()
     stretches, start, good, absent = [], None, 0, 0
     for k, (whole, known) in enumerate(zip(complete.tolist(), driven.tolist(), strict=True)):
         absent = 0 if whole else absent + 1
@@ -147,7 +168,7 @@ def _pieces(full: Affine, project: Array, y: Array, u: Array) -> Pieces:
     x0, scored = np.zeros((shape[1], len(project))), np.zeros(shape, dtype=bool)
     readings, moves = np.zeros((*shape, y.shape[1])), np.zeros((*shape, u.shape[1]))
     for i, rows in enumerate(stretches):
-        for k in np.flatnonzero(~complete[rows]) + rows.start:
+        for k in (k for k in rows if not complete[k]):
             y[k] = np.where(np.isnan(y[k]), full.C @ state(k) + full.D @ u[k], y[k])
         x0[i] = project @ state(rows.start)
         readings[: len(rows), i], moves[: len(rows), i], scored[: len(rows), i] = y[rows], u[rows], complete[rows]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import schur
 
 from mhe.checks import Array
 
@@ -30,7 +31,8 @@ def radius(A: Array) -> float:
 
 def discount(A: Array) -> float:
     """1 for a stable A. Otherwise an α beyond every pole, so that A/α has Gramians in which those poles dominate."""
-    largest = radius(A)
+    # Rounding moves clustered poles, so take them from both of the forms that `balance` will iterate on.
+    largest = max(radius(schur(A)[0]), radius(schur(A.T)[0]))
     return 1.0 if largest < 1 - 1e-7 else largest + max(1e-3, largest - 1)
 
 
@@ -39,13 +41,15 @@ def gramian_root(A: Array, B: Array) -> Array:
 
     This is Smith's squared iteration on the factor. Factoring W itself would lose the small Hankel values.
     """
-    L, power = np.hstack([B, np.zeros_like(A)]), A
+    # Squaring the Schur form keeps the poles exact, where rounding could push a cluster out of the unit circle.
+    power, basis = schur(A)
+    L = np.hstack([basis.T @ B, np.zeros_like(A)])
     for _ in range(64):
-        L = np.linalg.qr(np.hstack([L, power @ L]).T, mode="r").T
+        L = np.transpose(np.linalg.qr(np.hstack([L, power @ L]).T, mode="r"))
         power = power @ power
         if np.abs(power).max() < 1e-18:
             break
-    return L
+    return basis @ L
 
 
 class Balance(NamedTuple):

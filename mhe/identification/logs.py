@@ -77,7 +77,7 @@ def read_experiment(
     stamps = [places[i] for i in clock]
     columns = {"time": (stamps if len(stamps) > 1 else stamps[0]) if regular else False}
     columns |= {name: places[i] for name, i in zip(names, chosen, strict=True)}
-    t, ny = dt * np.arange(len(table)) if table.t is None else table.t, len(read)
+    t, ny = np.arange(len(table), dtype=float) * dt if table.t is None else table.t, len(read)
     y, u = values[:, :ny], values[:, ny:]
     return Experiment(path, y, u, t, logged, dt, tuple(names[:ny]), tuple(names[ny:]), columns, notes)
 
@@ -88,7 +88,7 @@ def _has_own_title(header: Header, i: int) -> bool:
 
 
 def _indices(header: Header, entries: Sequence[str]) -> list[int]:
-    found = []
+    found: list[int] = []
     for entry in entries:
         # A title may itself hold a comma or a dash.
         for part in [entry] if entry.strip() in header.titles else map(str.strip, entry.split(",")):

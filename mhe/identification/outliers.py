@@ -70,7 +70,7 @@ class Pilot:
         smooth, typical = (smooth - self.centre[0]) / self.spread[0], typical / self.spread[0]
         departure, known = np.abs(signals[:, 0] - smooth), arx.history(signals) >= order
         stands_out = departure > max(self.limit, 2 * typical)
-        for k in np.flatnonzero(stands_out | (known & (np.abs(self._residuals(signals)) > self.limit))):
+        for k in np.flatnonzero(stands_out | (known & (np.abs(self._residuals(signals)) > self.limit))).tolist():
             if known[k]:
                 expected = self.fits @ np.append(1, signals[k - order : k][::-1])
                 surprising = np.abs(signals[k, 0] - expected).min() > self.limit

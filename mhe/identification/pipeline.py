@@ -109,7 +109,7 @@ def identify(
 
     notes += _judge_poles(reduced.A, samples, unstable)
     notes += _judge_data(record, free_run)
-    noise = fit_covariances(reduced, full, balanced.project[:states], record.y, record.u, np.sqrt(one_step))
+    noise, doubts = fit_covariances(reduced, full, balanced.project[:states], record.y, record.u, np.sqrt(one_step))
     return Identified(
         **_in_units(reduced, *noise, y_mean, y_scale, u_scale),
         u_offset=u_mean,
@@ -124,7 +124,7 @@ def identify(
         u_scale=u_scale,
         y_scale=y_scale,
         outliers=removed,
-        notes=tuple(notes),
+        notes=(*notes, *doubts),
     )
 
 

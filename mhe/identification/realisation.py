@@ -55,7 +55,8 @@ class Reduction:
         self.full, self.balanced = full, balance(full.A, full.B, full.C)
         self.most = len(self.balanced.project)
         self._runs, self._allowed, self._stable = runs, allowed, discount(full.A) == 1
-        self._target = self._respond(full)
+        T, U = schur(full.A)  # its powers are accurate, unlike those of the canonical form
+        self._target = self._respond(full._replace(A=T, B=U.T @ full.B, C=full.C @ U, f=full.f @ U))
 
     def fewest(self) -> Affine:
         """The smallest truncation whose difference is allowed."""

@@ -108,12 +108,12 @@ def _is_list_of_experiments(y: Any, u: Any) -> bool:
     """A list of rows is one experiment. A list of tables, or of vectors too long to be rows, is several."""
     if not isinstance(y, list | tuple) or not y:
         return False
-    firsts = [given[0] for given in (y, u) if isinstance(given, list | tuple) and given]
+    firsts: list[Any] = [given[0] for given in (y, u) if isinstance(given, list | tuple) and given]
     for first in firsts:
         cells = first.values() if isinstance(first, Mapping) else first if isinstance(first, list | tuple) else ()
         if getattr(first, "ndim", 0) > 1 or any(isinstance(cell, Sized) and getattr(cell, "ndim", 1) for cell in cells):
             return True
-    lengths = [len(first) if isinstance(first, Sized) and np.ndim(first) == 1 else 0 for first in firsts]
+    lengths = [len(first) if np.ndim(first) == 1 else 0 for first in firsts]
     if min(lengths) < 10 or len(set(lengths)) > 1:
         return False
     if lengths[0] <= MOST_SIGNALS:

@@ -108,7 +108,7 @@ class Identified:
         return Model(x=x, u=u, next=step, y=dict(zip(self.outputs, y, strict=True)), dt=self.dt)
 
     @property
-    def tuning(self) -> dict[str, Array]:
+    def tuning(self) -> dict[str, Any]:
         """`x0`, `P0`, `Q` and `R`, as in `mhe.MHE(result.model, horizon=10, **result.tuning)`."""
         return {"x0": np.zeros(self.states), "P0": self.P0.copy(), "Q": self.Q.copy(), "R": self.R.copy()}
 
