@@ -47,7 +47,7 @@ def run(
             for name in result.names
         }
         study.heading(f"{reactor}, at horizon {SHORT}")
-        rows = []
+        rows: list[list[Any]] = []
         for arrival in PRESETS:
             name = _name(arrival, SHORT)
             means = [result.interval(name, metric)[0] for metric in ("rmse", "nees", "failed", "step_ms")]

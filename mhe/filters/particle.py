@@ -57,15 +57,22 @@ class ParticleFilter(RecursiveFilter):
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
-        choices = {"proposal": proposal, "resampling": resampling, "threshold": threshold, "regularise": regularise}
-        options = Sampling(samples=samples, seed=seed, **choices)  # type: ignore[arg-type]
+        choices: dict[str, Any] = {
+            "proposal": proposal,
+            "resampling": resampling,
+            "threshold": threshold,
+            "regularise": regularise,
+        }
+        options = Sampling(samples=samples, seed=seed, **choices)
         if horizon is not None and proposal != "mhe":
             raise InputError(f"horizon: only proposal='mhe' has one, but the proposal is {proposal!r}")
         if not isinstance(model, Model):
             raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
         stated = {"P0": (P0, model.states), "Q": (Q, model.states), "R": (R, model.outputs)}
         noises = {name: noise for name, given in stated.items() if (noise := Noise.of(name, *given))}
-        tuning = {name: noises[name].variances if name in noises else given for name, (given, _) in stated.items()}
+        tuning: dict[str, Any] = {
+            name: noises[name].variances if name in noises else given for name, (given, _) in stated.items()
+        }
         automatic = isinstance(discretization, str) and discretization == "auto"
         tuning |= {"dt": dt, "x0": x0, "estimate": estimate}
         tuning["discretization"] = "collocation" if automatic else discretization
@@ -84,8 +91,8 @@ class ParticleFilter(RecursiveFilter):
 
             settings["horizon"] = horizon = checks.whole("horizon", 10 if horizon is None else horizon)
             tuning["x0"] = system.mean[: system.nx] + (noises["P0"].mean if "P0" in noises else 0)
-            limits = system.bounds if bounded else dict.fromkeys(system.bounds, (None, None))
-            limits = {name: pair for name, pair in limits.items() if name in system.names + model.algebraics}
+            limited = [name for name in system.names + model.algebraics if name in system.bounds]
+            limits: Bounds = {name: system.bounds[name] if bounded else (None, None) for name in limited}
             self._guide = MHE(model, horizon=horizon, bounds=limits, on_failure="raise", **tuning)
         super().__init__(self._set, settings, on_failure=on_failure, timing=timing)
 

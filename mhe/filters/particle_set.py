@@ -171,7 +171,8 @@ class ParticleSet(Recursion):
         size = resampling.effective_size(weights)
         if size >= options.threshold * self.count:
             return self.points, self.logs
-        points = self.points.take(resampling.SCHEMES[options.resampling](weights, self.count, self.rng), axis=1)
+        chosen = resampling.SCHEMES[options.resampling](weights, self.count, self.rng)
+        points = self.points.take(np.asarray(chosen), axis=1)
         if options.regularise:
             width = bandwidth(self.system.n, size)
             if _slight(share * self.system.Q, Gaussian(*moments(self.points, weights)), width):
@@ -213,14 +214,14 @@ class ParticleSet(Recursion):
         return points, logs + readings.likelihood(points)
 
     def _guided(self, readings: "_Readings") -> tuple[Array, Array]:
-        linear: tuple[Array, Array, Array | None]
         if self.options.proposal == "ekf":
             outputs, slopes = self._cloud.linearise(self.box.clip(self.centres), self.z, readings.u)
-            linear = readings.errors(outputs.T).T, readings.whiten @ slopes @ self.factor, None
+            misses, slopes, scatter = readings.errors(outputs.T).T, readings.whiten @ slopes @ self.factor, None
         else:
-            linear = proposals.unscented_slopes(readings, self.centres, self.factor)
+            misses, slopes, scatter = proposals.unscented_slopes(readings, self.centres, self.factor)
+        noise = self.noises.get(self.source)
         # A Gaussian guide would follow an outlier that heavy tails forgive, so then half the draws ignore it.
-        errors, logs = proposals.guided(*linear, self.noises.get(self.source), bool(self.noises), self.rng)
+        errors, logs = proposals.guided(misses, slopes, scatter, noise, bool(self.noises), self.rng)
         points = self.centres + self.factor @ errors
         return points, self.centre_logs + logs + readings.likelihood(points)
 

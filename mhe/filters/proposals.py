@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def guided(
     if scatter is not None:
         scatter = np.where(usable, scatter, 0)
         joined = np.linalg.solve(np.linalg.cholesky(scatter + np.eye(ny) * (1 + 1e-12 * scatter)), joined)
-    upper = np.linalg.qr(
+    upper: Any = np.linalg.qr(
         np.concatenate([joined, np.broadcast_to(np.eye(n, n + 1), (count, n, n + 1))], axis=1), mode="r"
     )
     upper, centre = upper[:, :n, :n], upper[:, :n, n:]

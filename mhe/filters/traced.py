@@ -51,7 +51,7 @@ class Numeric:
     @staticmethod
     def triangle(wide: Any) -> Any:
         """A lower triangular L with L Lᵀ = wide wideᵀ, found without forming that product."""
-        lower = np.linalg.qr(wide.T, mode="r").T
+        lower = np.asarray(np.linalg.qr(wide.T, mode="r")).T
         return lower * np.where(lower.diagonal() < 0, -1, 1)
 
 

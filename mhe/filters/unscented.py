@@ -149,7 +149,7 @@ class Unscented(Recursion):
         self._y[:], self._whiten[:], self._kept = y, whiten, False
         if self._augmented:
             present = whiten.any(axis=1)
-            self._unit_noise[:] = np.hstack([present[:, None] * self._sensor, np.diag(~present)])
+            self._unit_noise[:] = np.hstack([np.diag(present) @ self._sensor, np.diag(~present)])
         self._condition()
         if self._distance[0] > self._farthest:
             return ABSURD
