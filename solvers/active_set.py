@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Limits can repeat one another exactly, as those of a constant parameter do at every node.
 REGULARISATION = 1e-11
+MOST_ADDED = 200
 
 
 class ActiveSet(NamedTuple):
@@ -41,20 +42,20 @@ def constrain(sweep: "Sweep", count: int) -> ActiveSet | None:
     softness = np.tile(problem.softness, count)
     places, sides, forces = np.zeros(0, dtype=int), np.zeros(0), np.zeros(0)
     pushes = moves = costates = np.zeros((0, count * n))
-    new = np.flatnonzero(w.active[:count])
-    new_sides = -w.active[:count].ravel()[new]
-    usable = np.isfinite(np.where(new_sides > 0, lower[new], upper[new]))
-    new, new_sides = new[usable], new_sides[usable]
+    last = w.active[:count].ravel()
+    held = np.flatnonzero(np.isfinite(np.where(last < 0, lower, upper)) & (last != 0))
     for _ in range(60):
+        below, above = lower - values, values - upper
+        below[places[sides > 0]] = above[places[sides < 0]] = below[held] = above[held] = -np.inf
+        excess = np.maximum(below, above) - tolerance
+        new = np.flatnonzero(excess > 0)
+        new_sides = np.where(below[new] > above[new], 1.0, -1.0)
+        # The last solution's limits go first, with the new violations unless they might be the same ones.
+        chosen = _worst(sweep, new, new_sides, excess[new], (spread + tolerance)[new]) if len(held) < 8 else new[:0]
+        new, new_sides = np.concatenate([held, new[chosen]]), np.concatenate([-last[held], new_sides[chosen]])
         if not new.size:
-            below, above = lower - values, values - upper
-            below[places[sides > 0]] = above[places[sides < 0]] = -np.inf
-            excess = np.maximum(below, above) - tolerance
-            new = np.flatnonzero(excess > 0)
-            if not new.size:
-                break
-            new = _worst(new, excess[new] / (spread[new] + tolerance[new]), len(problem.lower), 16 + len(places))
-            new_sides = np.where(below[new] > above[new], 1.0, -1.0)
+            break
+        held = held[:0]
         added = directions(sweep, count, new) * new_sides[:, None, None]
         parts = zip((pushes, moves, costates), (added, *sweep.respond(added)), strict=True)
         pushes, moves, costates = (np.vstack([old, part.reshape(len(new), -1)]) for old, part in parts)
@@ -64,7 +65,7 @@ def constrain(sweep: "Sweep", count: int) -> ActiveSet | None:
         solved = _dual(H, violation, tolerance[places], np.concatenate([forces > 0, np.ones(len(new), dtype=bool)]))
         if solved is None:
             return None
-        forces, new = solved, new[:0]
+        forces = solved
         sweep.trial[:count] = free + (forces @ moves).reshape(count, n)
         values = sweep.limited(count).ravel()
     else:
@@ -86,12 +87,24 @@ def directions(sweep: "Sweep", count: int, places: Any) -> Array:
     return result
 
 
-def _worst(places: Any, badness: Array, width: int, most: int) -> Any:
-    """The worst violations, one a variable: holding it at one node usually brings its neighbours in time along."""
-    ranked = places[np.argsort(-badness)]
-    if len(ranked) <= most:
-        return ranked
-    return ranked[np.sort(np.unique(ranked % width, return_index=True)[1])][: 4 * most]
+def _worst(sweep: "Sweep", places: Any, sides: Array, excess: Array, spread: Array) -> Any:
+    """Which of the violated limits to impose next, as indices into them. In a large model each costs a pass.
+
+    Holding a variable at one node brings along its neighbours in time, and what it is correlated with. So the worst is
+    taken, the others' excess is reduced by what the filtered covariance predicts, and so on.
+    """
+    if len(places) * sweep.n**2 < 20_000:
+        return np.arange(len(places))
+    nodes, rows = np.divmod(places, len(sweep.problem.lower))
+    excess, chosen = excess.copy(), []
+    while excess.max() > 0 and len(chosen) < MOST_ADDED:
+        j = int(np.argmax(excess / spread))
+        chosen.append(j)
+        if rows[j] < sweep.n:
+            cov, near = sweep.cov[nodes[j], rows[j]], np.flatnonzero((rows < sweep.n) & (abs(nodes - nodes[j]) <= 1))
+            excess[near] -= excess[j] * sides[j] * sides[near] * cov[rows[near]] / (cov[rows[j]] + 1e-300)
+        excess[rows == rows[j]] = -np.inf
+    return np.array(chosen)
 
 
 def _gram(pushes: Array, moves: Array, places: Any, sides: Array, width: int, n: int) -> Array:

@@ -13,6 +13,9 @@ import numpy as np
 from mhe.results import Outcome
 from mhe.solvers.kernel import Kernel
 
+# More states than this on their bounds are trace components, and a second start would only double the work.
+MOST_MOVED = 12
+
 
 def any_vague(kernel: Kernel) -> bool:
     if kernel.problem.linear:
@@ -30,7 +33,7 @@ def move_inside(kernel: Kernel) -> bool:
     # One node a state is enough, as the dynamics take the others along.
     below, above = (vague & (gap < 1e-3 * spread) for gap in (x - lower, upper - x))
     below, above = (near & (near.cumsum(axis=0) == 1) for near in (below, above))
-    if not (below.any() or above.any()):
+    if not 0 < np.count_nonzero(below | above) <= MOST_MOVED:
         return False
     limits = lower.copy(), upper.copy()
     for share in (0.5, 0.1):

@@ -4,6 +4,7 @@ The cost is linear in the horizon, and no state covariance is inverted. This is 
 machines without a compiler; sweep.c does the same, method by method.
 """
 
+from ctypes import memmove
 from math import prod
 
 import numpy as np
@@ -44,6 +45,7 @@ class Sweep:
         self.point, self.F, self.ahead, self.shift, self.trial, self.costate, self.start = blocks[0]
         (self.A, self.predicted, self.cov), (self.rows, self.gains) = blocks[1:3]
         self.E, self.C, self.errors, self.size, self.near = blocks[3:]
+        self._table = window.table.ctypes.data, window.table.strides[0]
         self.slack = 1e-4 * system.atol[:n]
         self.floor = 0.1 * system.atol[:n]
         # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
@@ -195,5 +197,5 @@ class Sweep:
 
     def slide(self, count: int) -> None:
         """Drop the first row of the table."""
-        table = self.window.table
-        table[: count - 1] = table[1:count]
+        start, row = self._table  # NumPy would copy overlapping rows twice
+        memmove(start, start + row, row * (count - 1))

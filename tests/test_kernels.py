@@ -68,6 +68,16 @@ def test_bounded_least_squares(sweep, seed, width):
     assert_allclose(estimator.window().x.ravel(), best, atol=1e-6)
 
 
+def test_many_active_bounds_in_a_large_model(monkeypatch):
+    monkeypatch.setattr(sweep_native, "LARGEST_NATIVE", 0)
+    problem = Linear.random(1, n=40, ny=6, samples=5, missing=0, feedthrough=False)
+    problem.tuning["Q"] += 0.05 * np.eye(40)
+    options = {"horizon": 4, "bounds": {f"x_{i}": (0, 2) for i in range(40)}}
+    fast, exact = (problem.estimator(solver=s, **options).run(problem.y, problem.u) for s in ("rti", "ipopt"))
+    assert len(fast.at_bound[-1]) > 10
+    assert_allclose(fast.x, exact.x, atol=1e-5)
+
+
 def test_the_product_for_large_models_skips_only_rounding():
     rng, n = np.random.default_rng(0), 330
     distance, scale = np.abs(np.subtract.outer(np.arange(n), np.arange(n))), 10.0 ** rng.uniform(-6, 6, n)

@@ -305,3 +305,8 @@ def test_written_text_stays_text_and_inputs_are_safe(tmp_path):
     assert path.read_text().splitlines() == ["'=1+1,b", "-0.1,'@x", ',"say ""a,b"""']
     with pytest.raises(mhe.InputError, match="overwritten"):
         output_folder(tmp_path, ["a.csv"], [path])
+
+
+def test_a_title_is_not_matched_with_itself_doubled(read):
+    with pytest.raises(mhe.InputError, match="unknown name 'TT'"):
+        read("time,T\n0,1\n1,2\n", ["TT"])

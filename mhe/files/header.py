@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
-from itertools import islice, pairwise
+from itertools import islice, pairwise, permutations
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -69,7 +69,10 @@ class Header:
             (column.strip(), [[title] for title in self.titles]),
             (column.strip(), [[_UNIT.sub("", title)] for title in self.titles]),
             (_key(column), [[_key(title)] for title in self.titles]),
-            (_key(column), [[*map(_key, cells), *(_key(a + b) for a in cells for b in cells)] for cells in columns]),
+            (
+                _key(column),
+                [[*map(_key, cells), *(_key(a + b) for a, b in permutations(cells, 2))] for cells in columns],
+            ),
             (_key(column), [[_key(_UNIT.sub("", cell)) for cell in cells] for cells in columns]),
         ):
             found = [i for i, spelt in enumerate(spellings) if wanted and wanted in spelt]
