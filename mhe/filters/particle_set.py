@@ -23,6 +23,8 @@ from mhe.results import OK, Outcome
 
 # Below these effective sizes a set is too thin to go on from (at most a tenth of it), and has collapsed.
 THIN, COLLAPSED = 100, 2
+# Where bounds have cut the set, it has a sharp edge that a smooth fit would blur. It is spared for this many samples.
+SPARED = 50
 COLLAPSE = "the particle set collapsed"
 
 
@@ -72,7 +74,7 @@ class ParticleSet(Recursion):
         self.options, self.noises, self.rng = options, noises or {}, generator(options.seed)
         self.points = self.centres = np.zeros((n, self.count))
         self.logs = self.centre_logs = np.zeros(self.count)
-        self.factor, self.source = np.zeros((n, n)), ""
+        self.factor, self.source, self._spared = np.zeros((n, n)), "", 0
         self._cloud, self._process = Cloud(system, self.count, explicit), Numeric.cholesky(system.Q)
         limits = np.array([system.bounds.get(name, (-np.inf, np.inf)) for name in system.model.algebraics])
         self._z_box = Box(*limits.T) if bounded and np.isfinite(limits).any() else None
@@ -137,7 +139,8 @@ class ParticleSet(Recursion):
     _ARRAYS = ("points", "logs", "centres", "centre_logs", "factor")
 
     def state(self) -> dict[str, Any]:
-        plain = {"source": self.source, "waiting": self._cloud.waiting, "random": self.rng.bit_generator.state}
+        plain = {"source": self.source, "waiting": self._cloud.waiting, "spared": self._spared}
+        plain |= {"random": self.rng.bit_generator.state}
         return {**super().state(), **{name: getattr(self, name) for name in self._ARRAYS}, **plain}
 
     def load(self, state: dict[str, Any]) -> None:
@@ -145,7 +148,7 @@ class ParticleSet(Recursion):
         for name in self._ARRAYS:
             setattr(self, name, restored(getattr(self, name), state[name]))
         self.source, self._cloud.waiting = str(state["source"]), int(state["waiting"])
-        self.rng.bit_generator.state = state["random"]
+        self._spared, self.rng.bit_generator.state = int(state["spared"]), state["random"]
 
     def _scatter(self, centres: Array, logs: Array, factor: Array, source: str, share: float) -> bool:
         """Add noise to the centres. False if the bounds left no particle, so that they had to be moved within them."""
@@ -160,7 +163,9 @@ class ParticleSet(Recursion):
         else:
             points, masses = self.box.draw(centres, factor, self.rng)
         self.points, self.logs = self.box.clip(points), logs + masses
-        if not masses.any() or _size(self.logs) >= min(COLLAPSED, _size(logs) / 2):
+        cut = masses.any()
+        self._spared = SPARED if cut and np.exp(masses).mean() < 0.9 else max(self._spared - 1, 0)
+        if not cut or _size(self.logs) >= min(COLLAPSED, _size(logs) / 2):
             return True
         self.centres = self.box.clip(centres)
         self.points, self.logs = self.box.clip(self.centres + points - centres), logs
@@ -196,7 +201,7 @@ class ParticleSet(Recursion):
         thin = min(THIN, self.count / 10) if self.options.regularise and informative else 0
         if size < thin or (size < COLLAPSED and size < _size(self.logs) / 2):
             return self._rebuild(readings, outputs, size < COLLAPSED, surprise)
-        if thin and proposal != "mhe" and size < min(10 * THIN, _size(self.logs) / 2):
+        if thin and proposal != "mhe" and not self._spared and size < min(10 * THIN, _size(self.logs) / 2):
             points, logs = self._refilled(readings, points, logs, thin)
         self.points, self.logs = self.box.clip(points), logs - logs.max()
         return OK
