@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,9 @@ from mhe.models.plants import batch_reactor
 from mhe.study import Study
 
 FLOOR, SHORT, SKIP, POINTS = "full information", 2, 10, 1000
+COSTS = {name: kind() for name, kind in PRESETS.items()}
+COSTS |= {name: replace(cost, samples=POINTS) for name, cost in COSTS.items() if hasattr(cost, "samples")}
+COSTS["particle, 5000"] = mhe.ParticleArrival(samples=5000)
 # The case of `batch_reactor`, the true start, and a tuning with a poor prior.
 REACTORS: dict[str, tuple[int, list[float], dict[str, Any]]] = {
     "batch, two species": (1, [3, 1], {"dt": 0.1, "x0": [0.1, 4.5], "P0": 36, "Q": 1e-6, "R": 0.01}),
@@ -25,16 +29,16 @@ REACTORS: dict[str, tuple[int, list[float], dict[str, Any]]] = {
 
 
 def run(
-    quick: bool = False, seeds: int = 4, horizons: Iterable[int] = (1, 2, 5, 10, 20), executor: Executor | None = None
+    quick: bool = False, seeds: int = 3, horizons: Iterable[int] = (1, 2, 5, 10, 20), executor: Executor | None = None
 ) -> Study:
-    """Four `seeds` keep this short. Fifty settle the ranking, and take about ten minutes without an `executor`."""
+    """Three `seeds` keep this short. Fifty settle the ranking, and take a quarter of an hour without an `executor`."""
     seeds, lengths, samples = (1, [SHORT], 13) if quick else (seeds, sorted({SHORT, *horizons}), 60)
     results = {name: _compare(*case, lengths, samples, seeds, executor) for name, case in REACTORS.items()}
     study = Study(
         "Arrival costs",
         "Three gas-phase reactors of Haseltine and Rawlings, simulated. Only the pressure is read, and the prior is "
         f"far from the truth. Each figure is the mean of {seeds} runs' RMSE of samples {SKIP} to {samples - 1}, "
-        f"with {POINTS} particles or members. Full information keeps every reading in its window. It finds the most "
+        f"with {POINTS} particles or members unless stated. Full information keeps every reading in its window. It finds the most "
         "probable path, not the mean, so an estimator can fall a little below it.",
     )
     if seeds < 50:
@@ -48,7 +52,7 @@ def run(
         }
         study.heading(f"{reactor}, at horizon {SHORT}")
         rows: list[list[Any]] = []
-        for arrival in PRESETS:
+        for arrival in COSTS:
             name = _name(arrival, SHORT)
             means = [result.interval(name, metric)[0] for metric in ("rmse", "nees", "failed", "step_ms")]
             rows.append(
@@ -68,9 +72,9 @@ def _compare(
 ) -> Comparison:
     model = batch_reactor.build(case)
     estimators: dict[str, Any] = {FLOOR: partial(mhe.FIE, model, **tuning)}
-    for arrival, kind in PRESETS.items():
-        build = partial(mhe.MHE, model, arrival=arrival, samples=POINTS if hasattr(kind, "samples") else None, **tuning)
-        estimators |= {_name(arrival, horizon): partial(build, horizon=horizon) for horizon in horizons}
+    for name, arrival in COSTS.items():
+        build = partial(mhe.MHE, model, arrival=arrival, **tuning)
+        estimators |= {_name(name, horizon): partial(build, horizon=horizon) for horizon in horizons}
     noise = {key: tuning[key] for key in ("dt", "Q", "R")}
     simulate = partial(model.simulate, start, samples=samples, clip=True, **noise)
     with warnings.catch_warnings():
@@ -85,7 +89,7 @@ def _curves(results: dict[str, Comparison], horizons: list[int]) -> Any:
     for (reactor, result), whole, close in zip(results.items(), axes[:3], axes[3:], strict=True):
         floor = result.interval(FLOOR)[0]
         for axis, unit in ((whole, 1.0), (close, floor)):
-            for arrival in PRESETS:
+            for arrival in COSTS:
                 rmse = np.array([result.interval(_name(arrival, n))[0] for n in horizons])
                 axis.plot(horizons, rmse / unit, ".-", linewidth=1.2, label=arrival)
             axis.axhline(floor / unit, color="k", linestyle="--", linewidth=1, label=FLOOR)

@@ -176,6 +176,6 @@ def test_bad_options_are_named(build, message):
 
 def test_the_study_covers_every_arrival_cost():
     metrics = arrival_costs.run(quick=True).metrics
-    assert len(metrics) == 3 * (1 + len(mhe.arrival_cost.PRESETS))
+    assert len(metrics) == 3 * (2 + len(mhe.arrival_cost.PRESETS))
     rmse = {name: metrics[f"batch, two species: {name}, horizon 2"]["rmse"] for name in ("kde", "none")}
     assert rmse["kde"] < rmse["none"]
