@@ -31,15 +31,16 @@ REACTORS: dict[str, tuple[int, list[float], dict[str, Any]]] = {
 def run(
     quick: bool = False, seeds: int = 3, horizons: Iterable[int] = (1, 2, 5, 10, 20), executor: Executor | None = None
 ) -> Study:
-    """Three `seeds` keep this short. Fifty settle the ranking, and take a quarter of an hour without an `executor`."""
+    """Three `seeds` keep this short. Fifty settle the ranking, and call for an `executor` or some patience."""
     seeds, lengths, samples = (1, [SHORT], 13) if quick else (seeds, sorted({SHORT, *horizons}), 60)
     results = {name: _compare(*case, lengths, samples, seeds, executor) for name, case in REACTORS.items()}
     study = Study(
         "Arrival costs",
         "Three gas-phase reactors of Haseltine and Rawlings, simulated. Only the pressure is read, and the prior is "
         f"far from the truth. Each figure is the mean of {seeds} runs' RMSE of samples {SKIP} to {samples - 1}, "
-        f"with {POINTS} particles or members unless stated. Full information keeps every reading in its window. It finds the most "
-        "probable path, not the mean, so an estimator can fall a little below it.",
+        f"with {POINTS} particles or members unless stated. "
+        "Full information keeps every reading in its window. It finds the most "
+        "probable path, not the mean, so an estimator can fall below it.",
     )
     if seeds < 50:
         study.text("With so few runs, read the intervals in the tables before ranking close results.", alert=True)
@@ -62,8 +63,8 @@ def run(
             ["arrival cost", "RMSE", "over the floor", "95 % from", "to", "NEES", "failed", "ms a sample"], rows
         )
         best, _, ratio, *_ = min(rows, key=lambda row: row[1])
-        verdict = "within" if ratio <= 1.1 else "not within"
-        study.text(f'The floor is {floor:.3g}. The best, "{best}", is {verdict} 10 % of it.')
+        verdict = "at most" if ratio <= 1.1 else "more than"
+        study.text(f'The floor is {floor:.3g}. The best, "{best}", is {verdict} 10 % above it.')
     return study
 
 
