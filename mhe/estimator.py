@@ -18,6 +18,7 @@ from mhe.models.simulation import whole_periods
 from mhe.models.system import System
 from mhe.results import Estimate, History, Layout, Outcome
 from mhe.stopwatch import Stopwatch
+from mhe.threads import SMALLEST_THREADED, on_one_thread
 
 _FLOAT = np.dtype(float)
 
@@ -64,7 +65,7 @@ class Estimator(ABC):
         self._trouble = ""
         self._feedthrough = system.node.uses_input
         self._stopwatch = Stopwatch() if timing else None
-        self._do_update, self._do_predict = self._timed("update", self._update), self._timed("predict", self._predict)
+        self._do_update, self._do_predict = self._phase("update", self._update), self._phase("predict", self._predict)
 
     @property
     def t(self) -> float:
@@ -255,6 +256,9 @@ class Estimator(ABC):
         if self.model.discrete:
             whole_periods(argument, dt, self.dt)
         return dt
+
+    def _phase(self, name: str, function: Any) -> Any:
+        return self._timed(name, on_one_thread(function) if self.system.n >= SMALLEST_THREADED else function)
 
     def _timed(self, phase: str, function: Any) -> Any:
         return self._stopwatch.wrap(phase, function) if self._stopwatch else function

@@ -170,7 +170,7 @@ class MHE(Estimator):
 
     def _update_late(self, t: float, u: Array | None) -> Outcome:
         k, on_grid = late_readings.locate(self._horizon, t, self._time_tolerance())
-        return self._timed("update", self._revise)(k, None if on_grid else t, u)
+        return self._phase("update", self._revise)(k, None if on_grid else t, u)
 
     def _revise(self, k: int, between: float | None, u: Array | None) -> Outcome:
         kernel = self._kernel

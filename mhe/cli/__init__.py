@@ -18,6 +18,7 @@ import typer
 
 import mhe
 from mhe.cli._common import INTERRUPTED, tell
+from mhe.threads import one_thread
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # users' names may not fit the terminal's encoding
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), one_thread():
             warnings.showwarning = _show_warning
             _run(arguments or ["--help"])
     except SystemExit as stop:
