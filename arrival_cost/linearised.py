@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from mhe import checks
 from mhe.arrival_cost.protocol import Departure
@@ -47,8 +47,8 @@ class QRArrival:
         n, L = len(prior.mean), root(prior.cov)
         miss = np.nan_to_num(leaving.y - leaving.h - leaving.C @ (prior.mean - leaving.point))
         readings = leaving.whiten @ np.column_stack([leaving.C @ L, miss])
-        upper = np.linalg.qr(np.vstack([readings, np.eye(n, n + 1)]), mode="r")
-        spread = solve_triangular(upper[:n, :n], L.T, trans="T").T
+        upper = qr(np.vstack([readings, np.eye(n, n + 1)]), mode="r", check_finite=False)[0]
+        spread = solve_triangular(upper[:n, :n], L.T, trans="T", check_finite=False).T
         moved = leaving.A @ spread
         mean = leaving.F + leaving.A @ (prior.mean - leaving.point) + moved @ upper[:n, n]
         return Gaussian(mean, moved @ moved.T + leaving.Q)

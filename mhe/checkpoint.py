@@ -89,9 +89,9 @@ def _difference(header: dict[str, Any], arrays: dict[str, Any], system: System, 
     for key, value in _numbers(system).items():
         if not np.allclose(arrays[f"system.{key}"], value, rtol=1e-12, atol=0):
             return f"{'model' if key == 'p0' else 'tuning'}: {key} differs"
-    stored, own = arrays["probe.values"], _probe(system, arrays["probe.points"])
-    floor = 1e-12 * np.abs(np.where(np.isfinite(own), own, 0)).max(axis=0)
-    return "" if np.isclose(stored, own, rtol=1e-9, atol=floor, equal_nan=True).all() else "model: its equations differ"
+    then, now = arrays["probe.values"], _probe(system, arrays["probe.points"])
+    floor = 1e-12 * np.abs(np.where(np.isfinite(now), now, 0)).max(axis=0)
+    return "" if np.isclose(then, now, rtol=1e-9, atol=floor, equal_nan=True).all() else "model: its equations differ"
 
 
 def _names(system: System) -> dict[str, Any]:

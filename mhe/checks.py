@@ -114,6 +114,19 @@ def series(argument: str, value: Any, names: Sequence[str], *, missing: bool = F
     return np.ascontiguousarray(array)
 
 
+def log(y: Any, u: Any, outputs: Sequence[str], inputs: Sequence[str]) -> tuple[Array, Array]:
+    """Readings (NaN if missing) and inputs, with the same number of rows and at least one."""
+    y = series("y", y, outputs, missing=True)
+    if not len(y):
+        raise InputError("y: expected at least one row, got none")
+    if u is None and inputs:
+        raise InputError(f"u: the model has the inputs {', '.join(inputs)}, got none")
+    u = np.zeros((len(y), 0)) if u is None else series("u", u, inputs)
+    if len(u) != len(y):
+        raise InputError(f"u: expected {len(y)} rows, as y has, got {len(u)}")
+    return y, u
+
+
 def times(argument: str, value: Any, rows: int) -> Array:
     """`rows` finite, strictly increasing times."""
     array = series(argument, value, ["time"])[:, 0]

@@ -202,14 +202,7 @@ class Estimator(ABC):
         return self._do_update(complete)
 
     def _checked_log(self, y: Any, u: Any, t: Any) -> tuple[Array, Array, Array | None]:
-        y = checks.series("y", y, self.model.outputs, missing=True)
-        if not len(y):
-            raise InputError("y: expected at least one row, got none")
-        if u is None and self.model.inputs:
-            raise InputError(f"u: the model has the inputs {', '.join(self.model.inputs)}, got none")
-        u = np.zeros((len(y), 0)) if u is None else checks.series("u", u, self.model.inputs)
-        if len(u) != len(y):
-            raise InputError(f"u: expected {len(y)} rows, as y has, got {len(u)}")
+        y, u = checks.log(y, u, self.model.outputs, self.model.inputs)
         if t is None:
             return y, u, None
         t = checks.times("t", t, len(y))

@@ -166,8 +166,7 @@ class Horizon:
 
     def _set_prior(self, prior: Any) -> None:
         w, n = self.kernel.window, self.system.n
-        shapes = np.shape(getattr(prior, "mean", None)), np.shape(getattr(prior, "cov", None))
-        if not isinstance(prior, Gaussian | Mixture) or shapes != ((n,), (n, n)):
+        if not isinstance(prior, Gaussian | Mixture) or (np.shape(prior.mean), np.shape(prior.cov)) != ((n,), (n, n)):
             raise InputError(
                 f"arrival: `advance` must return a Gaussian or Mixture over {n} variables, got {prior!r:.80}"
             )

@@ -1,7 +1,7 @@
 """Keep BLAS to one thread.
 
-Its threads wait by spinning. On the many mid-sized products of a window they gain little, and as soon as another process
-takes a core they make a step several times slower.
+Its threads wait by spinning. On the many mid-sized products of a window they gain little, and as soon as another
+process takes a core they make a step several times slower.
 """
 
 import os

@@ -98,7 +98,8 @@ class TracedFlow:
         trace, stepping = Trace(), self._stepping
         start, z, u, dt = (trace.read(view) for view in (batch.x[k], batch.z[k], batch.u[k], batch.dt[k : k + 1]))
         guess = ca.vertcat(ca.SX.zeros(self._map.n), z)[self._map.like.tolist(), 0]
-        ends, worst = [], 0
+        ends: list[Any] = []
+        worst = 0
         for elements in (count, 2 * count) if stepping.longest is None else (count,):
             known, v, x = ca.vertcat(u, trace.read(stepping.p), dt / elements), guess, start
             for element in range(elements):

@@ -96,7 +96,8 @@ def _worst(sweep: "Sweep", places: Any, sides: Array, excess: Array, spread: Arr
     if len(places) * sweep.n**2 < 20_000:
         return np.arange(len(places))
     nodes, rows = np.divmod(places, len(sweep.problem.lower))
-    excess, chosen = excess.copy(), []
+    excess = excess.copy()
+    chosen: list[int] = []
     while excess.max() > 0 and len(chosen) < MOST_ADDED:
         j = int(np.argmax(excess / spread))
         chosen.append(j)

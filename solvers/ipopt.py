@@ -178,7 +178,7 @@ def _limits(kernel: Kernel, program: Program, nodes: Any, data: dict[str, Any]) 
         "e": True,
     }
     imposed = {"inner": moving, "link": element, "alg": sample, "g": False, "prior": True}
-    limits = {}
+    limits: dict[str, Array] = {}
     for side, far, given in (("l", -inf, w.lower[:count]), ("u", inf, w.upper[:count])):
         variables = {name: np.where(mask, far, 0) for name, mask in free.items()}
         equations = {name: np.where(mask, 0, far) for name, mask in imposed.items()}

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
+from threadpoolctl import threadpool_info, threadpool_limits
 from truth import Linear, reactor, reactor_data
 
 import mhe
@@ -133,3 +134,23 @@ def test_names_never_reach_the_compiler():
     x = ca.SX.sym('*/ #error "\n')
     model = mhe.Model(x=[x], ode=[-0.123 * x], y={"*/ }": x})
     assert mhe.MHE(model, dt=1, x0=0, P0=1, Q=1, R=1).update(2)[x.name()] == pytest.approx(1)
+
+
+def test_a_large_step_keeps_blas_to_one_thread_and_gives_it_back(monkeypatch):
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    seen = []
+
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if "scipy_openblas" in pool["prefix"]]
+
+    class Watching(mhe.RTI):
+        def solve(self, kernel):
+            seen.extend(threads())
+            return super().solve(kernel)
+
+    if not threads():
+        pytest.skip("NumPy here uses another BLAS")
+    with threadpool_limits(2):
+        mhe.MHE(mhe.Model.linear(np.eye(60)), x0=np.zeros(60), P0=1, Q=1, R=1, solver=Watching()).update(np.ones(60))
+        assert (set(seen), set(threads())) == ({1}, {2})

@@ -129,12 +129,7 @@ def _checked(system: System, log: Any, u: Any, t: Any) -> tuple[Array, Array, Ar
     else:
         y = checks.series("log", log, model.outputs, missing=True)
         t = system.dt * np.arange(len(y)) if t is None else checks.times("t", t, len(y))
-    if u is None and model.inputs:
-        raise InputError(f"u: the model has the inputs {', '.join(model.inputs)}, got none")
-    u = np.zeros((len(y), 0)) if u is None else checks.series("u", u, model.inputs)
-    if not len(y) or len(u) != len(y):
-        raise InputError(f"log, u: expected the same number of rows, and at least one; got {len(y)} and {len(u)}")
-    return y, u, t
+    return *checks.log(y, u, model.outputs, model.inputs), t
 
 
 def _free_run(

@@ -69,10 +69,7 @@ class Header:
             (column.strip(), [[title] for title in self.titles]),
             (column.strip(), [[_UNIT.sub("", title)] for title in self.titles]),
             (_key(column), [[_key(title)] for title in self.titles]),
-            (
-                _key(column),
-                [[*map(_key, cells), *(_key(a + b) for a, b in permutations(cells, 2))] for cells in columns],
-            ),
+            (_key(column), [[*map(_key, [*cells, *map("".join, permutations(cells, 2))])] for cells in columns]),
             (_key(column), [[_key(_UNIT.sub("", cell)) for cell in cells] for cells in columns]),
         ):
             found = [i for i, spelt in enumerate(spellings) if wanted and wanted in spelt]

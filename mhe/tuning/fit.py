@@ -123,12 +123,7 @@ def tune(
 
 def _checked_log(system: System, y: Any, u: Any, t: Any) -> tuple[Array, Array, Array]:
     model = system.model
-    y = checks.series("y", y, model.outputs, missing=True)
-    if u is None and model.inputs:
-        raise InputError(f"u: the model has the inputs {', '.join(model.inputs)}, got none")
-    u = np.zeros((len(y), 0)) if u is None else checks.series("u", u, model.inputs)
-    if len(u) != len(y):
-        raise InputError(f"u: expected {len(y)} rows, as y has, got {len(u)}")
+    y, u = checks.log(y, u, model.outputs, model.inputs)
     t = system.dt * np.arange(len(y)) if t is None else checks.times("t", t, len(y))
     for span in np.unique(np.diff(t)).tolist() if model.discrete else ():
         whole_periods("t", span, system.dt)
