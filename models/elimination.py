@@ -39,6 +39,12 @@ class Elimination:
         rows, columns = order[np.argsort(factors.perm_r)], np.argsort(factors.perm_c)
         return cls(rows.tolist(), columns.tolist(), _fill(typical[rows][:, columns]))
 
+    @classmethod
+    def in_order(cls, pattern: sparse.csr_array) -> "Elimination":
+        """Pivot down the diagonal as it stands."""
+        order = list(range(pattern.shape[0]))
+        return cls(order, order, _fill(pattern))
+
     def operations(self, right_sides: int) -> int:
         """About how many multiplications and additions it takes to factorise and solve."""
         beyond = [len(row) - row.index(i) for i, row in enumerate(self.pattern)]

@@ -15,8 +15,8 @@ from mhe.models.trace import Trace
 
 MOST_ROWS, MOST_ELEMENTS, LARGEST_TRACE = 64, 8, 300_000
 DONE, AGAIN, UNUSUAL = 0, 1, -1
-# Newton's error is the square of its last step, so a warm start may stop at this many tolerances.
-WARM_STEP = 30
+# Newton's error is the square of its last step, so an element may stop at a step of this many tolerances.
+LAST_STEP = 100
 
 
 class TracedFlow:
@@ -36,8 +36,8 @@ class TracedFlow:
 
         def start(k: int) -> int:
             for count in (1, 2, 4, MOST_ELEMENTS):
-                verdict = cold(k, count, 3)()
-                verdict = cold(k, count, 6)() if verdict == UNUSUAL else verdict
+                verdicts = (cold(k, count, iterations)() for iterations in (2, 3, 6))
+                verdict = next((verdict for verdict in verdicts if verdict != UNUSUAL), UNUSUAL)
                 if verdict == DONE:
                     return count
             return 0
@@ -91,7 +91,7 @@ class TracedFlow:
                 trace.write(batch.jacobian[k], total)
                 checked += ca.sum1(ca.vec(total))
         usual = ca.logic_and(ca.logic_and(ca.fabs(checked) < 1e300, far <= 0), worst < 1e5)
-        return trace.compile(ca.if_else(usual, worst > (WARM_STEP if stepping.chained else 1), UNUSUAL))
+        return trace.compile(ca.if_else(usual, worst > (LAST_STEP if stepping.chained else 1), UNUSUAL))
 
     def _cold(self, batch: Batch, k: int, count: int, iterations: int) -> Callable[[], int]:
         """Start row k with `count` elements. AGAIN if that is not the right number."""
@@ -103,16 +103,18 @@ class TracedFlow:
         for elements in (count, 2 * count) if stepping.longest is None else (count,):
             known, v, x = ca.vertcat(u, trace.read(stepping.p), dt / elements), guess, start
             for element in range(elements):
-                v, x, _, size = self._newton(v, x, known, iterations, False)
+                v, x, _, size = self._newton(v, x, known, iterations - bool(ends), False)
                 worst = ca.fmax(worst, size)
                 if not element and not ends:
                     trace.write(batch.v[k], v)
+                    # Half as long an element has about half the increments, which saves an iteration.
+                    guess = v * ca.DM(np.where(self._map.like < self._map.n, 0.5, 1))
             ends.append(x)
         if stepping.longest is None:
             right = ca.mmax(ca.fabs(ends[0] - ends[1]) - self._allowed(start, ends[1])) <= 0
         else:
             right = ca.fmax(1, ca.ceil(dt / stepping.longest - 0.3)) == count
-        usual = ca.logic_and(ca.logic_and(ca.fabs(ca.sum1(sum(ends))) < 1e300, dt > 0), worst <= 1)
+        usual = ca.logic_and(ca.logic_and(ca.fabs(ca.sum1(sum(ends))) < 1e300, dt > 0), worst <= LAST_STEP)
         trace.write(batch.steps[k : k + 1], right * count)
         trace.write(batch.anchor[k], start)
         return trace.compile(ca.if_else(usual, 1 - right, UNUSUAL))

@@ -69,8 +69,15 @@ class ImplicitMap:
             return None
         if self.elimination.operations(self.n + 1) > LARGEST_FUSED:
             return None
+        plans = [self.elimination]
+        if self.nv and self.elimination.rows == self.elimination.columns and (self.like < self.n).all():
+            # Only the last stage gives the end point, so eliminating it last can spare most of the substitution.
+            plans.append(Elimination.in_order(self.patterns[0]))
+        return min(map(self._fuse, plans), key=lambda pair: pair[1].n_instructions())
+
+    def _fuse(self, plan: Elimination) -> tuple[ca.Function, ca.Function]:
         (G, E), (Gv, Gx, Ev, Ex) = self._values, self._slopes
-        solution = -self.elimination.solve(Gv, ca.horzcat(G, Gx))
+        solution = -plan.solve(Gv, ca.horzcat(G, Gx))
         step, end, slope = solution[:, 0], E + Ev @ solution[:, 0], Ex + Ev @ solution[:, 1:]
         return self._function("newton", step, end), self._function("tangent", step, end, ca.vec(slope.T))
 

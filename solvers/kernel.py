@@ -1,6 +1,7 @@
 """The operations that solvers are made of, on one window."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from math import inf
 from typing import Any
 
@@ -40,6 +41,10 @@ class Kernel:
         self.reason = ""
         self.vague_variances = (VAGUE * problem.system.typical) ** 2
         self._mailbox, self._timed = mailbox, timed
+        with ThreadPoolExecutor(1) as pool:  # the two compile side by side
+            library = pool.submit(sweep_native.engine, problem.system.n, problem.system.ny)
+            self._flows = problem.system.step_flow, problem.system.node_flow
+        self._library = library.result()
         self._allocate(int(min(horizon, 126)) + 2)
 
     def reserve(self, count: int) -> None:
@@ -206,18 +211,17 @@ class Kernel:
     def _allocate(self, capacity: int) -> None:
         problem, system, timed = self.problem, self.problem.system, self._timed
         self.window = w = Window(problem, capacity)
-        library = sweep_native.engine(system.n, system.ny)
         arguments = problem, w, self._mailbox
         sweep: Sweep
-        if library:
-            sweep = sweep_native.NativeSweep(*arguments, library)
+        if self._library:
+            sweep = sweep_native.NativeSweep(*arguments, self._library)
         elif self.horizon < 60 and capacity * max(system.n, system.ny) ** 3 <= LARGEST_TRACED:
             sweep = TracedSweep(*arguments, int(self.horizon) + 1)
         else:
             sweep = Sweep(*arguments)
         self.sweep = sweep
         rest = w.dt, w.z, w.steps, w.anchor
-        self.integrate = timed("linearise", system.step_flow.bind(Batch(w.x, w.held, w.v, sweep.F, sweep.A, *rest)))
-        self.evaluate = timed("linearise", system.node_flow.bind(Batch(w.x, w.u, w.z, sweep.E, sweep.C, *rest)))
+        self.integrate = timed("linearise", self._flows[0].bind(Batch(w.x, w.held, w.v, sweep.F, sweep.A, *rest)))
+        self.evaluate = timed("linearise", self._flows[1].bind(Batch(w.x, w.u, w.z, sweep.E, sweep.C, *rest)))
         self._factor, self._solve = timed("factorise", sweep.factor), timed("substitute", sweep.solve)
         self._constrain = timed("constraints", sweep.constrain)

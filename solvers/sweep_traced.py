@@ -147,10 +147,9 @@ def _correction(n: int, ny: int) -> ca.Function:
     inverse = ca.inv(ca.chol(_mirrored(cP @ c.T + ca.SX.eye(ny))).T)
     gains, errors = inverse @ cP, inverse @ r
     K, cov = gains.T @ inverse, _mirrored(P - gains.T @ gains)
-    cov = cov - (cov @ c.T - K) @ K.T
-    return ca.Function(
-        "correct", arguments, [ahead + gains.T @ errors, _mirrored(cov + cov.T) / 2, inverse @ c, gains, errors]
-    )
+    cov = _mirrored(cov - (cov @ c.T - K) @ K.T)
+    results = [ahead + gains.T @ errors, cov, inverse @ c, gains, errors]
+    return ca.Function("correct", arguments, results, {"cse": True})
 
 
 @cache

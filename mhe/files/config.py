@@ -1,7 +1,6 @@
 """A configuration file: a model, its tuning, an estimator, and where a log keeps each variable."""
 
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
@@ -23,7 +22,6 @@ from mhe.models.model import Model
 from mhe.noise import Bias, Disturbance, Unknown, covariance
 
 VERSION = 1
-MOST_CHARACTERS = 2**23
 
 _TOP = ("version", "model", "model_options", "dt", "estimator", "columns", "log", *KEYS, "covariances")
 _STATED_ELSEWHERE = ("model", "dt", "x0", "P0", "Q", "R", "estimate", "timing")
@@ -57,15 +55,10 @@ class Config:
     @classmethod
     def load(cls, path: str | os.PathLike[str], changes: Mapping[Any, Any] | None = None) -> "Config":
         """Read a file, with `changes` as `changed` takes them."""
-        path, source, size, notes = Path(path), [], 0, list[str]()
-        for line in text.lines(path, notes=notes):
-            source.append(line.rstrip("\r\n"))
-            if (size := size + len(line)) > MOST_CHARACTERS:
-                raise InputError(f"{path}: a configuration is limited to {MOST_CHARACTERS:,} characters")
-        # Text that was pasted from a page brings no-break spaces and code fences.
-        pasted = re.sub(r"(?m)^```.*$", "", "\n".join(source).replace("\xa0", " ")) + "\n"
+        path, notes = Path(path), list[str]()
+        source = text.settings(path, "configuration", notes)
         try:
-            return cls(_edited(pasted, changes, path) if changes else pasted, path)
+            return cls(_edited(source, changes, path) if changes else source, path)
         except InputError as error:
             raise InputError(" ".join([str(error), *notes])) from error
 

@@ -17,7 +17,6 @@ from mhe.files.tables import Header, Table, read_table
 from mhe.reconciliation import Flowsheet
 
 VERSION = 1
-MOST_CHARACTERS = 2**23
 
 _TOP = ("version", "components", "correlations", "units", "streams", "equations", "columns", "log")
 
@@ -26,13 +25,10 @@ class FlowsheetFile:
     """A checked TOML file. Its tables are the arguments of `Flowsheet`, with [columns] and [log] for reading a log."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, lines, size = Path(path), [], 0
-        for line in text.lines(self.path):
-            lines.append(line.rstrip("\r\n"))
-            if (size := size + len(line)) > MOST_CHARACTERS:
-                raise InputError(f"{path}: a flowsheet is limited to {MOST_CHARACTERS:,} characters")
+        self.path = Path(path)
+        source = text.settings(self.path, "flowsheet")
         try:
-            self._read(table("top level", tomllib.loads("\n".join(lines)), _TOP))
+            self._read(table("top level", tomllib.loads(source), _TOP))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"{path}: not valid TOML: {error}") from error
         except InputError as error:

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 
 from mhe.errors import InputError
 
+MOST_SETTINGS = 2**23  # characters
 MOST_BYTES = 2 * 2**30
 LONGEST_LINE = 2**20
 
@@ -87,3 +89,14 @@ def _encoding(path: Path, head: bytes, stated: str | None, notes: list[str]) -> 
     except UnicodeDecodeError:
         notes.append(f"{path.name} is not in UTF-8, so its encoding was taken to be Windows-1252.")
     return "utf-8"
+
+
+def settings(path: Path, kind: str, notes: list[str] | None = None) -> str:
+    """The whole text of a configuration or flowsheet."""
+    source, size = [], 0
+    for line in lines(path, notes=notes):
+        source.append(line.rstrip("\r\n"))
+        if (size := size + len(line)) > MOST_SETTINGS:
+            raise InputError(f"{path}: a {kind} is limited to {MOST_SETTINGS:,} characters")
+    # Text that was pasted from a page brings no-break spaces and code fences.
+    return re.sub(r"(?m)^```.*$", "", "\n".join(source).replace("\xa0", " ")) + "\n"
