@@ -3,7 +3,6 @@
 import os
 import subprocess
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,7 @@ from mhe.models.buffered import Buffered
 
 def do_mpc(problem: Problem, y: Array) -> tuple[Array, Array]:
     """Its default objective and collocation, with the initial covariance as the fixed arrival weight."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it announces the optional parts that are not installed
-        import do_mpc as peer
+    import do_mpc as peer
 
     tuning, nu, dt = problem.tuning, problem.u.shape[1], problem.tuning["dt"]
     model = peer.model.Model("continuous")

@@ -1,6 +1,7 @@
 """Time and accuracy beside other tools, on the same simulated data and tuning."""
 
 import os
+import warnings
 from importlib.util import find_spec
 from typing import Any
 
@@ -27,7 +28,9 @@ def contenders(problem: Problem, y: Array) -> dict[str, tuple[Array, Any]]:
     for solver in ("fatrop", "ipopt"):
         results[f"CasADi by hand, {solver}"] = _peers.by_hand(problem, y, solver)
     if find_spec("do_mpc"):
-        results["do-mpc"] = _peers.do_mpc(problem, y)
+        # It announces the optional parts that are not installed, and uses what CasADi has deprecated.
+        with warnings.catch_warnings(action="ignore"):
+            results["do-mpc"] = _peers.do_mpc(problem, y)
     return results
 
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -36,7 +37,15 @@ def samples(problem: Problem, **options: Any) -> Any:
     return np.concatenate(runs)
 
 
-def tail(seconds: Any) -> float:
+def long_log(problem: Problem, times: int) -> tuple[Any, Any]:
+    """Simulated readings and their inputs, with the problem's inputs repeated."""
+    longer = replace(problem, u=np.tile(problem.u, (times, 1)))
+    return longer.simulate(1)[1], longer.u
+
+
+def tail(problem: Problem) -> float:
+    """RTI's p99 over its median. It takes thousands of samples to fix a p99, so the log is repeated."""
+    seconds = replay(problem.estimator(solver="rti"), *long_log(problem, 30))[1]
     return float(np.percentile(seconds, 99) / np.median(seconds))
 
 
@@ -67,11 +76,8 @@ def construction(problem: Problem) -> list[float]:
 
 def horizon_ratio(problem: Problem) -> float:
     """The time of a full window at ten times the horizon, over that at the problem's own."""
-    long = Problem(
-        **{**{key: value for key, value in vars(problem).items() if key != "model"}, "u": np.tile(problem.u, (3, 1))}
-    )
-    y, full = long.simulate(1)[1], 10 * problem.horizon
-    seconds = [replay(long.estimator(solver="rti", horizon=N), y, long.u)[1][full:] for N in (full, problem.horizon)]
+    log, full = long_log(problem, 3), 10 * problem.horizon
+    seconds = [replay(problem.estimator(solver="rti", horizon=N), *log)[1][full:] for N in (full, problem.horizon)]
     return float(np.median(seconds[0]) / np.median(seconds[1]))
 
 
@@ -99,7 +105,7 @@ def main() -> bool:
     for solver in ("rti", "sqp"):
         ratio = over_yardstick(tank, solver=solver, bounds={"x_0": (0, 0.82)})
         rows.append((f"{solver} on cstr with a bound that is always active, × yardstick", ratio, None))
-    rows += [(f"rti on {p.name}, p99 over median", tail(samples(p, solver="rti")), 3) for p in (tank, large)]
+    rows += [(f"rti on {p.name}, p99 over median", tail(p), 3) for p in (tank, large)]
     bounded, median = bounded_samples(small)
     for label, value in (("median", np.median(bounded)), ("p99", np.percentile(bounded, 99))):
         rows.append((f"rti on batch, samples with active bounds: {label} over the median of all", value / median, None))

@@ -28,9 +28,9 @@ def run(quick: bool = False) -> Study:
     truths = [model.simulate(TRUE_START, samples=samples, seed=seed, clip=True, **NOISE) for seed in range(seeds)]
     runs = [
         {
-            "EKF": mhe.EKF(model, **tuning).run(truth.y),
             "MHE": mhe.MHE(model, horizon=10, **tuning).run(truth.y),
             "MHE, real-time iteration": mhe.MHE(model, horizon=10, solver="rti", **tuning).run(truth.y),
+            "EKF": mhe.EKF(model, **tuning).run(truth.y),
         }
         for truth in truths
     ]

@@ -25,9 +25,9 @@ class _Figure(Figure):
 
 def panels(labels: Sequence[str], xlabel: str = "time", columns: int | None = None) -> tuple[Figure, list[Any]]:
     """A figure with an axis for each y label."""
-    columns = columns or (1 if len(labels) <= 2 else 2 if len(labels) <= 8 else 3)
+    columns = columns or (1 if len(labels) <= 2 else 2 if 3 < len(labels) <= 8 else 3)
     rows = ceil(len(labels) / columns)
-    figure = _Figure(figsize=(9, 0.6 + (3.4 if len(labels) == 1 else 2.2) * rows), layout="constrained")
+    figure = _Figure(figsize=(9, 0.6 + (3.0 if rows == 1 else 2.2) * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(labels))]
     for i, (axis, label) in enumerate(zip(axes, labels, strict=True)):
         axis.set_ylabel(plain(label))

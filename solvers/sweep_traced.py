@@ -1,7 +1,7 @@
 """The methods of a `Sweep` as single interpreted calls, for a small model's full window without a C compiler."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import casadi as ca
@@ -22,7 +22,7 @@ class TracedSweep(Sweep):
 
     def __init__(self, problem: Problem, window: Window, mailbox: dict[str, Array], full: int) -> None:
         super().__init__(problem, window, mailbox)
-        self._full = full
+        self._full, self._times = full, np.zeros(2)
 
         @cache
         def traced(name: str, *arguments: int) -> Callable[[], int]:
@@ -30,6 +30,16 @@ class TracedSweep(Sweep):
             return trace.compile(getattr(self, f"_trace_{name}")(trace, *arguments))
 
         self._traced = traced
+
+    def open(self, count: int, dt: float, t: float) -> None:
+        if count + 1 == self._full:
+            self._times[0], self._times[1] = dt, t
+            self._traced("open")()
+        else:
+            super().open(count, dt, t)
+
+    def receive(self, count: int) -> None:
+        self._traced("receive")() if count == self._full else super().receive(count)
 
     def extend(self, count: int) -> None:
         self._traced("extend")() if count == self._full else super().extend(count)
@@ -57,6 +67,26 @@ class TracedSweep(Sweep):
 
     def _limits(self, trace: Trace, k: int) -> tuple[Any, Any]:
         return trace.read(self.window.lower[k, : self.n]), trace.read(self.window.upper[k, : self.n])
+
+    def _trace_open(self, trace: Trace) -> Any:
+        w, read, k, system = self.window, trace.read, self._full - 2, self.problem.system
+        (dt, t), held = ca.vertsplit(read(self._times)), read(self.mailbox["held"])
+        new = read(w.blank)
+        for name, value in (("t", t), ("z", read(w.z[k])), ("u", held)):
+            new[w.columns[name]] = value
+        trace.write(w.table[k + 1], new)
+        for view, value in ((w.dt[k : k + 1], dt), (w.steps[k : k + 1], 0), (w.held[k], held)):
+            trace.write(view, value)
+        trace.write(w.noise[k], read(system.Q) * (dt / system.dt))
+        return 0
+
+    def _trace_receive(self, trace: Trace) -> Any:
+        w, read, k = self.window, trace.read, self._full - 1
+        trace.write(w.y[k], read(self.mailbox["y"]))
+        trace.write(w.whiten[k], read(self.problem.whiten))
+        trace.write(self.mailbox["innovation"], read(self.mailbox["y"]) - read(w.expected[k]))
+        trace.write(self.start[: k + 1], read(w.x[: k + 1]))
+        return 0
 
     def _trace_extend(self, trace: Trace) -> Any:
         w, k = self.window, self._full - 1
@@ -103,11 +133,12 @@ class TracedSweep(Sweep):
             trace.write(self.costate[k], costate)
             pull = read(self.A[k - 1]).T @ costate
             values = ca.vertcat(trial, read(self.E[k, ny:]) + read(self.C[k, ny:]) @ move)
-            steps.append(ca.fabs(trial - x) / (spread + 1e-8 * ca.fabs(x)))
+            steps.append(ca.fabs(trial - x))
             excess.append(ca.fmax(read(w.lower[k]) - values, values - read(w.upper[k])))
-        trace.write(self.size, ca.mmax(ca.vertcat(*steps)))
-        violated = ca.mmax(ca.horzcat(*excess) - ca.DM(np.append(self.slack, np.zeros(self.problem.ng)))) > 0
-        return ca.if_else(ca.sum1(ca.vertcat(*steps)) < 1e100, VIOLATED * violated, LOST)
+        scale = spread + 1e-8 * ca.fabs(read(w.x[self._full - 1]))
+        trace.write(self.size, ca.mmax(reduce(ca.fmax, steps) / scale))
+        violated = ca.mmax(reduce(ca.fmax, excess) - ca.DM(np.append(self.slack, np.zeros(self.problem.ng)))) > 0
+        return ca.if_else(ca.sum1(sum(steps) / scale) < 1e100, VIOLATED * violated, LOST)
 
     def _trace_accept(self, trace: Trace) -> Any:
         for k in range(self._full):
