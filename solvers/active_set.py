@@ -44,7 +44,7 @@ def constrain(sweep: "Sweep", count: int) -> ActiveSet | None:
     pushes = moves = costates = np.zeros((0, count * n))
     last = w.active[:count].ravel()
     held = np.flatnonzero(np.isfinite(np.where(last < 0, lower, upper)) & (last != 0))
-    for _ in range(60):
+    for _ in range(200):
         below, above = lower - values, values - upper
         below[places[sides > 0]] = above[places[sides < 0]] = below[held] = above[held] = -np.inf
         excess = np.maximum(below, above) - tolerance
