@@ -50,10 +50,6 @@ class Program:
         scaled = [ca.vec(rows[name] / p[f"{name}_scale"]) for name, shape in self.equations.items() if shape[1]]
         small = system.kind is ca.SX and system.step.equations.n_instructions() * length < LARGEST_EXPANDED
         program = {"x": unknown, "p": known, "f": cost, "g": ca.densify(ca.vertcat(*scaled))}
-        if not small:
-            # Taken with the rest, the dense prior would need a sweep through the whole chain for every state.
-            slopes = ca.vertcat(*(ca.jacobian(part, unknown) for part in scaled))
-            options = {**options, "jac_g": ca.Function("slopes", [unknown, known], [program["g"], slopes])}
         self.solver = ca.nlpsol("window", "ipopt", program, {"expand": small, **options})
 
 
