@@ -47,7 +47,7 @@ class FIE(MHE):
         self._set_clock(float(guess.t[-1]))
         self._u[:] = self._held[:] = u[-1]
         kernel.sweep.start[:rows] = guess.mean
-        self._ready = self._refresh(expect=False)
+        self._ready = kernel.refresh()
         kernel.reweight(w.x)
         outcome = self._solve()
         if not outcome.ok:

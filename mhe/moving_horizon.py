@@ -183,7 +183,7 @@ class MHE(Estimator):
         if not self._read and self._ready:
             # The readings of the present are still to come, and their prediction has changed.
             sweep.expect(w.count)
-            w.expected[last] += sweep.C[last, : sweep.ny] @ (w.x[last] - sweep.point[last])
+            w.expected[last] = sweep.outputs(w.x, slice(last, w.count))[0]
         self._innovation[:] = w.y[last] - w.expected[last]
         return outcome
 
@@ -238,9 +238,9 @@ class MHE(Estimator):
         reader.run()
         return reader.z[0]
 
-    def _refresh(self, expect: bool = True) -> bool:
+    def _refresh(self) -> bool:
         usable = self._kernel.refresh()
-        if usable and expect:
+        if usable:
             self._kernel.sweep.expect(self._kernel.window.count)
         return usable
 

@@ -111,8 +111,7 @@ def _data(kernel: Kernel, nodes: Any, length: int, dense: bool) -> dict[str, Any
     roots = np.zeros((length, n * n if dense else n))
     for end, noise in zip(nodes[1:], w.noise, strict=False):
         roots[end - 1] = root(noise).ravel() if dense else np.sqrt(noise.diagonal())
-    if kernel.factored < count:
-        kernel.factor(kernel.factored)
+    kernel.factor(kernel.factored)
     spread = np.nan_to_num(np.sqrt(np.abs(sweep.cov[count - 1].diagonal())), nan=inf)
     scale = np.clip(spread, 1e-4 * system.typical, system.typical)
     z_scale = np.abs(w.z[:count]).max(axis=0)

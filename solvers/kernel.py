@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mhe.checks import Array
+from mhe.filters.recursion import FARTHEST
 from mhe.filters.truncation import VAGUE
 from mhe.models.batch import FAILED, Batch
 from mhe.priors import Mixture
@@ -17,9 +18,6 @@ from mhe.solvers.active_set import ActiveSet
 from mhe.solvers.sweep import LOST, VIOLATED, Sweep
 from mhe.solvers.sweep_traced import LARGEST_TRACED, TracedSweep
 from mhe.window import Window
-
-# No linearisation holds this many standard deviations away.
-ABSURD = 1e6
 
 
 class Kernel:
@@ -53,11 +51,8 @@ class Kernel:
         if count > len(window.table):
             self._allocate(max(count, int(min(2 * len(window.table), max(self.horizon + 2, count + 2)))))
             self.window.count = used = window.count
-            self.window.table[:used], self.window.mean[:], self.window.cov[:] = (
-                window.table[:used],
-                window.mean,
-                window.cov,
-            )
+            self.window.table[:used] = window.table[:used]
+            self.window.mean[:], self.window.cov[:] = window.mean, window.cov
             for name in Sweep.LINEARISATION:
                 getattr(self.sweep, name)[:used] = getattr(sweep, name)[:used]
             self.factor(0)
@@ -120,8 +115,8 @@ class Kernel:
             self._factor(self.factored, count)
             self.factored = count
         flags = self._solve(count)
-        if sweep.size.item() > 1e4 and not self.problem.linear and np.abs(sweep.errors[count - 1]).max() > ABSURD:
-            self.reason = f"a reading is over {ABSURD:.0e} standard deviations from its prediction"
+        if sweep.size.item() > 1e4 and not self.problem.linear and np.abs(sweep.errors[count - 1]).max() > FARTHEST:
+            self.reason = f"a reading is over {FARTHEST:.0e} standard deviations from its prediction"
             return inf
         if force is not None:
             moves, costates = sweep.respond(force[None])
@@ -153,12 +148,10 @@ class Kernel:
 
     def residuals(self, x: Array, first: int = 0) -> Array:
         """The standardised residuals (count − first, ny) of the linearised outputs along x. Zero where missing."""
-        w, sweep, nodes, ny = self.window, self.sweep, slice(first, self.window.count), self.sweep.ny
-        miss = (w.y[nodes] - sweep.E[nodes, :ny])[:, :, None] - sweep.C[nodes, :ny] @ (x[nodes] - sweep.point[nodes])[
-            :, :, None
-        ]
+        w, nodes = self.window, slice(first, self.window.count)
+        miss = w.y[nodes] - self.sweep.outputs(x, nodes)
         miss[np.isnan(miss)] = 0
-        return (w.whiten[nodes] @ miss)[:, :, 0]
+        return (w.whiten[nodes] @ miss[:, :, None])[:, :, 0]
 
     def reweight(self, x: Array, first: int = 0) -> float:
         """Fit the quadratic model to the robust losses and a mixture prior along x, from node `first`.
@@ -202,10 +195,7 @@ class Kernel:
     def excess(self, x: Array) -> Array:
         """By how much the linearised constraints g are violated along x, (count, ng)."""
         w, sweep, count = self.window, self.sweep, self.window.count
-        g = (
-            sweep.E[:count, sweep.ny :]
-            + (sweep.C[:count, sweep.ny :] @ (x[:count] - sweep.point[:count])[:, :, None])[:, :, 0]
-        )
+        g = sweep.constraints(x, slice(count))
         return np.maximum(np.maximum(w.lower[:count, sweep.n :] - g, g - w.upper[:count, sweep.n :]), 0)
 
     def _allocate(self, capacity: int) -> None:

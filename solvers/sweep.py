@@ -128,8 +128,18 @@ class Sweep:
         trial = self.trial[:count]
         if not self.problem.ng:
             return trial.copy()
-        moved = self.C[:count, self.ny :] @ (trial - self.point[:count])[:, :, None]
-        return np.hstack([trial, self.E[:count, self.ny :] + moved[:, :, 0]])
+        return np.hstack([trial, self.constraints(trial, slice(count))])
+
+    def outputs(self, x: Array, nodes: slice) -> Array:
+        """The linearised h at `nodes` of the path x."""
+        return self._linearised(x, nodes, slice(self.ny))
+
+    def constraints(self, x: Array, nodes: slice) -> Array:
+        """The linearised g at `nodes` of the path x."""
+        return self._linearised(x, nodes, slice(self.ny, None))
+
+    def _linearised(self, x: Array, nodes: slice, rows: slice) -> Array:
+        return self.E[nodes, rows] + (self.C[nodes, rows] @ (x[nodes] - self.point[nodes])[:, :, None])[:, :, 0]
 
     def constrain(self, count: int) -> active_set.ActiveSet | None:
         """Move `trial` and `costate` to the solution with the limits. None if they cannot all be met."""
