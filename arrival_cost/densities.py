@@ -6,11 +6,11 @@ node's bounds out, which the window imposes itself.
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.priors import Gaussian, Mixture
 from mhe.filters import clusters, resampling
 from mhe.filters.particle_set import ParticleSet
 from mhe.filters.recursion import Recursion
-from mhe.priors import Gaussian, Mixture
 
 
 def gaussian(recursion: Recursion) -> Gaussian:

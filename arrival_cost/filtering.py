@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
+from mhe._base import checks
+from mhe._base.errors import InputError, warn
+from mhe._base.priors import Gaussian, Mixture
 from mhe.arrival_cost import densities
 from mhe.arrival_cost.linearised import EKFArrival
 from mhe.arrival_cost.protocol import Departure
-from mhe.errors import InputError, warn
 from mhe.filters.ensemble import Ensemble
 from mhe.filters.particle_set import ParticleSet, Sampling
 from mhe.filters.recursion import Recursion, checked_seed, sample_count
 from mhe.filters.unscented import SigmaPoints, Unscented
 from mhe.models.system import System
-from mhe.priors import Gaussian, Mixture
 
 
 class Follower:
@@ -31,7 +31,7 @@ class Follower:
 
     def advance(self, prior: Gaussian | Mixture, leaving: Departure) -> Gaussian | Mixture:
         recursion = self.recursion
-        recursion.z[:], recursion.anchor = leaving.z, Gaussian(leaving.filtered, leaving.filtered_cov)
+        recursion.z[:], recursion.guide = leaving.z, Gaussian(leaving.filtered, leaving.filtered_cov)
         outcome = recursion.correct(np.nan_to_num(leaving.y), leaving.u, leaving.whiten)
         if outcome.ok and leaving.dt:
             outcome = recursion.move(leaving.held, leaving.dt)

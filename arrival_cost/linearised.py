@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from mhe import checks
+from mhe._base import checks
+from mhe._base.errors import InputError
+from mhe._base.kalman import propagate
+from mhe._base.noise import covariance, root
+from mhe._base.priors import Gaussian, Mixture
 from mhe.arrival_cost.protocol import Departure
-from mhe.errors import InputError
-from mhe.filters.algebra import propagate
-from mhe.noise import covariance, root
-from mhe.priors import Gaussian, Mixture
 
 
 @dataclass(frozen=True)
 class EKFArrival:
     """mean = F + A (filtered − point),  cov = A filtered_cov Aᵀ / forgetting + Q, linearised at the smoothed state.
 
-    `filtered` respects the limits (see `Sweep.departing`), so the prior does not drift to where the bounds forbid.
+    `filtered` respects the limits (see departure.py), so the prior does not drift to where the bounds forbid.
     On a linear model without active limits this is the Kalman filter.
-    `forgetting` below 1 discounts the past by that factor a period.
+    `forgetting` below 1 discounts the past by that factor a period. _engine/arrival.c is the twin of this.
     """
 
     forgetting: float = 1.0
@@ -32,7 +32,8 @@ class EKFArrival:
     def advance(self, prior: Gaussian | Mixture, leaving: Departure) -> Gaussian:
         kept = self.forgetting ** (leaving.dt / leaving.system.dt)
         mean = leaving.F + leaving.A @ (leaving.filtered - leaving.point)
-        return Gaussian(mean, propagate(leaving.A, leaving.filtered_cov / kept, leaving.Q))
+        with np.errstate(all="ignore"):  # the window finds a lost covariance, and recovers
+            return Gaussian(mean, propagate(leaving.A, leaving.filtered_cov / kept, leaving.Q))
 
 
 @dataclass(frozen=True)

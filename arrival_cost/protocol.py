@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.priors import Gaussian, Mixture
 from mhe.models.system import System
-from mhe.priors import Gaussian, Mixture
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,17 @@ class Departure:
 
 
 class ArrivalCost(Protocol):
-    """Holds options only.
-
-    One that carries more than the prior from sample to sample has `start(system, prior)` in place of `advance`. Each
-    estimator calls that at the outset, and again whenever its window restarts after a failure. What it returns has
-    `advance`, and for checkpoints `state()` (a dict of arrays and plain values) and `load(state)`.
-    """
+    """Holds options only."""
 
     def advance(self, prior: Gaussian | Mixture, leaving: Departure) -> Gaussian | Mixture:
         """The prior of the next node, from that of the leaving node before its readings."""
+
+
+class RunningArrivalCost(Protocol):
+    """One that carries more than the prior from sample to sample."""
+
+    def start(self, system: System, prior: Gaussian) -> ArrivalCost:
+        """Each estimator calls this at the outset, and again whenever its window restarts after a failure.
+
+        For checkpoints, the result also has `state()`, a dict of arrays and plain values, and `load(state)`.
+        """

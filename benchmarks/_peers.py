@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.problems import Problem, timed
-from mhe.checks import Array
-from mhe.models.buffered import Buffered
+from mhe._base.buffered import Buffered
+from mhe._base.checks import Array
 
 
 def do_mpc(problem: Problem, y: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 import mhe
 from benchmarks.problems import Problem, batch, column, cstr, replay, show, timed
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 SPEED_UP, PARTICLES, PARTICLE_STEPS = 3, 10_000, 60
 

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.signal import dlsim, lfilter
 
 import mhe
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.files.tables import read_table
 
 # The file, and the positions of its inputs and outputs.

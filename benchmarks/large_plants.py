@@ -174,7 +174,7 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
 
 
 def _scaling(others: dict[str, dict[str, float]]) -> bool:
-    from mhe import plots
+    from mhe._base import plots
 
     curves = {"rti": "RTI sample", "update": "RTI update", "ekf": "EKF sample"}
     runs = [_in_new_process("air_separation", {"stages": n}, HORIZONS[0], ipopt=False) for n in SCALING_STAGES]

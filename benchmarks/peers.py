@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import _peers
 from benchmarks.problems import Problem, batch, column, cstr, replay, show
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 SEEDS = 3
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import mhe
 from benchmarks import _equations
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 
 @dataclass

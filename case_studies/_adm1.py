@@ -5,8 +5,8 @@ from itertools import groupby
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from mhe.checks import Array
-from mhe.errors import EstimationError
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError
 from mhe.models.plants import digester
 
 # The benchmark feed of Rosen and Jeppsson, in the package's order. Entries 12 to 15 are the degradable solids.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import mhe
-from mhe import plots
-from mhe.checks import Array
+from mhe._base import plots
+from mhe._base.checks import Array
 from mhe.estimator import Estimator
 from mhe.models.simulation import Simulation
 from mhe.study import Study

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import mhe
-from mhe import plots
+from mhe._base import plots
 from mhe.arrival_cost import PRESETS
 from mhe.comparison import Comparison
 from mhe.models.plants import batch_reactor

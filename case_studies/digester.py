@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import mhe
-from mhe import plots
+from mhe._base import plots
+from mhe._base.checks import Array
 from mhe.case_studies import _adm1
-from mhe.checks import Array
 from mhe.models.plants import digester
 from mhe.scoring import score
 from mhe.study import Study

@@ -11,8 +11,8 @@ from scipy.optimize import differential_evolution, lsq_linear
 from scipy.signal import max_len_seq
 
 import mhe
-from mhe import plots
-from mhe.checks import Array
+from mhe._base import plots
+from mhe._base.checks import Array
 from mhe.identification import Identified, identify
 from mhe.models.plants import bath_and_cell
 from mhe.study import Study

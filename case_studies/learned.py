@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import mhe
-from mhe import plots
+from mhe._base import plots
 from mhe.models.plants import cstr
 from mhe.models.simulation import Simulation
 from mhe.study import Study

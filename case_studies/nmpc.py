@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import fsolve
 
 import mhe
-from mhe import plots
-from mhe.checks import Array
+from mhe._base import plots
+from mhe._base.checks import Array
 from mhe.estimator import Estimator
 from mhe.models.plants import cstr
 from mhe.scoring import score

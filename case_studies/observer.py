@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 import mhe
-from mhe import plots
-from mhe.checks import Array
+from mhe._base import plots
+from mhe._base.checks import Array
 from mhe.models.plants import cstr
 from mhe.scoring import score
 from mhe.study import Study

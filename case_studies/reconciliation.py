@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 import mhe
-from mhe import plots
+from mhe._base import plots
 from mhe.reconciliation import Replay
 from mhe.study import Study
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.signal import max_len_seq
 
 import mhe
-from mhe import plots
+from mhe._base import plots
 from mhe.models.plants import acetic_column, methanol_column
 from mhe.models.plants._binary import Column
 from mhe.models.simulation import Simulation

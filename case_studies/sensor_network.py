@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import mhe
-from mhe import plots
+from mhe._base import plots
 from mhe.diagnostics import observability
 from mhe.models.plants import quadruple_tank
 from mhe.models.simulation import Simulation

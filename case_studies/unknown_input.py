@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 import mhe
-from mhe import plots
-from mhe.checks import Array
+from mhe._base import plots
+from mhe._base.checks import Array
 from mhe.models.simulation import Simulation
 from mhe.scoring import score
 from mhe.study import Study

@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from mhe.threads import one_thread
+from mhe._base.threads import one_thread
 
 IMAGES = Path(__file__).with_name("images")
 GALLERY = "batch-reactor cstr distillation nmpc smb side-rectifier tennessee-eastman ldpe air-separation"

@@ -1,5 +1,6 @@
 """Moving horizon estimation for CasADi models."""
 
+import sys as _sys
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING
@@ -9,6 +10,12 @@ from typing import Any as _Any
 if not (_Path(__file__).parent / "models").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
+from mhe._base import moved as _moved
+from mhe._base.errors import EstimationError, EstimationWarning, InputError, LateReadingError
+from mhe._base.losses import L1, Cauchy, Fair, Huber, Tukey
+from mhe._base.noise import Bias, Disturbance, Unknown, sd
+from mhe._base.results import Estimate, History, Outcome
+from mhe._window.constraints import Constraint
 from mhe.arrival_cost import (
     EKFArrival,
     EnKFArrival,
@@ -22,19 +29,14 @@ from mhe.arrival_cost import (
     QRArrival,
     UKFArrival,
 )
-from mhe.constraints import Constraint
-from mhe.errors import EstimationError, EstimationWarning, InputError, LateReadingError
 from mhe.filters.ensemble import EnKF
 from mhe.filters.kalman import EKF, KF
 from mhe.filters.particle import ParticleFilter
 from mhe.filters.unscented import UKF
 from mhe.full_information import FIE
-from mhe.losses import L1, Cauchy, Fair, Huber, Tukey
 from mhe.models.discretization import Collocation, Shooting
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
-from mhe.noise import Bias, Disturbance, Unknown, sd
-from mhe.results import Estimate, History, Outcome
 from mhe.solvers import IPOPT, RTI, SQP, AdvancedStep
 
 if TYPE_CHECKING:
@@ -50,6 +52,8 @@ if TYPE_CHECKING:
     from mhe.tuning import tune
 
 __version__ = "0.1.0"
+
+_sys.meta_path.append(_moved.Forwarder())
 
 # The tools around the core load on first use, so that `import mhe` brings in only what estimation needs.
 _ON_DEMAND = {
@@ -130,7 +134,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    if name in ("diagnostics", "identification"):
+    if name in ("diagnostics", "identification") or f"mhe.{name}" in _moved.MOVED:
         return _import_module(f"mhe.{name}")
     if name not in _ON_DEMAND:
         raise AttributeError(f"module 'mhe' has no attribute {name!r}")

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import stdtrit
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.results import History
 from mhe.estimator import Estimator
 from mhe.models.simulation import Simulation
-from mhe.results import History
 from mhe.scoring import score
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Comparison:
 
     def plot(self) -> Any:
         """A Matplotlib figure with a panel a metric: the means, with their confidence intervals."""
-        from mhe import plots
+        from mhe._base import plots
 
         figure, axes = plots.panels([""] * len(self.scores), "", columns=3)
         figure.set_figheight(2 * (1.0 + 0.3 * len(self.names)))

@@ -4,32 +4,37 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from inspect import signature
-from math import isfinite
+from math import inf, isfinite
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import EstimationError, InputError, LateReadingError, unknown_name, warn
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError, InputError, LateReadingError, unknown_name, warn
+from mhe._base.results import Estimate, History, Layout, Outcome, Rows
+from mhe._base.stopwatch import Stopwatch
+from mhe._base.threads import SMALLEST_THREADED, on_one_thread
+from mhe._window import checkpoint
 from mhe.models.batch import MOST_STEPS
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
-from mhe.results import Estimate, History, Layout, Outcome
-from mhe.stopwatch import Stopwatch
-from mhe.threads import SMALLEST_THREADED, on_one_thread
 
 _FLOAT = np.dtype(float)
+
+
+def group(state: dict[str, Any], name: str) -> dict[str, Any]:
+    """The entries of a stored state whose keys start with `name` and a dot, without that."""
+    return {key.removeprefix(f"{name}."): value for key, value in state.items() if key.startswith(f"{name}.")}
 
 
 class Estimator(ABC):
     """A subclass gives `_update`, `_predict`, `_state` and `_load`.
 
-    When they are called, the checked readings are in `_y` (NaN if missing), the input for the outputs in `_u`, and the
-    input that is held over the interval in `_held`. `_update` writes its result into `_mean`, `_cov`, `_z`,
-    `_innovation` and `_innovation_cov`, in place. Where `_predict` has to fall back, it says why in `_trouble`, and the
-    next estimate is flagged.
+    `_update` writes its result into `_mean`, `_cov`, `_z`, `_innovation` and `_innovation_cov`, in place. Where
+    `_predict` has to fall back, it says why in `_trouble`, and the next estimate is flagged. `_held` is the input last
+    held, and `_u` the one that the outputs see.
     """
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
@@ -53,12 +58,9 @@ class Estimator(ABC):
         self._on_failure = on_failure
         self._layout = layout = Layout(model.states, system.unknowns, model.algebraics, model.outputs)
         self._values = np.zeros(layout.size)
-        self._mean, self._z = self._values[layout.mean], self._values[layout.z]
-        self._cov = self._values[layout.cov].reshape(system.n, system.n)
-        self._innovation = self._values[layout.innovation]
-        self._innovation_cov = self._values[layout.innovation_cov].reshape(system.ny, system.ny)
+        self._mean, self._cov, self._z, self._innovation, self._innovation_cov = layout.parts(self._values).values()
         self._mean[:], self._cov[:], self._z[:] = system.mean, system.P0, model.z0
-        self._y, self._u, self._held = np.zeros(system.ny), np.zeros(system.nu), np.zeros(system.nu)
+        self._u, self._held = np.zeros(system.nu), np.zeros(system.nu)
         self._t = self._origin = 0.0
         self._ticks = 0
         self._started = self._input_known = self._logged = self._warned_inaccurate = False
@@ -66,6 +68,7 @@ class Estimator(ABC):
         self._feedthrough = system.node.uses_input
         self._stopwatch = Stopwatch() if timing else None
         self._do_update, self._do_predict = self._phase("update", self._update), self._phase("predict", self._predict)
+        self._do_run_block = self._threaded(self._run_block)
 
     @property
     def t(self) -> float:
@@ -78,17 +81,13 @@ class Estimator(ABC):
         `u` matters where the outputs depend on the input; it defaults to the input last held. `t` is for readings
         that were taken earlier, which MHE and FIE put where they belong.
         """
-        box = self._y
-        if type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == box.shape and isfinite(sum(y.tolist())):
-            box[:] = y
-            complete = True
-        else:
-            box[:] = checks.vector("y", y, self.model.outputs, missing=True)
-            complete = isfinite(sum(box.tolist()))
+        plain = type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == self._innovation.shape
+        if not plain or inf in (listed := y.tolist()) or -inf in listed:
+            y = checks.vector("y", y, self.model.outputs, missing=True)
         if t is None and u is None and not self._feedthrough:
-            outcome = self._do_update(complete)
+            outcome = self._do_update(y, self._u)
         else:
-            outcome = self._update_with(complete, u, t)
+            outcome = self._update_with(y, u, t)
         self._started = True
         if self._trouble:
             outcome, self._trouble = replace(outcome, ok=False, note=self._trouble), ""
@@ -116,7 +115,7 @@ class Estimator(ABC):
         if self._feedthrough:
             self._u[:] = u
         self._logged = False
-        self._do_predict(span)
+        self._do_predict(held, span)
 
     def run(self, y: Any, u: Any = None, t: Any = None) -> History:
         """Replay a log. Row k holds y(k) and the input held from t(k) to t(k+1); `t` defaults to one row a period.
@@ -125,17 +124,23 @@ class Estimator(ABC):
         `run` carries on from there. The whole log is checked before anything changes.
         """
         y, u, t = self._checked_log(y, u, t)
-        rows = len(y)
-        times, values, outcomes = np.empty(rows), np.empty((rows, self._layout.size)), []
-        timing: dict[str, Array] = {}
-        for k, estimate in enumerate(self._replay(y, u, t)):
-            times[k], values[k] = estimate.t, estimate.values
+        history = History(self._layout, np.empty(len(y)), np.empty((len(y), self._layout.size)), y, [])
+        outcomes, timing = history.outcomes, dict[str, list[float]]()
+        while (k := len(outcomes)) < len(y):
+            estimate = self._take_row(y[k], u[k], None if t is None else float(t[k]))
+            history.t[k], history.values[k] = estimate.t, estimate.values
             outcomes.append(estimate.outcome)
-            if estimate.timing:
-                timing = timing or {phase: np.zeros(rows) for phase in estimate.timing}
-                for phase, seconds in estimate.timing.items():
-                    timing[phase][k] = seconds
-        return History(self._layout, times, values, y, outcomes, timing or None)
+            for phase, seconds in (estimate.timing or {}).items():
+                timing.setdefault(phase, []).append(seconds)
+            if not k:
+                periods = self._origin + (self._ticks + np.arange(len(y))) * self.dt
+                history.t[1:] = (periods if t is None else t)[1:]
+                spans = np.full(len(y) - 1, self.dt) if t is None else np.diff(t)
+            if not self._stopwatch and k + 1 < len(y):
+                rows = Rows(y[k + 1 :], u[k + 1 :], u[k:], spans[k:], history.t[k + 1 :])
+                outcomes += self._skip_ahead(rows, history.values[k + 1 :], counting=t is None)
+        history.timing = {phase: np.array(seconds) for phase, seconds in timing.items()} or None
+        return history
 
     def replay(self, y: Any, u: Any = None, t: Any = None) -> Iterator[Estimate]:
         """As `run`, but yield each row's estimate as it is made."""
@@ -143,14 +148,10 @@ class Estimator(ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. The file is replaced in one step, so a crash leaves the previous one whole."""
-        from mhe import checkpoint
-
         checkpoint.write(path, self.system, self._settings(), self._snapshot())
 
     def restore(self, path: str | PathLike[str]) -> Self:
         """Continue from a checkpoint that an estimator built with the same arguments wrote."""
-        from mhe import checkpoint
-
         state = checkpoint.read(path, self.system, self._settings())
         before = {
             key: np.copy(value) if isinstance(value, np.ndarray) else value for key, value in self._snapshot().items()
@@ -163,12 +164,12 @@ class Estimator(ABC):
         return self
 
     @abstractmethod
-    def _update(self, complete: bool) -> Outcome:
-        """Take the readings in `_y`. `complete` says that none is missing."""
+    def _update(self, y: Array, u: Array) -> Outcome:
+        """Take the readings y (NaN if missing), whose outputs see the input u. Neither array is to be kept."""
 
     @abstractmethod
-    def _predict(self, dt: float) -> None:
-        """Move on by `dt` with `_held`. The clock already shows the new time."""
+    def _predict(self, held: Array, dt: float) -> None:
+        """Move on by `dt` with the input `held`. The clock already shows the new time."""
 
     @abstractmethod
     def _state(self) -> dict[str, Any]:
@@ -182,24 +183,31 @@ class Estimator(ABC):
         """The options, beyond the system, that a checkpoint must share with the estimator that restores it."""
         return {"estimator": type(self).__name__}
 
-    def _update_late(self, t: float, u: Array | None) -> Outcome:
+    def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
+        """Cross any number of `rows` at once, and write their `results`.
+
+        Returns their outcomes, and whether the next row has been reached, so that only its update is left.
+        """
+        return [], False
+
+    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
         raise LateReadingError(
             f"t: {type(self).__name__} cannot take a reading from {t:g} now that the time is {self._t:g}; "
             "MHE and FIE can, inside their window"
         )
 
-    def _update_with(self, complete: bool, u: Any, t: Any) -> Outcome:
+    def _update_with(self, y: Array, u: Any, t: Any) -> Outcome:
         u = None if u is None else checks.vector("u", u, self.model.inputs)
         if t is not None and abs((t := checks.scalar("t", t)) - self._t) > self._time_tolerance():
             if t > self._t:
                 raise InputError(f"t: a reading from {t:g} lies ahead of the present time {self._t:g}; predict first")
-            return self._update_late(t, u)
+            return self._update_late(y, u, t)
         if u is not None:
             self._u[:] = u
             self._input_known = True
         elif self._feedthrough and not self._input_known:
             raise InputError("u: the outputs depend on the input and none has been held yet; call update(y, u=...)")
-        return self._do_update(complete)
+        return self._do_update(y, self._u)
 
     def _checked_log(self, y: Any, u: Any, t: Any) -> tuple[Array, Array, Array | None]:
         y, u = checks.log(y, u, self.model.outputs, self.model.inputs)
@@ -222,11 +230,25 @@ class Estimator(ABC):
 
     def _replay(self, y: Array, u: Array, t: Array | None) -> Iterator[Estimate]:
         for k in range(len(y)):
-            self._reach(None if t is None else float(t[k]))
-            estimate = self.update(y[k], u[k] if self._feedthrough else None)
-            self._held[:] = u[k]
-            self._logged = self._input_known = True
-            yield estimate
+            yield self._take_row(y[k], u[k], None if t is None else float(t[k]))
+
+    def _take_row(self, y: Array, u: Array, t: float | None) -> Estimate:
+        self._reach(t)
+        estimate = self.update(y, u if self._feedthrough else None)
+        self._held[:] = u
+        self._logged = self._input_known = True
+        return estimate
+
+    def _skip_ahead(self, rows: Rows, results: Array, counting: bool) -> list[Outcome]:
+        """Let `_run_block` cross what it can, and bring the clock and the inputs up to where it stopped."""
+        outcomes, reached = self._do_run_block(rows, results)
+        if steps := len(outcomes) + reached:
+            self._t = float(rows.t[steps - 1])
+            self._origin, self._ticks = (self._origin, self._ticks + steps) if counting else (self._t, 0)
+            self._held[:], self._logged = rows.held[len(outcomes)], not reached
+            if self._feedthrough:
+                self._u[:] = self._held
+        return outcomes
 
     def _reach(self, t: float | None) -> None:
         """Move to the next row of a log, with the input of the row before."""
@@ -251,7 +273,10 @@ class Estimator(ABC):
         return dt
 
     def _phase(self, name: str, function: Any) -> Any:
-        return self._timed(name, on_one_thread(function) if self.system.n >= SMALLEST_THREADED else function)
+        return self._timed(name, self._threaded(function))
+
+    def _threaded(self, function: Any) -> Any:
+        return on_one_thread(function) if self.system.n >= SMALLEST_THREADED else function
 
     def _timed(self, phase: str, function: Any) -> Any:
         return self._stopwatch.wrap(phase, function) if self._stopwatch else function
@@ -269,13 +294,17 @@ class Estimator(ABC):
                 "interval. Use a shorter dt, smooth the model's switches, or use collocation if the model is stiff."
             )
 
-    _ARRAYS = ("values", "u", "held")
+    _ARRAYS = ("u", "held")
     _SCALARS = ("t", "origin", "ticks", "started", "input_known", "logged", "trouble")
 
     def _snapshot(self) -> dict[str, Any]:
-        return {**{f"common.{key}": getattr(self, f"_{key}") for key in self._ARRAYS + self._SCALARS}, **self._state()}
+        common = {f"common.{key}": getattr(self, f"_{key}") for key in self._ARRAYS + self._SCALARS}
+        estimate = {f"estimate.{name}": part for name, part in self._layout.parts(self._values).items()}
+        return {**common, **estimate, **self._state()}
 
     def _resume(self, state: dict[str, Any]) -> None:
+        for name, part in self._layout.parts(self._values).items():
+            part[:] = state[f"estimate.{name}"].reshape(part.shape)
         for key in self._ARRAYS:
             array = getattr(self, f"_{key}")
             array[:] = state[f"common.{key}"].reshape(array.shape)

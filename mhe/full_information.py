@@ -3,12 +3,10 @@
 from math import inf
 from typing import Any
 
-import numpy as np
-
-from mhe.errors import InputError
+from mhe._base.errors import InputError
+from mhe._base.results import History, Outcome
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
-from mhe.results import History
 
 GUESS_HORIZON = 10
 
@@ -34,22 +32,26 @@ class FIE(MHE):
         y, u, t = self._checked_log(y, u, t)
         if self._started:
             raise InputError("smooth: this FIE has already taken readings; build a new one, or use run() and window()")
-        guess, kernel, rows = self._guide().run(y, u, t), self._kernel, len(y)
-        kernel.reserve(rows + 1)
-        w = kernel.window
-        w.count, w.table[:rows] = rows, w.blank
-        w.t[:rows], w.x[:rows], w.filtered[:rows], w.z[:rows] = guess.t, guess.mean, guess.mean, guess.z
-        w.u[:rows], w.held[:rows], w.expected[:rows], w.dt[: rows - 1] = u, u, y - guess.innovation, np.diff(guess.t)
-        w.noise[:rows] = self.system.Q * (w.dt[:rows, None, None] / self.dt)
+        guess, window, rows = self._guide().run(y, u, t), self._window, len(y)
+        self._kernel.reserve(rows)
+        self._set_clock(float(guess.t[0]))
         for k in range(rows):
-            self._horizon.merge(k, y[k])
-        self._started = self._logged = self._input_known = self._read = True
+            if k:
+                window.add_node(guess.t[k], guess.t[k] - guess.t[k - 1], u[k - 1])
+            window.set_input(k, u[k])
+            window.add_readings(k, y[k])
+        window.seed(slice(None), guess.mean)
+        window.set_path(guess.mean, z=guess.z)
+        window.expect(slice(None), y - guess.innovation)
+        self._started = self._logged = self._input_known = window.marks.read = True
         self._set_clock(float(guess.t[-1]))
         self._u[:] = self._held[:] = u[-1]
-        kernel.sweep.start[:rows] = guess.mean
-        self._ready = kernel.refresh()
-        kernel.reweight(w.x)
-        outcome = self._solve()
+        self._kernel.begin()
+        if self._kernel.refresh():
+            self._kernel.reweight()
+            outcome = self._conclude(self._solve())
+        else:
+            outcome = self._conclude(Outcome(False, self._kernel.reason))
         if not outcome.ok:
             self._report(f"the solve over the whole log failed: {outcome.note}")
             guess.outcomes = [outcome] * rows

@@ -1,27 +1,36 @@
 """The moving horizon estimator."""
 
-from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, replace
-from functools import lru_cache, partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from mhe import arrival_cost, checks, late_readings, outliers, recovery, solvers
-from mhe.checks import Array, Bounds
-from mhe.errors import InputError
-from mhe.estimator import Estimator
-from mhe.filters import algebra
-from mhe.horizon import Horizon
+from mhe import arrival_cost, solvers
+from mhe._base import checks, kalman
+from mhe._base.checks import Array, Bounds
+from mhe._base.errors import InputError
+from mhe._base.losses import Loss, LossName
+from mhe._base.noise import Unknown
+from mhe._base.priors import Gaussian
+from mhe._base.results import OK, History, Outcome, Rows
+from mhe._window.objective import node_values
+from mhe._window.problem import Problem
+from mhe._window.window import Whitener, Window
+from mhe.arrival_cost import ArrivalCost, ArrivalName, EKFArrival, RunningArrivalCost
+from mhe.arrival_cost.departure import next_prior
+from mhe.estimator import Estimator, group
+from mhe.models.discretization import Discretization, DiscretizationName
 from mhe.models.model import Model
-from mhe.noise import Unknown
-from mhe.problem import Problem
-from mhe.results import OK, History, Outcome
-from mhe.solvers.kernel import Kernel
+from mhe.solvers import RTI, SQP, Solver, SolverName, late_readings, outliers, recovery
+from mhe.solvers.engine import Engine
 from mhe.solvers.multistart import solve_from_modes
+from mhe.solvers.native import DECLINED, DONE, NativeKernel, build_kernel
 
 LARGEST_WINDOW_BYTES = 8 * 2**30
+# An interior-point method stops short of an active bound, by up to this share of the magnitude.
+INTERIOR_GAP = 1e-6
 
 
 class MHE(Estimator):
@@ -44,12 +53,12 @@ class MHE(Estimator):
         Q: Any,
         R: Any,
         estimate: Mapping[str, Unknown] | None = None,
-        solver: Any = "sqp",
-        arrival: Any = "ekf",
-        discretization: Any = "collocation",
-        loss: Any = None,
+        solver: SolverName | Solver = "sqp",
+        arrival: ArrivalName | ArrivalCost | RunningArrivalCost = "ekf",
+        discretization: DiscretizationName | Discretization = "collocation",
+        loss: LossName | Loss | Mapping[str, LossName | Loss | None] | None = None,
         bounds: Bounds | None = None,
-        constraints: Any = None,
+        constraints: Sequence[Any] | Any = None,
         samples: int | None = None,
         seed: Any = None,
         on_failure: str = "warn",
@@ -57,45 +66,249 @@ class MHE(Estimator):
     ) -> None:
         length = self._length(horizon)
         self.solver = checks.choice("solver", solver, solvers.PRESETS, "solve")
+        self._arrival = arrival_cost.choose(arrival, samples, seed)
         tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
         self._problem = problem = Problem(model, loss=loss, constraints=constraints, bounds=bounds, **tuning)
         system = problem.system
         if LARGEST_WINDOW_BYTES < 32 * length * (system.n + system.ny) ** 2 < inf:
             raise InputError(f"horizon: {horizon} intervals of {system.n} states need more than the limit of 8 GiB")
         super().__init__(system, on_failure=on_failure, timing=timing)
-        mailbox = {
-            key: getattr(self, f"_{key}") for key in ("y", "held", "mean", "cov", "innovation", "innovation_cov")
-        }
-        self._kernel = Kernel(problem, length, mailbox, self._timed)
-        self._horizon = Horizon(self._kernel, length, _arrival_cost(arrival, samples, seed), self._timed)
-        self._prepare = getattr(self.solver, "prepare", None)
+        self._window = Window(problem, length)
+        self._kernel = kernel = build_kernel(self._window, self._stopwatch)
+        self._engine = None
+        if isinstance(kernel, NativeKernel) and type(self.solver) in (RTI, SQP):
+            forgetting = self._arrival.forgetting if type(self._arrival) is EKFArrival else 0
+            self._engine = Engine(kernel, self.solver, forgetting, self._layout, self._values)
+        self._next_prior = self._timed("arrival", next_prior)
         self._reader = system.reader(1) if system.nz else None
-        self._plain = not (problem.robust or system.nz)
-        self._read = False  # the last node has had an update
         self._restarted = False
-        self._flagged = lru_cache(64)(partial(_at_bound, system.names))
-        self._predicted = system.mean
         # Outputs that depend on an input cannot be evaluated before one is known.
-        self._ready = not self._feedthrough and self._refresh()
+        self._restart(0.0, Gaussian(system.mean, system.P0), self._z, self._u, linearise=not self._feedthrough)
 
     def window(self) -> History:
         """The smoothed trajectory over the window: each node's estimate and covariance given all readings so far."""
-        kernel, layout = self._kernel, self._layout
-        w, sweep, count = kernel.window, kernel.sweep, kernel.window.count
-        outcomes = [Outcome(False, "the solve at this sample failed") if failed else OK for failed in w.failed[:count]]
-        if self._problem.robust and self._ready:
-            outcomes = [replace(o, rejected=r) for o, r in zip(outcomes, outliers.rejected(kernel, 0), strict=True)]
-        history = History(layout, w.t[:count].copy(), np.zeros((count, layout.size)), w.y[:count].copy(), outcomes)
-        history.mean[:], history.z[:], history.cov[:] = w.x[:count], w.z[:count], w.cov
-        history.innovation[:], history.innovation_cov[:] = history.y - w.expected[:count], np.nan
-        if self._ready:
-            factors = (array[:count] for array in (sweep.A, sweep.cov, sweep.rows, sweep.gains, sweep.errors))
-            history.cov[:] = algebra.smooth(*factors)[1]
-            C = sweep.C[:count, : layout.ny]
-            history.innovation_cov[:] = C @ sweep.predicted[:count] @ C.transpose(0, 2, 1) + self.system.R
-            for k in range(count if self._reader else 0):
-                history.z[k] = self._algebraic(k)
+        window, sweep, layout = self._window, self._window.sweep, self._layout
+        outcomes = [Outcome(False, "the solve at this sample failed") if failed else OK for failed in window.failed]
+        history = History(layout, window.t.copy(), np.zeros((window.count, layout.size)), window.y.copy(), outcomes)
+        history.mean[:], history.z[:], history.cov[:] = window.x, window.z, window.prior.cov
+        history.innovation[:], history.innovation_cov[:] = window.y - window.expected, np.nan
+        if not window.marks.linearised:
+            return history
+        self._kernel.factor()
+        history.cov[:] = kalman.smooth(sweep.A, sweep.cov, sweep.slopes, sweep.cross, sweep.surprise)[1]
+        history.innovation_cov[:] = self._expected_cov(slice(None))
+        for k in range(window.count if self._reader else 0):
+            history.z[k] = self._algebraic(k)
+        if self._problem.robust:
+            history.outcomes = [
+                replace(o, rejected=r) for o, r in zip(outcomes, outliers.rejected(window, 0), strict=True)
+            ]
         return history
+
+    # The calls. The engine makes an ordinary one whole; the stages below make it, or finish it, otherwise.
+
+    def _predict(self, held: Array, dt: float) -> None:
+        verdict = self._engine.predict(held, dt, self._t) if self._engine else DECLINED
+        if verdict == DECLINED:
+            self._move_on(held, dt, self._t)
+        elif verdict != DONE:
+            self._prepare(held, dt, self._t)
+
+    def _update(self, y: Array, u: Array) -> Outcome:
+        engine = self._engine
+        verdict = engine.update(y, u) if engine else DECLINED
+        if not engine or verdict == DECLINED:
+            return self._assimilate(y, u)
+        if verdict != DONE:
+            self._kernel.accepted = False
+            rescued = self.solver.rescue(self._kernel, engine.outcome) if type(self.solver) is SQP else engine.outcome
+            return self._conclude(self._adopted(rescued))
+        return self._annotated(engine.outcome) if self._restarted or engine.structure.inaccurate else engine.outcome
+
+    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
+        k, on_grid = late_readings.locate(self._window, t, self._time_tolerance())
+        outcome: Outcome = self._phase("update", self._revise)(y, u, k, None if on_grid else t)
+        return outcome
+
+    def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
+        own_calls = all(getattr(type(self), name) is getattr(MHE, name) for name in _CALLS)
+        if not self._engine or not own_calls or self._restarted:
+            return [], False
+        crossed = self._engine.run(rows, results)
+        self._annotated(OK)
+        return crossed
+
+    # The stages of `predict`
+
+    def _move_on(self, held: Array, dt: float, t: float, noise: Array | None = None) -> None:
+        """Go to time t, across an interval whose Q is `noise`, or by default the system's."""
+        window = self._window
+        if not window.marks.read:
+            self._pass_unread(held)
+        if not window.marks.linearised:
+            self._restart_ahead([self._mean], held, dt, t)
+            return
+        if window.length:
+            self._slide(coming=1)
+        self._kernel.reserve(window.count + 1)
+        window.add_node(t, dt, held, noise)
+        self._prepare(held, dt, t)
+
+    def _pass_unread(self, held: Array) -> None:
+        """A sample without an update: its estimate is its prediction."""
+        if self._feedthrough and not self._window.marks.linearised:
+            self._window.set_input(-1, held)
+            self._refresh()
+        if self._window.marks.linearised:
+            self._publish()
+
+    def _slide(self, coming: int) -> None:
+        while self._window.overfull(coming):
+            self._kernel.factor()
+            self._window.slide(self._next_prior(self._running_arrival, self._window))
+
+    def _prepare(self, held: Array, dt: float, t: float) -> None:
+        """Linearise and factorise a window that has just got a new node."""
+        kernel, window = self._kernel, self._window
+        if not kernel.linearise(extend=True):
+            # If the last readings led to where the model fails, their prediction is the better start.
+            self._restart_ahead([self._mean, window.sweep.start[-2]], held, dt, t)
+            return
+        self._slide(coming=0)
+        kernel.reweight()
+        kernel.factor()
+        self._expect()
+        if prepare := getattr(self.solver, "prepare", None):
+            prepare(kernel)
+
+    def _restart_ahead(self, starts: list[Array], held: Array, dt: float, t: float) -> None:
+        prior, predicted = recovery.after_prediction(self.system, starts, self._cov, self._z, held, dt)
+        if not predicted:
+            self._trouble = f"{self._kernel.reason}, so the window was restarted"
+        self._restart(t, prior, self._z, held)
+        self._mean[:], self._cov[:], self._restarted = self._window.x[0], prior.cov, True
+
+    # The stages of `update`
+
+    def _assimilate(self, y: Array, u: Array, whitener: Whitener | None = None) -> Outcome:
+        """Take readings at the present time. `whitener` gives their T, where that does not follow from R."""
+        window = self._window
+        if not self._find_node(y, u):
+            self._innovation[:] = np.nan
+            return Outcome(False, self._kernel.reason)
+        window.add_readings(-1, y, whitener)
+        window.marks.read = True
+        self._innovation[:], self._innovation_cov[:] = y - window.expected[-1], self._expected_cov(-1)
+        if self._problem.robust:
+            outliers.weigh_new_readings(window, window.count - 1)
+        return self._conclude(self._solve())
+
+    def _find_node(self, y: Array, u: Array) -> bool:
+        """Make the last node one that can take these readings, linearised for the input u."""
+        kernel, window = self._kernel, self._window
+        changed = self._feedthrough and not np.array_equal(window.u[-1], u)
+        if window.marks.read and (changed or not np.isnan(window.y[-1] + y).all()):
+            # A second reading from one sensor is a second piece of evidence, as it is to a filter.
+            kernel.reserve(window.count + 1)
+            window.insert_node(window.count - 1, float(window.t[-1]))
+        if not changed:
+            return bool(window.marks.linearised) or self._refresh()
+        window.set_input(-1, u)
+        unmoved = window.marks.linearised and np.array_equal(window.x[-1], window.sweep.point[-1])
+        if unmoved and kernel.evaluate(window.count - 1):
+            self._expect()
+            return True
+        return self._refresh()
+
+    def _revise(self, y: Array, u: Array | None, k: int, between: float | None) -> Outcome:
+        """Take readings that belong at node k, or `between` it and the next."""
+        window = self._window
+        node = late_readings.place(self._kernel, y, u, k, between) if window.marks.linearised else None
+        if node is None:
+            return Outcome(False, f"the late reading was not used: {self._kernel.reason}")
+        outcome = self._conclude(self._solve(), node)
+        if window.marks.linearised and not window.marks.read:
+            # The readings of the present are still to come, and their prediction has changed.
+            window.expect(-1, node_values(window, window.x, window.count - 1)[0, : self.system.ny])
+        self._innovation[:] = window.y[-1] - window.expected[-1]
+        return outcome
+
+    def _solve(self) -> Outcome:
+        kernel, mixture = self._kernel, self._window.mixture
+        kernel.begin()
+        return self._adopted(solve_from_modes(self.solver, kernel, mixture) if mixture else self.solver.solve(kernel))
+
+    def _adopted(self, outcome: Outcome) -> Outcome:
+        if outcome.ok and not self._kernel.accepted and not self._kernel.adopt():
+            return Outcome(False, self._kernel.reason, outcome.iterations)
+        return outcome
+
+    def _conclude(self, outcome: Outcome, newest: int = -1) -> Outcome:
+        """Recover if the solve failed, and publish the estimate. The `newest` readings are at that node."""
+        window = self._window
+        if not outcome.ok:
+            outcome = recovery.after_solve(self._kernel, self._restart, self._solve, outcome)
+        if not window.marks.linearised:
+            self._mean[:], self._cov[:] = window.x[0], window.prior.cov
+            return self._annotated(outcome)
+        if self._reader:
+            self._z[:] = self._algebraic(-1)
+            window.set_algebraic(-1, self._z)
+        if self._problem.robust:
+            outliers.settle_weights(self._kernel)
+            outcome = replace(
+                outcome, rejected=outliers.rejected(window, min(newest, window.count - 1) % window.count)[0]
+            )
+        self._publish()
+        return self._annotated(replace(outcome, at_bound=self._at_bound()))
+
+    def _at_bound(self) -> tuple[str, ...]:
+        window, system = self._window, self.system
+        gaps = np.minimum(self._mean - window.lower[-1, : system.n], window.upper[-1, : system.n] - self._mean)
+        interior = window.marks.constrained and not self._kernel.accepted
+        near = gaps <= (INTERIOR_GAP * system.typical if interior else self._problem.resolution)
+        return tuple(system.names[i] for i in np.flatnonzero(near))
+
+    def _annotated(self, outcome: Outcome) -> Outcome:
+        if self._kernel.inaccurate:
+            self._warn_inaccurate()
+        restarted, self._restarted = self._restarted, False
+        return replace(outcome, note=recovery.RESTARTED) if restarted and not outcome.note else outcome
+
+    # What the stages share
+
+    def _restart(self, t: float, prior: Gaussian, z: Array, u: Array, linearise: bool = True) -> bool:
+        """Begin again from one node without readings. False if it could not be linearised."""
+        self._window.restart(t, prior, z, u)
+        self._kernel.kept.clear()
+        start = getattr(self._arrival, "start", None)
+        own = Gaussian(prior.mean.copy(), prior.cov.copy())
+        self._running_arrival = start(self.system, own) if start else self._arrival
+        return linearise and self._refresh()
+
+    def _refresh(self) -> bool:
+        if usable := self._kernel.refresh():
+            self._expect()
+        return usable
+
+    def _expect(self) -> None:
+        self._window.expect(-1, self._window.sweep.E[-1, : self.system.ny])
+
+    def _expected_cov(self, nodes: int | slice) -> Array:
+        C = self._window.sweep.C[nodes, : self.system.ny]
+        return C @ self._window.sweep.predicted[nodes] @ C.mT + self.system.R
+
+    def _publish(self) -> None:
+        self._window.record()
+        self._mean[:], self._cov[:] = self._window.x[-1], self._window.sweep.cov[-1]
+
+    def _algebraic(self, k: int) -> Array:
+        """z at node k of the solution; the last one found, if the equations have no solution there."""
+        window, reader = self._window, self._reader
+        assert reader is not None
+        reader.x[0], reader.z[0], reader.u[:] = window.x[k], window.z[k], window.u[k]
+        reader.run()
+        return reader.z[0]
 
     def _length(self, horizon: Any) -> float:
         return checks.whole("horizon", horizon)
@@ -103,189 +316,31 @@ class MHE(Estimator):
     def _set_clock(self, t: float) -> None:
         super()._set_clock(t)
         if not self._started:
-            self._kernel.window.t[0] = t
-
-    def _predict(self, dt: float) -> None:
-        kernel = self._kernel
-        if not self._read:
-            self._pass_unread()
-        self._predicted = kernel.sweep.start[kernel.window.count - 1]
-        if not (self._ready and self._horizon.advance(dt, self._t)):
-            self._recover(dt)
-            return
-        self._read = False
-        if kernel.mixture is not None or self._problem.robust:
-            kernel.reweight(kernel.window.x)
-        kernel.factor(0)
-        kernel.sweep.expect(kernel.window.count)
-        if self._prepare:
-            self._prepare(kernel)
-
-    def _pass_unread(self) -> None:
-        """A sample without an update: its estimate is its prediction."""
-        w = self._kernel.window
-        if not self._ready and self._feedthrough:
-            w.u[w.count - 1] = self._held
-            self._ready = self._refresh()
-        if self._ready:
-            self._kernel.sweep.publish(w.count, bool(w.bound[w.count - 1]))
-
-    def _update(self, complete: bool) -> Outcome:
-        kernel = self._kernel
-        w = kernel.window
-        if complete and self._ready and not (self._read or self._feedthrough):
-            kernel.sweep.receive(w.count)
-            if kernel.factored == w.count:
-                kernel.factored -= 1
-        elif not self._receive():
-            self._innovation[:] = np.nan
-            return Outcome(False, kernel.reason)
-        self._read = True
-        if self._problem.robust:
-            outliers.weigh_new_readings(kernel, kernel.window.count - 1)
-        return self._solve()
-
-    def _receive(self) -> bool:
-        """Take readings that are incomplete, repeated, or depend on a new input."""
-        kernel, horizon = self._kernel, self._horizon
-        k = kernel.window.count - 1
-        changed = self._feedthrough and not np.array_equal(kernel.window.u[k], self._u)
-        if self._read and (changed or (~np.isnan(kernel.window.y[k] + self._y)).any()):
-            # A second reading from one sensor is a second piece of evidence, as it is to a filter.
-            k, self._ready = horizon.split(k, float(kernel.window.t[k])), False
-        w = kernel.window
-        if changed:
-            w.u[k] = self._u
-        if not self._ready or (changed and not np.array_equal(w.x[k], kernel.sweep.point[k])):
-            self._ready = self._refresh()
-        elif changed:
-            self._ready = not kernel.evaluate(k, k + 1)
-            kernel.reason = "the outputs gave NaN for this input"
-            kernel.sweep.expect(w.count)
-        if self._ready:
-            horizon.merge(k, self._y)
-            np.subtract(self._y, w.expected[k], out=self._innovation)
-            kernel.sweep.start[: w.count] = w.x[: w.count]
-        return self._ready
-
-    def _update_late(self, t: float, u: Array | None) -> Outcome:
-        k, on_grid = late_readings.locate(self._horizon, t, self._time_tolerance())
-        return self._phase("update", self._revise)(k, None if on_grid else t, u)
-
-    def _revise(self, k: int, between: float | None, u: Array | None) -> Outcome:
-        kernel = self._kernel
-        node = late_readings.place(self._horizon, self._y, u, k, between) if self._ready else None
-        if node is None:
-            self._ready = False
-            return Outcome(False, f"the late reading was not used: {kernel.reason}")
-        outcome = self._solve(node)
-        w, sweep, last = kernel.window, kernel.sweep, kernel.window.count - 1
-        if not self._read and self._ready:
-            # The readings of the present are still to come, and their prediction has changed.
-            sweep.expect(w.count)
-            w.expected[last] = sweep.outputs(w.x, slice(last, w.count))[0]
-        self._innovation[:] = w.y[last] - w.expected[last]
-        return outcome
-
-    def _solve(self, newest: int = -1) -> Outcome:
-        kernel = self._kernel
-        outcome = self._attempt()
-        if not outcome.ok:
-            outcome, self._ready = recovery.after_solve(self._horizon, self._attempt, outcome)
-            self._mean[:], self._cov[:] = kernel.window.x[0], kernel.window.cov  # stands if nothing is published
-        if not self._plain and self._ready:
-            outcome = self._describe(outcome, newest)
-        if self._restarted:
-            outcome, self._restarted = replace(outcome, note=outcome.note or recovery.RESTARTED), False
-        if kernel.inaccurate:
-            self._warn_inaccurate()
-        if not self._ready:
-            return outcome
-        w, sweep, bound = kernel.window, kernel.sweep, kernel.active is not None
-        near = sweep.publish(w.count, bound)
-        if bound and not kernel.accepted:
-            # An interior-point method stops a little short of the bound.
-            k, n = w.count - 1, sweep.n
-            sweep.near[:] = np.minimum(w.x[k] - w.lower[k, :n], w.upper[k, :n] - w.x[k]) <= 1e-6 * self.system.typical
-        elif not near:
-            return outcome
-        return self._flagged(outcome, sweep.near.tobytes())
-
-    def _attempt(self) -> Outcome:
-        kernel = self._kernel
-        kernel.accepted = False
-        outcome = self.solver.solve(kernel) if kernel.mixture is None else solve_from_modes(self.solver, kernel)
-        if outcome.ok and not kernel.accepted and not kernel.adopt():
-            return Outcome(False, kernel.reason, outcome.iterations)
-        return outcome
-
-    def _describe(self, outcome: Outcome, newest: int) -> Outcome:
-        kernel = self._kernel
-        w = kernel.window
-        if self._reader:
-            self._z[:] = w.z[w.count - 1] = self._algebraic(w.count - 1)
-        if not self._problem.robust:
-            return outcome
-        outliers.settle_weights(kernel)
-        rejected = outliers.rejected(kernel, min(newest, w.count - 1) % w.count)[0]
-        return replace(outcome, rejected=rejected) if rejected else outcome
-
-    def _algebraic(self, k: int) -> Array:
-        """z at node k of the solution; the last one found, if the equations have no solution there."""
-        w, reader = self._kernel.window, self._reader
-        assert reader is not None
-        reader.x[0], reader.z[0], reader.u[:] = w.x[k], w.z[k], w.u[k]
-        reader.run()
-        return reader.z[0]
-
-    def _refresh(self) -> bool:
-        usable = self._kernel.refresh()
-        if usable:
-            self._kernel.sweep.expect(self._kernel.window.count)
-        return usable
-
-    def _recover(self, dt: float) -> None:
-        """The window could not be moved on, so start a new one at the new time."""
-        kernel = self._kernel
-        # If the last readings led to where the model fails, their prediction is the better start.
-        starts = [self._mean, self._predicted] if self._read and self._ready else [self._mean]
-        prior, predicted = recovery.after_prediction(self.system, starts, self._cov, self._z, self._held, dt)
-        if not predicted:
-            self._trouble = f"{kernel.reason}, so the window was restarted"
-        self._horizon.restart(self._t, prior, self._z, self._held)
-        self._mean[:], self._cov[:] = kernel.window.x[0], prior.cov
-        self._read, self._restarted, self._ready = False, True, self._refresh()
+            self._window.set_time(t)
 
     def _settings(self) -> dict[str, Any]:
-        parts = {"solver": self.solver, "arrival": self._horizon.arrival, "discretization": self.system.discretization}
+        parts = {"solver": self.solver, "arrival": self._arrival, "discretization": self.system.discretization}
         return {
             **super()._settings(),
-            "horizon": self._horizon.length if self._horizon.length < inf else None,
+            "horizon": self._window.length if self._window.length < inf else None,
             **{key: type(part).__name__ for key, part in parts.items()},
             "loss": sorted({type(loss).__name__ for loss in self._problem.losses.each}),
             "constraints": self._problem.ng,
         }
 
     def _state(self) -> dict[str, Any]:
-        return {"read": self._read, "ready": self._ready, "restarted": self._restarted, **self._horizon.state()}
+        arrival = self._running_arrival.state() if hasattr(self._running_arrival, "state") else {}
+        state = {f"solver.{key}": value for key, value in self._kernel.kept.items()}
+        state |= {f"arrival.{key}": value for key, value in arrival.items()}
+        return {"restarted": self._restarted, **self._window.state(), **state}
 
     def _load(self, state: dict[str, Any]) -> None:
-        self._read, self._ready = bool(state["read"]), bool(state["ready"])
-        self._restarted = bool(state["restarted"])
-        self._horizon.load(state)
+        self._kernel.reserve(len(state["window.t"]))
+        self._window.load(state)
+        self._restarted, self._kernel.kept = bool(state["restarted"]), group(state, "solver")
+        if hasattr(self._running_arrival, "load"):
+            self._running_arrival.load(group(state, "arrival"))
+        self._kernel.factor()
 
 
-def _arrival_cost(arrival: Any, samples: int | None, seed: Any) -> Any:
-    method = "start" if hasattr(arrival, "start") else "advance"
-    chosen = checks.choice("arrival", arrival, arrival_cost.PRESETS, method)
-    given = {key: value for key, value in (("samples", samples), ("seed", seed)) if value is not None}
-    own = {field.name for field in fields(chosen)} if is_dataclass(chosen) else set()
-    # A seed asks for a repeatable result, which an arrival cost that draws nothing gives anyway.
-    if "samples" in given.keys() - own:
-        raise InputError(f"samples: the arrival cost {type(chosen).__name__} draws no samples")
-    given = {key: value for key, value in given.items() if key in own}
-    return replace(chosen, **given) if given else chosen
-
-
-def _at_bound(names: tuple[str, ...], outcome: Outcome, near: bytes) -> Outcome:
-    return replace(outcome, at_bound=tuple(names[i] for i in np.flatnonzero(np.frombuffer(near))))
+_CALLS = ("update", "predict", "_update", "_predict")

@@ -7,14 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.constraints import Constraint
-from mhe.errors import InputError
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.noise import covariance
+from mhe._base.results import Estimate, History, Layout
+from mhe._window.constraints import Constraint
 from mhe.models.model import Model
 from mhe.models.simulation import Simulation
-from mhe.noise import covariance
-from mhe.results import Estimate, History, Layout
 
 
 @dataclass(frozen=True, eq=False, repr=False)

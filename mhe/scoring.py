@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.results import History
 from mhe.models.model import Model
-from mhe.results import History
 
 
 def score(history: History, truth: Array, model: Model, *, skip: int = 0, scale: Any = 1.0) -> dict[str, float]:

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mhe import plots
+from mhe._base import plots
+from mhe._base.results import History
 from mhe.models.simulation import Simulation
 from mhe.report import Report
-from mhe.results import History
 from mhe.scoring import score
 
 

@@ -1,14 +1,18 @@
 """What the evaluators of an implicit map share: their settings, and the arrays that they work on."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 
-INACCURATE, FAILED = 1, 2
+# Past this many elements an interval holds a switch or a singularity, and more would not cure it.
 MOST_STEPS = 2048
-# The number of elements is checked again once a state has moved by this many tolerances.
+# The number of elements is checked again once a state has moved by this many tolerances: up to 5 % of its magnitude.
 MOVED = 5000
+# Relative tolerances of Newton's last step. The error that remains is about its square.
 STATE_RTOL, ALGEBRAIC_RTOL = 1e-7, 1e-6
+# An element can be shortened, so Newton's method gives up early on it; algebraic equations have no such remedy.
+ELEMENT_ITERATIONS, ALGEBRAIC_ITERATIONS = 15, 80
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,8 @@ class Batch:
     """Arrays with a row a point; rows may be strided. An evaluator fills `out`, and `jacobian` if it is there.
 
     `v` holds the first element's unknowns, as a warm start. The rest matter to chained maps only: `z` is the guess for
-    a cold start, and `anchor` the state at which `steps` was chosen. `steps` = 0 asks for a new choice, and −m for a
-    cold start with m elements.
+    a cold start, and `checked_at` the state at which `steps` was chosen. `steps` = 0 asks for a new choice, and −m for
+    a cold start with m elements.
     """
 
     x: Array
@@ -43,4 +47,13 @@ class Batch:
     dt: Array
     z: Array
     steps: Array
-    anchor: Array
+    checked_at: Array
+
+
+class Evaluator(Protocol):
+    """A map bound to a batch. `inaccurate` turns true, and stays so, once `MOST_STEPS` elements have not sufficed."""
+
+    inaccurate: bool
+
+    def __call__(self, first: int, last: int) -> bool:
+        """Evaluate the rows from `first` up to `last`. False if any failed; such a row has NaN in `out`."""

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.errors import unknown_name
+from mhe._base import checks
+from mhe._base.errors import unknown_name
 
 Rates = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -104,6 +104,7 @@ class Recurrence:
         return Element(end, z, alg, range(x.numel(), x.numel() + nz))
 
 
+DiscretizationName = Literal["collocation", "shooting"]
 PRESETS: dict[str, Callable[[], Discretization]] = {"collocation": Collocation, "shooting": Shooting}
 
 

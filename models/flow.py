@@ -1,27 +1,18 @@
-"""Choose the fastest evaluator of an implicit map that this machine offers."""
-
-from collections.abc import Callable
-from typing import Protocol
+"""Evaluate an implicit map at many points: in C where there is a compiler, and otherwise with NumPy."""
 
 import numpy as np
 
 from mhe.models.batch import Batch, Stepping
-from mhe.models.flow_native import NativeFlow, engine
+from mhe.models.flow_native import NativeFlow, library
 from mhe.models.flow_numpy import NumpyFlow
-from mhe.models.flow_traced import TracedFlow
 from mhe.models.implicit import ImplicitMap
 
-
-class Flow(Protocol):
-    def bind(self, batch: Batch) -> Callable[[int, int], int]: ...
+Flow = NativeFlow | NumpyFlow
 
 
-def evaluator(implicit: ImplicitMap, stepping: Stepping) -> Flow:
-    library, width = engine(implicit.n)
-    if library:
-        return NativeFlow(implicit, stepping, library, width)
-    plain = implicit.fused and not implicit.fused[1].find_functions()
-    return TracedFlow(implicit, stepping) if plain else NumpyFlow(implicit, stepping)
+def build_flow(implicit: ImplicitMap, stepping: Stepping) -> Flow:
+    compiled = library(implicit.n)
+    return NativeFlow(implicit, stepping, compiled) if compiled else NumpyFlow(implicit, stepping)
 
 
 class Points:
@@ -29,7 +20,7 @@ class Points:
 
     Write `x` (count, n) and `u` (nu,); for a step also `dt` (1,), and `steps` as in `Batch`. `z` (count, nz) is the
     guess of the algebraic variables, which a node map overwrites with the solution. `run()` then fills `out` and, with
-    `derive`, `jacobian`. It returns the INACCURATE and FAILED flags; a point that failed has NaN in `out`.
+    `derive`, `jacobian`.
     """
 
     def __init__(self, flow: Flow, implicit: ImplicitMap, nz: int, count: int, *, chained: bool, derive: bool) -> None:
@@ -41,9 +32,16 @@ class Points:
         shared_u, shared_dt = np.broadcast_to(self.u, (count, implicit.nu)), np.broadcast_to(self.dt, count)
         jacobian = self.jacobian if derive else None
         self._count = count
-        self._run = flow.bind(
+        self._evaluate = flow.bind(
             Batch(self.x, shared_u, self.v, self.out, jacobian, shared_dt, self.z, self.steps, np.zeros_like(self.x))
         )
 
-    def run(self) -> int:
-        return self._run(0, self._count)
+    @property
+    def inaccurate(self) -> bool:
+        """Whether the last `run` fell short of the integration tolerance."""
+        return bool(self._evaluate.inaccurate)
+
+    def run(self) -> bool:
+        """False if any point failed; it then has NaN in `out`."""
+        self._evaluate.inaccurate = False
+        return self._evaluate(0, self._count)

@@ -1,21 +1,46 @@
 """Evaluate an implicit map at many points with NumPy and mapped CasADi calls; flow.c is the compiled twin.
 
-This one pivots and damps its Newton steps, so it also takes over the points that the faster evaluators fail on.
+This one pivots at each Newton step, so it also takes over the points that C, with its fixed pivots, fails on.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mhe.checks import Array
-from mhe.models.batch import ALGEBRAIC_RTOL, FAILED, INACCURATE, MOST_STEPS, MOVED, STATE_RTOL, Batch, Stepping
-from mhe.models.buffered import Buffered
+from mhe._base.buffered import Buffered
+from mhe._base.checks import Array
+from mhe.models.batch import (
+    ALGEBRAIC_ITERATIONS,
+    ALGEBRAIC_RTOL,
+    ELEMENT_ITERATIONS,
+    MOST_STEPS,
+    MOVED,
+    STATE_RTOL,
+    Batch,
+    Stepping,
+)
 from mhe.models.implicit import ImplicitMap
 
 LARGEST_DENSE = 80
+
+
+class NumpyEvaluator:
+    """An `Evaluator`."""
+
+    def __init__(self, flow: "NumpyFlow", batch: Batch) -> None:
+        self._flow, self._batch, self.inaccurate = flow, batch, False
+
+    def __call__(self, first: int, last: int) -> bool:
+        return self.evaluate(np.arange(first, last))
+
+    def evaluate(self, rows: Any) -> bool:
+        with np.errstate(all="ignore"):
+            failed, inaccurate = self._flow.run(self._batch, rows)
+        self._batch.out[failed] = np.nan
+        self.inaccurate |= inaccurate
+        return not failed.size
 
 
 class NumpyFlow:
@@ -23,30 +48,25 @@ class NumpyFlow:
         self.map, self.stepping = implicit, stepping
         self._mapped: dict[tuple[str, int], Buffered] = {}
 
-    def bind(self, batch: Batch) -> Callable[[int, int], int]:
-        """A function that evaluates the rows from `first` up to `last`, and returns INACCURATE and FAILED flags."""
-        return lambda first, last: self.run(batch, np.arange(first, last))
+    def bind(self, batch: Batch) -> NumpyEvaluator:
+        return NumpyEvaluator(self, batch)
 
-    def run(self, batch: Batch, rows: Any) -> int:
-        flags = 0
-        with np.errstate(all="ignore"):
-            if not self.stepping.chained:
-                failed = self._commit(batch, rows, np.ones(len(rows)), warm=True)
-            else:
-                still = rows[batch.dt[rows] == 0]
-                batch.out[still] = batch.x[still]
-                if batch.jacobian is not None and still.size:
-                    batch.jacobian[still] = np.eye(self.map.n)
-                failed, flags = self._intervals(batch, rows[batch.dt[rows] != 0])
-        batch.out[failed] = np.nan
-        return flags | (FAILED if failed.size else 0)
+    def run(self, batch: Batch, rows: Any) -> tuple[Any, bool]:
+        """Evaluate `rows`. Returns those that failed, and whether any other fell short of the tolerance."""
+        if not self.stepping.chained:
+            return self._commit(batch, rows, np.ones(len(rows)), warm=True), False
+        still = rows[batch.dt[rows] == 0]
+        batch.out[still] = batch.x[still]
+        if batch.jacobian is not None and still.size:
+            batch.jacobian[still] = np.eye(self.map.n)
+        return self._intervals(batch, rows[batch.dt[rows] != 0])
 
-    def _intervals(self, batch: Batch, rows: Any) -> tuple[Any, int]:
+    def _intervals(self, batch: Batch, rows: Any) -> tuple[Any, bool]:
         steps, longest = batch.steps[rows], self.stepping.longest
         settled = steps > 0
         if longest is None:
-            x, anchor = batch.x[rows], batch.anchor[rows]
-            settled &= (np.abs(x - anchor) <= MOVED * self._allowed(x, anchor)).all(axis=1)
+            x, checked_at = batch.x[rows], batch.checked_at[rows]
+            settled &= (np.abs(x - checked_at) <= MOVED * self._allowed(x, checked_at)).all(axis=1)
         cold = steps < 0
         left = np.concatenate([
             rows[~settled & ~cold],
@@ -54,21 +74,23 @@ class NumpyFlow:
             self._commit(batch, rows[cold], -steps[cold], warm=False),
         ])  # fmt: skip
         if not left.size:
-            return left, 0
+            return left, False
         if longest is None:
-            counts, flags = self._choose(batch, left)
+            counts, inaccurate = self._choose(batch, left)
         else:
-            counts, flags = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3)), 0
+            counts, inaccurate = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3)), False
         usable = counts > 0
-        batch.steps[left], batch.anchor[left] = counts, batch.x[left]
-        return np.concatenate([left[~usable], self._commit(batch, left[usable], counts[usable], warm=False)]), flags
+        batch.steps[left], batch.checked_at[left] = counts, batch.x[left]
+        return np.concatenate(
+            [left[~usable], self._commit(batch, left[usable], counts[usable], warm=False)]
+        ), inaccurate
 
-    def _choose(self, batch: Batch, rows: Any) -> tuple[Array, int]:
+    def _choose(self, batch: Batch, rows: Any) -> tuple[Array, bool]:
         """Step doubling: for each row the fewest elements that twice as many confirm, or 0 if none gets across."""
         derive = self.stepping.explicit
         counts = np.abs(batch.steps[rows])
         counts[(counts == 0) | (counts > 8)] = 1
-        pending, flags = np.arange(len(rows)), 0
+        pending, inaccurate = np.arange(len(rows)), False
         coarse, first, _ = self._cross(batch, rows, counts, False, derive)
         while pending.size:
             fine, second, _ = self._cross(batch, rows[pending], 2 * counts[pending], False, derive)
@@ -81,10 +103,10 @@ class NumpyFlow:
             spent = ~agreed & (counts[pending] > MOST_STEPS)
             crossed = np.isfinite(fine).all(axis=1)
             counts[pending[spent & ~crossed]] = 0
-            flags |= INACCURATE if (spent & crossed).any() else 0
+            inaccurate |= bool((spent & crossed).any())
             going = ~agreed & ~spent
             pending, coarse, first = pending[going], fine[going], second[going]
-        return counts, flags
+        return counts, inaccurate
 
     def _allowed(self, a: Array, b: Array) -> Array:
         return self.stepping.atol[: self.map.n] + STATE_RTOL * np.maximum(np.abs(a), np.abs(b))
@@ -129,8 +151,8 @@ class NumpyFlow:
         previous, taken = np.full(len(packed), np.inf), np.zeros((len(packed), nv))
         of_state, halvings = implicit.like < n, np.zeros(len(packed))
         weights = np.ones_like(taken)
-        # An element can be shortened, so it gives up early; algebraic equations have no such remedy.
-        for _ in range(15 if self.stepping.chained and self.stepping.longest is None else 80):
+        adaptive = self.stepping.chained and self.stepping.longest is None
+        for _ in range(ELEMENT_ITERATIONS if adaptive else ALGEBRAIC_ITERATIONS):
             part = packed[pending]
             step, end, slope = self._step(part, derive)
             size = np.abs(part[:, :nv] + step)

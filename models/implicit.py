@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.models.elimination import Elimination
 
 # Up to this many operations, a whole Newton step is written out as one straight-line function.

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array, Bounds
-from mhe.errors import InputError
+from mhe._base import checks
+from mhe._base.checks import Array, Bounds
+from mhe._base.errors import InputError
 from mhe.models import symbols
 
 if TYPE_CHECKING:

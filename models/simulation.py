@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import EstimationError, InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError, InputError, unknown_name
+from mhe._base.noise import covariance, root
 from mhe.models.model import Model
-from mhe.noise import covariance, root
 
 
 @dataclass(frozen=True)

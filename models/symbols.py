@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe.errors import InputError
+from mhe._base.errors import InputError
 
 
 def kind_of(x: Any) -> Any:

@@ -8,15 +8,15 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag
 
-from mhe import checks
-from mhe.checks import Array, Bounds
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array, Bounds
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.models import discretization as schemes
 from mhe.models.batch import Stepping
-from mhe.models.flow import Flow, Points, evaluator
+from mhe.models.flow import Flow, Points, build_flow
 from mhe.models.implicit import ImplicitMap
 from mhe.models.model import Model
-from mhe.noise import Bias, Disturbance, Unknown, covariance
 
 MOST_STATES = 5000
 
@@ -117,11 +117,11 @@ class System:
 
     @cached_property
     def step_flow(self) -> Flow:
-        return evaluator(self.step, self.stepping)
+        return build_flow(self.step, self.stepping)
 
     @cached_property
     def node_flow(self) -> Flow:
-        return evaluator(self.node, Stepping(self.p, self.atol))
+        return build_flow(self.node, Stepping(self.p, self.atol))
 
     def mover(self, count: int, *, derive: bool = False) -> Points:
         """Arrays and one call that move `count` points across an interval."""

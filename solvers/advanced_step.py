@@ -6,15 +6,21 @@ from math import inf
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import InputError
-from mhe.models.batch import FAILED, Batch
-from mhe.results import Outcome
-from mhe.solvers.active_set import directions
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.results import Outcome
+from mhe._window.objective import pulls, times
+from mhe.models.batch import Batch
 from mhe.solvers.kernel import Kernel
+from mhe.solvers.limits import directions
+from mhe.solvers.outliers import step_with_new_readings
+from mhe.solvers.protocol import Solver
 from mhe.solvers.sqp import SQP
 
-_CORRECTED = Outcome(iterations=1)
+# The sensitivity is good to this share, far below the second-order error of the step that uses it.
+SENSITIVITY_TOLERANCE = 1e-5
+# Its iteration converges as Gauss-Newton does: within this many passes, or never once it has grown this much.
+SENSITIVITY_PASSES, DIVERGED = 30, 10
 
 
 @dataclass(frozen=True)
@@ -27,41 +33,39 @@ class AdvancedStep:
     late reading, a failed background solve), `update` solves the full problem.
     """
 
-    background: SQP = field(default_factory=lambda: SQP(tolerance=1e-7))
+    background: Solver = field(default_factory=lambda: SQP(tolerance=1e-7))
 
     def __post_init__(self) -> None:
         if not callable(getattr(self.background, "solve", None)):
             raise InputError(f"AdvancedStep: background must be a solver such as SQP(), got {self.background!r:.80}")
 
     def prepare(self, kernel: Kernel) -> None:
-        w, sweep, count = kernel.window, kernel.sweep, kernel.window.count
         kernel.kept.clear()
-        sweep.start[:count] = w.x[:count]
+        kernel.begin()
         if self.background.solve(kernel).ok and kernel.linearise():
-            kernel.reweight(w.x)
+            kernel.reweight()
             if kernel.step() < inf:
                 kernel.kept.update(_sensitivity(kernel))
                 return
-        w.x[:count] = sweep.start[:count]
-        kernel.linearise()
-        kernel.factor(0)
+        kernel.rewind()
+        kernel.factor()
 
     def solve(self, kernel: Kernel) -> Outcome:
-        w, kept, k = kernel.window, kernel.kept.copy(), kernel.window.count - 1
+        window, kept, k = kernel.window, kernel.kept.copy(), kernel.window.count - 1
         kernel.kept.clear()
-        if not kept or kernel.factored < k:
+        if not kept or window.marks.factored < k:
             outcome = self.background.solve(kernel)
             return replace(outcome, note="solved in full") if k and outcome.ok and not outcome.note else outcome
         force = None
         if "bend" in kept:
-            T = np.sqrt(w.weight[k, :, None]) * w.whiten[k]
-            surprise = T @ np.where(np.isnan(w.y[k]), 0, w.y[k] - kernel.sweep.E[k, : len(T)])
-            pull = np.linalg.solve(T @ kept["seen"] @ T.T + np.eye(len(T)), surprise) @ T
+            T, y = np.sqrt(window.weight[k, :, None]) * window.whiten[k], window.y[k]
+            miss = T @ np.where(np.isnan(y), 0, y - window.sweep.E[k, : len(T)])
+            pull = np.linalg.solve(T @ kept["seen"] @ T.T + np.eye(len(T)), miss) @ T
             force = -(pull @ kept["bend"]).reshape(k + 1, -1)
-        if kernel.robust_step(k, 1e-6, 30, force) == inf:
+        if step_with_new_readings(kernel, force) == inf:
             return Outcome(False, kernel.reason, 1)
         kernel.accept()
-        return _CORRECTED
+        return Outcome(iterations=1)
 
 
 def _sensitivity(kernel: Kernel) -> dict[str, Array]:
@@ -71,77 +75,72 @@ def _sensitivity(kernel: Kernel) -> dict[str, Array]:
     forces f solves U = Σ (f − H U). Returns `bend` = H U and `seen` = C U. Iterating on this converges where
     Gauss-Newton does, and needs products with H only. If it does not, nothing is returned, and `update` solves in full.
     """
-    sweep, count = kernel.sweep, kernel.window.count
-    C = sweep.C[count - 1, : sweep.ny]
+    sweep, system = kernel.window.sweep, kernel.problem.system
+    C = sweep.C[-1, : system.ny]
     if kernel.problem.linear:
-        return {"seen": C @ sweep.predicted[count - 1] @ C.T}
-    forces = np.zeros((sweep.ny, count, sweep.n))
-    forces[:, -1] = C
-    respond, curve = _held_response(kernel), _curvature(kernel)
-    scale = np.sqrt(np.abs(np.diagonal(sweep.cov[count - 1]))) + sweep.floor
+        return {"seen": C @ sweep.predicted[-1] @ C.T}
+    forces = np.zeros((kernel.window.count, system.ny, system.n))
+    forces[-1] = C
+    respond, curve = _limited_response(kernel), _curvature(kernel)
+    scale = np.sqrt(np.abs(sweep.cov[-1].diagonal())) + kernel.problem.resolution
     moves = change = respond(forces)
-    bend, size = np.zeros_like(forces), np.abs(moves / scale).max(axis=(1, 2)) + 1e-300
-    previous = 1.0
-    for _ in range(30):
-        bent = np.array([curve(move) for move in change])
+    bend, size, previous = np.zeros_like(forces), np.abs(moves / scale).max(axis=(0, 2)) + 1e-300, 1.0
+    for _ in range(SENSITIVITY_PASSES):
+        bent = np.stack([curve(change[:, i]) for i in range(system.ny)], axis=1)
         change = -respond(bent)
         moves, bend = moves + change, bend + bent
-        left = float((np.abs(change / scale).max(axis=(1, 2)) / size).max())
-        if left * left < 1e-5 * previous:
-            return {"bend": bend.reshape(sweep.ny, -1), "seen": C @ moves[:, -1].T}
-        if not left < 10:
+        left = float((np.abs(change / scale).max(axis=(0, 2)) / size).max())
+        if left * left < SENSITIVITY_TOLERANCE * previous:
+            return {"bend": bend.swapaxes(0, 1).reshape(system.ny, -1), "seen": C @ moves[-1].T}
+        if not left < DIVERGED:
             break
         previous = left
     return {}
 
 
-def _held_response(kernel: Kernel) -> Callable[[Array], Array]:
-    """The response to forces while the active limits stay where they are."""
-    sweep, active, count = kernel.sweep, kernel.active, kernel.window.count
-    if active is None or not active.places.size:
-        return lambda forces: sweep.respond(forces)[0]
-    pushes = directions(sweep, count, active.places)
-    moves, pushes = sweep.respond(pushes)[0].reshape(len(pushes), -1), pushes.reshape(len(pushes), -1)
-    H = pushes @ moves.T + np.diag(np.tile(kernel.problem.softness, count)[active.places])
+def _limited_response(kernel: Kernel) -> Callable[[Array], Array]:
+    """The response to forces (count, m, n) while the active limits stay where they are."""
+    nodes, rows = np.nonzero(kernel.window.reaction)
+    if not nodes.size:
+        return kernel.respond
+    pushes = directions(kernel.window, nodes, rows)
+    moves = kernel.respond(pushes)
+    H = (pushes @ moves.mT).sum(axis=0) + np.diag(kernel.problem.softness[rows])
     scale = 1 / np.sqrt(H.diagonal())
-    reaction = scale[:, None] * np.linalg.pinv(scale[:, None] * H * scale, 1e-10, hermitian=True) * scale @ moves
+    inverse = scale[:, None] * np.linalg.pinv(scale[:, None] * H * scale, 1e-10, hermitian=True) * scale
 
     def respond(forces: Array) -> Array:
-        free = sweep.respond(forces)[0]
-        return free - (free.reshape(len(free), -1) @ pushes.T @ reaction).reshape(free.shape)
+        free = kernel.respond(forces)
+        return free - (free @ pushes.mT).sum(axis=0) @ inverse @ moves
 
     return respond
 
 
 def _curvature(kernel: Kernel) -> Callable[[Array], Array]:
     """v ↦ H v, as a difference of the exact first derivatives with the multipliers held."""
-    w, sweep, system, count = kernel.window, kernel.sweep, kernel.problem.system, kernel.window.count
-    n, ny = sweep.n, sweep.ny
-    pulls = np.zeros((count, 1, ny + kernel.problem.ng))
-    pulls[:, :, :ny] = (w.weight[:count] * kernel.residuals(w.x))[:, None, :] @ w.whiten[:count]
-    if kernel.active is not None:
-        nodes, rows = np.divmod(kernel.active.places, len(kernel.problem.lower))
-        pulls[nodes[rows >= n], 0, rows[rows >= n] - n + ny] = kernel.active.forces[rows >= n]
+    window, sweep, system, count = kernel.window, kernel.window.sweep, kernel.problem.system, kernel.window.count
+    here, here_z, here_steps, pull, costate = window.x, window.z, window.steps, pulls(window), sweep.trial_costate
     x, z, steps, v, F, A, E, C = (
-        array[:count].copy() for array in (w.x, w.z, w.steps, w.v, sweep.F, sweep.A, sweep.E, sweep.C)
+        a.copy() for a in (here, here_z, here_steps, window.v, sweep.F, sweep.A, sweep.E, sweep.C)
     )
-    rest = w.dt, z, steps, w.anchor[:count].copy()
-    integrate = system.step_flow.bind(Batch(x, w.held, v, F, A, *rest))
-    evaluate = system.node_flow.bind(Batch(x, w.u, z, E, C, *rest))
+    rest = window.dt, z, steps, window.checked_at.copy()
+    integrate = system.step_flow.bind(Batch(x, window.held, v, F, A, *rest))
+    evaluate = system.node_flow.bind(Batch(x, window.u, z, E, C, *rest))
 
     def gradient(offset: Array | float) -> Array:
-        x[:], z[:], steps[:] = w.x[:count] + offset, w.z[:count], -w.steps[:count]
-        if (integrate(0, count - 1) | evaluate(0, count)) & FAILED:
-            return np.full((count, n), np.nan)
-        total = pulls @ C
-        total[:-1] += sweep.costate[1:count, None, :] @ A[:-1]
-        return total[:, 0]
+        x[:], z[:], steps[:] = here + offset, here_z, -here_steps
+        if not (integrate(0, count - 1) and evaluate(0, count)):
+            return np.full_like(x, np.nan)
+        total = times(C.mT, pull)
+        total[:-1] += times(A[:-1].mT, costate[1:])
+        return total
 
-    here = gradient(0.0)
+    base = gradient(0.0)
+    # Ten or more integration tolerances: clear of Newton's own error, and small against the state.
+    nudge = np.minimum(1e-4 * system.typical, 1e3 * system.atol[: system.n])
 
     def curve(move: Array) -> Array:
-        # Ten or more integration tolerances: clear of Newton's own error, and small against the state.
-        length = np.abs(move / np.minimum(1e-4 * system.typical, 1e3 * system.atol[:n])).max()
-        return (here - gradient(move / length)) * length if length else np.zeros_like(move)
+        length = np.abs(move / nudge).max()
+        return (base - gradient(move / length)) * length if length else np.zeros_like(move)
 
     return curve

@@ -8,18 +8,21 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.noise import is_diagonal, root
+from mhe._base.results import Outcome
 from mhe.models.batch import Batch
 from mhe.models.implicit import ImplicitMap
-from mhe.noise import is_diagonal, root
-from mhe.results import Outcome
 from mhe.solvers.interior import better_inside
 from mhe.solvers.kernel import Kernel
 from mhe.solvers.program import Program, pack, unpack
 
+# A program takes up to seconds to build and megabytes to keep; a run seldom needs more lengths than this.
 KEPT_PROGRAMS = 6
+# Up to this horizon a program is built for the full window at once. Longer ones climb a ladder with this ratio.
+LONGEST_AT_ONCE, LADDER = 200, 1.4
 
 
 @dataclass(frozen=True)
@@ -45,19 +48,21 @@ class IPOPT:
 
     def solve(self, kernel: Kernel) -> Outcome:
         outcome = self._converge(kernel)
-        return better_inside(kernel, outcome, self._converge) if outcome.ok else outcome
+        if outcome.ok and not kernel.problem.linear and kernel.adopt():
+            return better_inside(kernel, outcome, self._converge)
+        return outcome
 
     def _converge(self, kernel: Kernel) -> Outcome:
-        w, count = kernel.window, kernel.window.count
+        w = kernel.window
         if kernel.problem.robust and kernel.robust_step(0, 1e-3, 20) < inf:
             # A loss that is not convex has a second minimum, which rejects every reading.
             kernel.accept()
             if not kernel.linearise():
                 return Outcome(False, kernel.reason)
         kernel.accepted = False
-        steps = np.maximum(w.steps[: count - 1], 1).astype(int)
+        steps = np.maximum(w.steps[:-1], 1).astype(int)
         nodes = np.concatenate([[0], np.cumsum(steps)])
-        dense = not all(map(is_diagonal, w.noise[: count - 1])) or not is_diagonal(kernel.problem.system.Q)
+        dense = not all(map(is_diagonal, w.noise[:-1])) or not is_diagonal(kernel.problem.system.Q)
         program = self._program(kernel, int(nodes[-1]), dense)
         data = _data(kernel, nodes, program.variables["v"][0], dense)
         limits = _limits(kernel, program, nodes, data)
@@ -68,8 +73,7 @@ class IPOPT:
             return Outcome(False, f"IPOPT ended with {statistics['return_status']}", iterations)
         moves = unpack(program.variables, solution["x"].full().ravel())
         x, z = ((data[f"{name}_guess"] + data[f"{name}_scale"] * moves[name])[nodes] for name in "xz")
-        n = kernel.sweep.n
-        w.x[:count], w.z[:count] = np.clip(x, w.lower[:count, :n], w.upper[:count, :n]), z
+        w.set_path(x, z=z)
         return Outcome(iterations=iterations)
 
     def _options(self) -> dict[str, Any]:
@@ -84,13 +88,16 @@ class IPOPT:
 
     def _program(self, kernel: Kernel, elements: int, dense: bool) -> Program:
         """The program for this window. Lengths come from a coarse ladder, so that few are ever built."""
-        length = max(int(kernel.horizon), 1) if kernel.horizon <= 200 else 16
+        length = max(int(kernel.window.length), 1) if kernel.window.length <= LONGEST_AT_ONCE else 16
         while length < elements:
-            length = ceil(1.4 * length)
-        components = len(kernel.mixture.weights) if kernel.mixture else 0
+            length = ceil(LADDER * length)
+        components = len(kernel.window.mixture.weights) if kernel.window.mixture else 0
         programs = kernel.cache.setdefault("programs", {})
-        key = repr(self), length, dense, components
-        programs[key] = programs.pop(key, None) or Program(kernel.problem, length, dense, components, self._options())
+        # Independent readings keep the derivatives sparse.
+        correlated = not is_diagonal(kernel.problem.system.R) or bool(np.tril(kernel.window.whiten, -1).any())
+        form = length, dense, correlated, components
+        key = repr(self), form
+        programs[key] = programs.pop(key, None) or Program(kernel.problem, *form, self._options())
         if len(programs) > KEPT_PROGRAMS:
             del programs[next(iter(programs))]
         return programs[key]
@@ -98,23 +105,23 @@ class IPOPT:
 
 def _data(kernel: Kernel, nodes: Any, length: int, dense: bool) -> dict[str, Any]:
     """The program's data. Spare elements repeat the last node, so that the model is finite there too."""
-    w, sweep, system, count = kernel.window, kernel.sweep, kernel.problem.system, kernel.window.count
+    w, sweep, system, count = kernel.window, kernel.window.sweep, kernel.problem.system, kernel.window.count
     n, ny, used = system.n, system.ny, nodes[-1]
     owner = np.searchsorted(nodes, np.arange(length + 1), side="right") - 1
     x, z, u, held = w.x[owner], w.z[owner], w.u[owner], w.held[owner[:-1]]
     held[used:] = w.held[count - 2] if count > 1 else np.where(w.u[0] == 0, 1.0, w.u[0])
     h = np.zeros(length)
-    h[:used] = (w.dt[: count - 1] / np.diff(nodes))[owner[:used]]
+    h[:used] = (w.dt[:-1] / np.diff(nodes))[owner[:used]]
     v = _inner_guess(kernel, nodes, x, z, held, h)
     y, whiten = np.zeros((length + 1, ny)), np.zeros((length + 1, ny * ny))
-    y[nodes], whiten[nodes] = np.nan_to_num(w.y[:count]), w.whiten[:count].reshape(count, -1)
+    y[nodes], whiten[nodes] = np.nan_to_num(w.y), w.whiten.reshape(count, -1)
     roots = np.zeros((length, n * n if dense else n))
     for end, noise in zip(nodes[1:], w.noise, strict=False):
         roots[end - 1] = root(noise).ravel() if dense else np.sqrt(noise.diagonal())
-    kernel.factor(kernel.factored)
-    spread = np.nan_to_num(np.sqrt(np.abs(sweep.cov[count - 1].diagonal())), nan=inf)
+    kernel.factor()
+    spread = np.nan_to_num(np.sqrt(np.abs(sweep.cov[-1].diagonal())), nan=inf)
     scale = np.clip(spread, 1e-4 * system.typical, system.typical)
-    z_scale = np.abs(w.z[:count]).max(axis=0)
+    z_scale = np.abs(w.z).max(axis=0)
     z_scale = 0.01 * np.where(z_scale > 0, z_scale, 1)
     v_scale = np.concatenate([scale, z_scale])[system.step.like]
     data = {
@@ -122,14 +129,18 @@ def _data(kernel: Kernel, nodes: Any, length: int, dense: bool) -> dict[str, Any
         **{"u": u, "y": y, "whiten": whiten, "held": held, "h": h[:, None], "moving": h[:, None] > 0, "root": roots},
         "inner_scale": _row_sizes(system.step, [v[0], x[0], held[0], system.p, h[:1]], v_scale, scale),
         "alg_scale": _row_sizes(system.node, [z[0], x[0], u[0], system.p, [0]], z_scale, scale),
-        "g_scale": _positive((np.abs(sweep.C[:count, ny:]) @ scale).max(axis=0)),
+        "g_scale": _positive((np.abs(sweep.C[:, ny:]) @ scale).max(axis=0)),
         "link_scale": scale,
     }
-    if mixture := kernel.mixture:
+    if mixture := kernel.window.mixture:
         spreads = mixture.whiteners.reshape(len(mixture.means), -1)
         return data | {"mean": mixture.means, "spread": spreads, "height": mixture.heights[:, None]}
-    factor = root(w.cov)
-    return data | {"mean": w.mean, "spread": factor.ravel(), "prior_scale": scale + 1e-3 * np.abs(factor).max(axis=1)}
+    factor = root(w.prior.cov)
+    return data | {
+        "mean": w.prior.mean,
+        "spread": factor.ravel(),
+        "prior_scale": scale + 1e-3 * np.abs(factor).max(axis=1),
+    }
 
 
 def _inner_guess(kernel: Kernel, nodes: Any, x: Array, z: Array, held: Array, h: Array) -> Array:
@@ -140,7 +151,7 @@ def _inner_guess(kernel: Kernel, nodes: Any, x: Array, z: Array, held: Array, h:
     run = system.step_flow.bind(Batch(x, held, v, ends, None, h, z, steps, np.zeros_like(x)))
     samples = set(nodes.tolist())
     for j in range(used):
-        if not run(j, j + 1) and j + 1 not in samples:
+        if run(j, j + 1) and j + 1 not in samples:
             x[j + 1] = ends[j]
     return v
 
@@ -163,7 +174,7 @@ def _positive(sizes: Array) -> Array:
 
 def _limits(kernel: Kernel, program: Program, nodes: Any, data: dict[str, Any]) -> dict[str, Array]:
     """Variables that are not in use are fixed, and equations that are not in use are left free."""
-    w, count, n, used = kernel.window, kernel.window.count, kernel.sweep.n, nodes[-1]
+    w, n, used = kernel.window, kernel.problem.system.n, nodes[-1]
     length = len(data["h"])
     sample, joint = np.isin(np.arange(length + 1), nodes)[:, None], (np.arange(length + 1) <= used)[:, None]
     element, moving = joint[1:], data["moving"]
@@ -178,11 +189,11 @@ def _limits(kernel: Kernel, program: Program, nodes: Any, data: dict[str, Any]) 
     }
     imposed = {"inner": moving, "link": element, "alg": sample, "g": False, "prior": True}
     limits: dict[str, Array] = {}
-    for side, far, given in (("l", -inf, w.lower[:count]), ("u", inf, w.upper[:count])):
+    for side, far, given in (("l", -inf, w.lower), ("u", inf, w.upper)):
         variables = {name: np.where(mask, far, 0) for name, mask in free.items()}
         equations = {name: np.where(mask, 0, far) for name, mask in imposed.items()}
         variables["x"] = np.repeat(variables["x"], n, axis=1)
-        variables["x"][nodes] = (given[:, :n] - w.x[:count]) / data["x_scale"]
+        variables["x"][nodes] = (given[:, :n] - w.x) / data["x_scale"]
         equations["g"] = np.full(program.equations["g"], far)
         equations["g"][nodes] = given[:, n:] / data["g_scale"]
         limits |= {f"{side}bx": pack(program.variables, variables), f"{side}bg": pack(program.equations, equations)}

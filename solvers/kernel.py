@@ -1,217 +1,216 @@
-"""The operations that solvers are made of, on one window."""
+"""The operations that solvers are made of, on one window. _engine/kernel.c is the twin of this file."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.filters.recursion import FARTHEST
-from mhe.filters.truncation import VAGUE
-from mhe.models.batch import FAILED, Batch
-from mhe.priors import Mixture
-from mhe.problem import Problem
-from mhe.solvers import sweep_native
-from mhe.solvers.active_set import ActiveSet
-from mhe.solvers.sweep import LOST, VIOLATED, Sweep
-from mhe.solvers.sweep_traced import LARGEST_TRACED, TracedSweep
-from mhe.window import Window
+from mhe._base.checks import Array
+from mhe._base.kalman import FARTHEST, ROUNDING
+from mhe._base.results import Outcome
+from mhe._base.stopwatch import Stopwatch
+from mhe._window import objective
+from mhe._window.window import Window
+from mhe.solvers import limits, sweep
+from mhe.solvers.reasons import Reason
+
+PHASES = ("linearise", "factorise", "substitute", "constraints", "arrival")
+# A step of this many standard deviations is no step on a real problem: something has overflowed.
+OVERFLOWED = 1e100
+# An absurd reading matters only if it moves the estimate this far; a robust loss or a flat prior may absorb it.
+WILD_STEP = 1e4
+# Weights below this count as equal when they are compared, since such readings have no pull.
+NEGLIGIBLE_WEIGHT = 1e-3
 
 
 class Kernel:
-    """A `problem`, its `window` of data, and the `sweep` that holds the linearisation and its factors.
+    """A `problem` and its `window`. A Gauss-Newton iteration is `linearise()`, `step()` and `accept()`.
 
-    A Gauss-Newton iteration is `linearise()`, `step()` and `accept()`. `window` and `sweep` are replaced when the
-    window outgrows them. A solver may keep arrays between `prepare` and `solve` in `kept`, which goes into
-    checkpoints, and anything that it can rebuild in `cache`.
+    An operation that can fail returns False, or infinity for a size, and leaves the `reason`. A solver may keep arrays
+    between `prepare` and `solve` in `kept`, which goes into checkpoints, and anything that it can rebuild in `cache`.
     """
 
-    def __init__(self, problem: Problem, horizon: float, mailbox: dict[str, Array], timed: Callable[..., Any]) -> None:
-        self.problem, self.horizon = problem, horizon
-        self.mixture: Mixture | None = None
-        self.active: ActiveSet | None = None
+    def __init__(self, window: Window, stopwatch: Stopwatch | None = None) -> None:
+        self.window, self.problem = window, window.problem
         self.kept: dict[str, Array] = {}
         self.cache: dict[Any, Any] = {}
-        self.factored = 0  # the first node whose factors are out of date
-        self.accepted = self.inaccurate = False
+        self.accepted = False  # the solution came from `accept`, so the factors belong to it
         self.reason = ""
-        self.vague_variances = (VAGUE * problem.system.typical) ** 2
-        self._mailbox, self._timed = mailbox, timed
-        with ThreadPoolExecutor(1) as pool:  # the two compile side by side
-            library = pool.submit(sweep_native.engine, problem.system.n, problem.system.ny)
-            self._flows = problem.system.step_flow, problem.system.node_flow
-        self._library = library.result()
-        self._allocate(int(min(horizon, 126)) + 2)
+        self._stopwatch = stopwatch
+        self._filter = self._timed("factorise", sweep.filter_forwards)
+        self._smooth = self._timed("substitute", sweep.smooth_backwards)
+        self._impose = self._timed("constraints", limits.impose)
+        self._bind()
+
+    @property
+    def inaccurate(self) -> bool:
+        """Whether the integration has ever fallen short of its tolerance."""
+        return self._intervals.inaccurate
 
     def reserve(self, count: int) -> None:
         """Make room for `count` nodes."""
-        window, sweep = self.window, self.sweep
-        if count > len(window.table):
-            self._allocate(max(count, int(min(2 * len(window.table), max(self.horizon + 2, count + 2)))))
-            self.window.count = used = window.count
-            self.window.table[:used] = window.table[:used]
-            self.window.mean[:], self.window.cov[:] = window.mean, window.cov
-            for name in Sweep.LINEARISATION:
-                getattr(self.sweep, name)[:used] = getattr(sweep, name)[:used]
-            self.factor(0)
+        if self.window.reserve(count):
+            self._bind()
+
+    def integrate(self, first: int, last: int) -> bool:
+        """Fill F and A of the intervals from `first` up to `last`."""
+        offset = self.window.marks.first
+        return self._integrate(offset + first, offset + last) or self._fail(Reason.MODEL_FAILED)
+
+    def evaluate(self, first: int) -> bool:
+        """Fill E and C of the nodes from `first`, and make their solution the point of linearisation."""
+        window, marks = self.window, self.window.marks
+        window.sweep.point[first:] = window.x[first:]
+        return self._evaluate(marks.first + first, marks.first + marks.count) or self._fail(Reason.OUTPUTS_FAILED)
 
     def linearise(self, extend: bool = False) -> bool:
-        """Evaluate the model and its derivatives along `window.x`. False, with a `reason`, if they are not finite.
+        """Evaluate the model and its derivatives along `window.x`.
 
         With `extend`, the last node is first set to the end of the interval before it.
         """
-        count, sweep = self.window.count, self.sweep
-        self.factored = 0
-        flags = self.integrate(0, count - 1)
-        if flags:
-            if flags & FAILED:
-                self.reason = "the model gave NaN or could not be integrated"
-                return False
-            self.inaccurate = True
-        if extend:
-            sweep.extend(count)
-        sweep.mark(count)
-        if self.evaluate(0, count):
-            self.reason = "the outputs, constraints or algebraic equations gave NaN or have no solution"
-            return False
-        return True
+        window = self.window
+        window.touch(0)
+        succeeded = self.integrate(0, window.count - 1)
+        if succeeded and extend:
+            window.seed(-1, window.sweep.F[-2])
+            window.sweep.start[-1] = window.x[-1]
+        window.marks.linearised = succeeded = succeeded and self.evaluate(0)
+        return succeeded
 
-    def factor(self, first: int) -> None:
-        """Bring the factors up to date from node `first`."""
-        first, self.factored = min(first, self.factored), self.window.count
-        if first < self.factored:
-            self._factor(first, self.factored)
+    def factor(self) -> None:
+        """Bring the factors up to date."""
+        marks = self.window.marks
+        if marks.factored < marks.count:
+            with np.errstate(all="ignore"):
+                self._filter(self.window, marks.factored)
+            marks.factored = marks.count
 
     def refresh(self) -> bool:
-        """Linearise and factorise. False, with a `reason`, if the result is not finite."""
+        """Linearise and factorise."""
         if not self.linearise():
             return False
-        self.factor(0)
-        self.reason = "the covariance is not finite"
-        return bool(np.isfinite(self.sweep.cov[self.window.count - 1]).all())
-
-    def adopt(self) -> bool:
-        """Find the covariance at a solution that did not come from `accept`. Fails as `refresh` does."""
-        w = self.window
-        if not np.isfinite(w.x[: w.count]).all():
-            self.reason = "the solver returned NaN"
-            return False
-        if not self.refresh():
-            return False
-        self.reweight(w.x)
-        self.factor(self.factored)
-        self.hold(self.sweep.solve(w.count) == VIOLATED)
-        return True
+        self.factor()
+        self.window.marks.linearised = finite = bool(np.isfinite(self.window.sweep.cov[-1]).all())
+        return finite or self._fail(Reason.COVARIANCE_LOST)
 
     def step(self, force: Array | None = None) -> float:
         """Solve the linearised problem, with its limits, into `sweep.trial`. `force` (count, n) adds −forceᵀ ξ to it.
 
-        Returns the largest move from `window.x` in standard deviations; or infinity, with a `reason`, on failure.
+        Returns the largest move from `window.x` in standard deviations; or infinity, with a `reason`.
         """
-        count, sweep = self.window.count, self.sweep
-        if self.factored < count:
-            self._factor(self.factored, count)
-            self.factored = count
-        flags = self._solve(count)
-        if sweep.size.item() > 1e4 and not self.problem.linear and np.abs(sweep.errors[count - 1]).max() > FARTHEST:
-            self.reason = f"a reading is over {FARTHEST:.0e} standard deviations from its prediction"
-            return inf
-        if force is not None:
-            moves, costates = sweep.respond(force[None])
-            sweep.trial[:count] += moves[0]
-            sweep.costate[:count] += costates[0]
-            flags = sweep.judge(count)
-        if not flags:
-            if self.active is not None:
-                self.active, self.window.active[:count] = None, 0
-            return sweep.size.item()
-        if flags != LOST:
-            self.active = self._constrain(count)
-            if self.active is None:
-                self.reason = "the bounds and constraints cannot all be met"
-                return inf
-            if sweep.judge(count) != LOST:
-                return sweep.size.item()
-        self.reason = "the step or its covariance is not finite"
-        return inf
-
-    def accept(self) -> None:
-        """Make the result of `step` the solution."""
-        self.accepted = True
-        self.sweep.accept(self.window.count)
-
-    def hold(self, constrained: bool) -> None:
-        """Record whether limits shape the solution, where no `step` has found their forces."""
-        self.active = ActiveSet(np.zeros(0, dtype=int), np.zeros(0)) if constrained else None
-
-    def residuals(self, x: Array, first: int = 0) -> Array:
-        """The standardised residuals (count − first, ny) of the linearised outputs along x. Zero where missing."""
-        w, nodes = self.window, slice(first, self.window.count)
-        miss = w.y[nodes] - self.sweep.outputs(x, nodes)
-        miss[np.isnan(miss)] = 0
-        return (w.whiten[nodes] @ miss[:, :, None])[:, :, 0]
-
-    def reweight(self, x: Array, first: int = 0) -> float:
-        """Fit the quadratic model to the robust losses and a mixture prior along x, from node `first`.
-
-        Returns the largest relative change of a weight.
-        """
-        w, change = self.window, 0.0
-        if self.problem.robust:
-            weights, old = self.problem.losses.evaluate(self.residuals(x, first))[1], w.weight[first : w.count]
-            change = float((np.abs(weights - old) / (weights + old + 1e-3)).max())
-            old[:] = weights
-            self.factored = min(self.factored, first)
-        if self.mixture is not None and not first:
-            w.mean[:], w.cov[:] = self.mixture.local(x[0])
-            self.factored = 0
-        return change
+        window, s = self.window, self.window.sweep
+        self.factor()
+        with np.errstate(all="ignore"):
+            self._smooth(window)
+            if force is not None:
+                moves, costates = sweep.respond(window, force)
+                s.trial[:] += moves
+                s.trial_costate[:] += costates
+            size = self._size()
+            if size > WILD_STEP and not self.problem.linear and np.abs(s.surprise[-1]).max() > FARTHEST:
+                return self._give_up(Reason.ABSURD_READING)
+            if size < OVERFLOWED and limits.violated(window):
+                if (reaction := self._impose(window)) is None:
+                    return self._give_up(Reason.LIMITS_UNMET)
+                window.set_reactions(reaction)
+                size = self._size()
+            else:
+                window.set_reactions(0)
+        return size if size < OVERFLOWED else self._give_up(Reason.STEP_LOST)
 
     def robust_step(self, first: int, tolerance: float, most: int, force: Array | None = None) -> float:
         """As `step`, reweighting the readings from node `first` on until they settle, up to `most` times."""
         size = self.step(force)
-        mixture, self.mixture = self.mixture, None  # its local model needs a line search, so it is not iterated here
         for _ in range(most if self.problem.robust else 0):
-            if size == inf or self.reweight(self.sweep.trial, first) < tolerance:
+            if size == inf or self._reweight_readings(self.window.sweep.trial, first) < tolerance:
                 break
             size = self.step(force)
-        self.mixture = mixture
         return size
 
-    def cost(self, x: Array, costate: Array) -> float:
-        """The objective along x, with linearised outputs, and with the noise Q λ that `costate` stands for."""
-        w, sweep, problem, count = self.window, self.sweep, self.problem, self.window.count
-        prior = self.mixture.cost(x[0]) if self.mixture else 0.5 * costate[0] @ w.cov @ costate[0]
-        noise = 0.5 * (costate[1:count, None, :] @ w.noise[: count - 1] @ costate[1:count, :, None]).sum()
-        r = self.residuals(x)
-        total = prior + noise + (problem.losses.evaluate(r)[0] if problem.robust else 0.5 * (r**2).sum())
-        if problem.softness.any():
-            soft = problem.softness[sweep.n :]
-            total += 0.5 * (self.excess(x)[:, soft > 0] ** 2 / soft[soft > 0]).sum()
-        return float(total)
+    def accept(self) -> None:
+        """Make the result of `step` the solution."""
+        self.accepted = True
+        self.window.set_path(self.window.sweep.trial, self.window.sweep.trial_costate)
 
-    def excess(self, x: Array) -> Array:
-        """By how much the linearised constraints g are violated along x, (count, ng)."""
-        w, sweep, count = self.window, self.sweep, self.window.count
-        g = sweep.constraints(x, slice(count))
-        return np.maximum(np.maximum(w.lower[:count, sweep.n :] - g, g - w.upper[:count, sweep.n :]), 0)
+    def respond(self, forces: Array) -> Array:
+        """How `trial` would move, without its limits, under each of m forces (count, m, n)."""
+        return sweep.respond(self.window, forces)[0]
 
-    def _allocate(self, capacity: int) -> None:
-        problem, system, timed = self.problem, self.problem.system, self._timed
-        self.window = w = Window(problem, capacity)
-        arguments = problem, w, self._mailbox
-        sweep: Sweep
-        if self._library:
-            sweep = sweep_native.NativeSweep(*arguments, self._library)
-        elif self.horizon < 60 and capacity * max(system.n, system.ny) ** 3 <= LARGEST_TRACED:
-            sweep = TracedSweep(*arguments, int(self.horizon) + 1)
-        else:
-            sweep = Sweep(*arguments)
-        self.sweep = sweep
-        rest = w.dt, w.z, w.steps, w.anchor
-        self.integrate = timed("linearise", self._flows[0].bind(Batch(w.x, w.held, w.v, sweep.F, sweep.A, *rest)))
-        self.evaluate = timed("linearise", self._flows[1].bind(Batch(w.x, w.u, w.z, sweep.E, sweep.C, *rest)))
-        self._factor, self._solve = timed("factorise", sweep.factor), timed("substitute", sweep.solve)
-        self._constrain = timed("constraints", sweep.constrain)
+    def reweight(self) -> None:
+        """Fit the quadratic model to the robust losses and to a mixture prior, at the solution."""
+        if self.problem.robust:
+            self._reweight_readings(self.window.x, 0)
+        if self.window.mixture:
+            self.window.fit_prior(self.window.x[0])
+
+    def begin(self) -> None:
+        """Make the solution the start of a solve, to which `rewind` returns."""
+        self.accepted = False
+        self.window.sweep.start[:] = self.window.x
+
+    def rewind(self) -> bool:
+        """Go back to the start of the solve, and linearise there."""
+        window = self.window
+        window.set_path(window.sweep.start, 0)
+        window.fit_prior(window.x[0])
+        return self.linearise()
+
+    def settled_cost(self) -> float:
+        """The objective one step on from the solution, which closes any gaps in its dynamics. Infinite on failure.
+
+        This leaves the kernel linearised and factorised at the solution.
+        """
+        if not self.linearise():
+            return inf
+        self.reweight()
+        s = self.window.sweep
+        return objective.cost(self.window, s.trial, s.trial_costate) if self.step() < inf else inf
+
+    def adopt(self) -> bool:
+        """Find the covariance and the reactions at a solution that did not come from `accept`."""
+        if not np.isfinite(self.window.x).all():
+            return self._fail("the solver returned NaN")
+        if not self.refresh():
+            return False
+        self.reweight()
+        if self.step() == inf:  # the solution stands, and the arrival cost is to go by it
+            self.window.marks.constrained = True
+        return True
+
+    def solve_compiled(self, solver: Any) -> Outcome | None:
+        """The whole of SQP's own iteration in one call; None where that is left to Python."""
+        return None
+
+    def _size(self) -> float:
+        window, problem = self.window, self.problem
+        spread = np.minimum(np.sqrt(np.abs(window.sweep.cov[-1].diagonal())), problem.system.typical)
+        unit = spread + problem.resolution + ROUNDING * np.abs(window.x)
+        return float((np.abs(window.sweep.trial - window.x) / unit).max())
+
+    def _reweight_readings(self, x: Array, first: int) -> float:
+        """Returns the largest relative change of a weight."""
+        old = self.window.weight[first:]
+        new = self.problem.losses.evaluate(objective.residuals(self.window, x, first))[1]
+        change = float((np.abs(new - old) / (new + old + NEGLIGIBLE_WEIGHT)).max())
+        self.window.set_weights(first, new)
+        return change
+
+    def _fail(self, reason: str) -> bool:
+        self.reason = str(reason)
+        return False
+
+    def _give_up(self, reason: str) -> float:
+        self._fail(reason)
+        return inf
+
+    def _timed(self, phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        return self._stopwatch.wrap(phase, function) if self._stopwatch else function
+
+    def _bind(self) -> None:
+        system, (intervals, nodes) = self.problem.system, self.window.batches()
+        self._intervals, self._nodes = system.step_flow.bind(intervals), system.node_flow.bind(nodes)
+        self._integrate, self._evaluate = (
+            self._timed("linearise", self._intervals),
+            self._timed("linearise", self._nodes),
+        )

@@ -5,9 +5,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe.checks import Array
-from mhe.problem import Problem
+from mhe._base.checks import Array
+from mhe._window.objective import objective
+from mhe._window.problem import Problem
 
+# Up to this many operations the program is written out in scalars, which builds slower and evaluates faster.
 LARGEST_EXPANDED = 30_000
 
 
@@ -19,7 +21,13 @@ class Program:
     """
 
     def __init__(
-        self, problem: Problem, length: int, dense_noise: bool, components: int, options: dict[str, Any]
+        self,
+        problem: Problem,
+        length: int,
+        dense_noise: bool,
+        correlated: bool,
+        components: int,
+        options: dict[str, Any],
     ) -> None:
         system = problem.system
         n, nz, ny, nv, ng, joints = system.n, system.nz, system.ny, system.step.nv, problem.ng, length + 1
@@ -37,14 +45,15 @@ class Program:
         unknown, d = _symbols(self.variables)
         known, p = _symbols(self.data)
         x, z, v = (p[f"{name}_guess"] + p[f"{name}_scale"] * d[name] for name in "xzv")
-        cost, alg, g = _node(problem).map(joints)(x, z, p["u"], p["y"], p["whiten"])
+        residuals, alg, g = _node(problem, correlated).map(joints)(x, z, p["u"], p["y"], p["whiten"])
         arguments = x[:, :-1], v, d["w"], p["held"], p["h"], p["moving"], p["root"]
         inner, reached = _element(problem, dense_noise).map(length)(*arguments)
-        cost = ca.sum2(cost) + (ca.sumsqr(d["w"]) + ca.sumsqr(d["s"]) + ca.sumsqr(d["e"])) / 2
         if components:
-            cost, prior = cost + _mixture_cost(x[:, 0], p["mean"], p["spread"], p["height"]), ca.MX(0, 1)
+            arrival, prior = _mixture_cost(x[:, 0], p["mean"], p["spread"], p["height"]), ca.MX(0, 1)
         else:
+            arrival = ca.sumsqr(d["e"]) / 2
             prior = x[:, 0] - p["mean"] - ca.reshape(p["spread"], n, n).T @ d["e"]
+        cost = objective(problem.losses, arrival, ca.sumsqr(d["w"]), residuals.T, d["s"])
         slack = ca.repmat(ca.DM(np.sqrt(problem.softness[n:])), 1, joints) * d["s"] if ng else 0
         rows = {"inner": inner, "link": reached - x[:, 1:], "alg": alg, "g": g - slack, "prior": prior}
         scaled = [ca.vec(rows[name] / p[f"{name}_scale"]) for name, shape in self.equations.items() if shape[1]]
@@ -68,13 +77,13 @@ def _symbols(shapes: dict[str, tuple[int, int]]) -> tuple[Any, dict[str, Any]]:
     return ca.veccat(*symbols.values()), symbols
 
 
-def _node(problem: Problem) -> ca.Function:
+def _node(problem: Problem, correlated: bool) -> ca.Function:
     system, ny = problem.system, problem.system.ny
     x, z, u, y, whiten = (system.kind.sym("a", size) for size in (system.n, system.nz, system.nu, ny, ny * ny))
     alg, end = system.node.equations(z, x, u, system.p, 0)
     T = ca.reshape(whiten, ny, ny).T
-    cost = problem.losses.function(ca.diag(T) * (y - end[:ny]) if problem.diagonal else T @ (y - end[:ny]))[0]
-    return ca.Function("node", [x, z, u, y, whiten], [cost, alg, end[ny:, 0]])
+    residuals = T @ (y - end[:ny]) if correlated else ca.diag(T) * (y - end[:ny])
+    return ca.Function("node", [x, z, u, y, whiten], [residuals, alg, end[ny:, 0]])
 
 
 def _element(problem: Problem, dense_noise: bool) -> ca.Function:

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from mhe.results import Outcome
+from mhe._base.results import Outcome
 from mhe.solvers.kernel import Kernel
 
 

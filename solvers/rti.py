@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from math import inf
 
-from mhe.results import Outcome
-from mhe.solvers.interior import any_vague, move_inside
+from mhe._base.results import Outcome
+from mhe.solvers.interior import move_inside
 from mhe.solvers.kernel import Kernel
-
-_ONE_STEP = Outcome(iterations=1)
+from mhe.solvers.outliers import step_with_new_readings
 
 
 @dataclass(frozen=True)
@@ -20,21 +19,14 @@ class RTI:
     """
 
     def prepare(self, kernel: Kernel) -> None:
-        if kernel.active is not None and any_vague(kernel):
-            w = kernel.window
-            x = w.x[: w.count].copy()
-            if move_inside(kernel):
-                if not kernel.linearise():
-                    w.x[: w.count] = x
-                    kernel.linearise()
-                kernel.factor(0)
+        kernel.begin()
+        if move_inside(kernel):
+            if not kernel.linearise():
+                kernel.rewind()
+            kernel.factor()
 
     def solve(self, kernel: Kernel) -> Outcome:
-        if kernel.problem.robust:
-            size = kernel.robust_step(min(kernel.factored, kernel.window.count - 1), 1e-6, 30)
-        else:
-            size = kernel.step()
-        if size == inf:
+        if step_with_new_readings(kernel) == inf:
             return Outcome(False, kernel.reason, 1)
         kernel.accept()
-        return _ONE_STEP
+        return Outcome(iterations=1)

@@ -6,9 +6,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+# The only fixture that the property tests use picks the implementation, which all their examples may share.
+QUIET = [HealthCheck.function_scoped_fixture]
+settings.register_profile(
+    "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=QUIET
+)
 settings.load_profile("quick")
 
 
@@ -25,8 +29,8 @@ def measured():
     return find
 
 
-@pytest.fixture(params=["compiled", "interpreted"])
-def each_kernel(request, monkeypatch):
+@pytest.fixture(params=["C", "NumPy"])
+def each_implementation(request, monkeypatch):
     """Run the test with a C compiler, where there is one, and without."""
-    if request.param == "interpreted":
+    if request.param == "NumPy":
         monkeypatch.setenv("MHE_COMPILE", "0")

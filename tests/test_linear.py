@@ -20,7 +20,7 @@ def assert_kalman(problem, history, tolerance=1e-6):
 
 @pytest.mark.parametrize("horizon", [0, 1, 4, 30])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_every_solver_gives_the_kalman_filter_and_smoother(solver, horizon, each_kernel):
+def test_every_solver_gives_the_kalman_filter_and_smoother(solver, horizon, each_implementation):
     problem = Linear.random(horizon % 2, feedthrough=horizon != 4)
     estimator = problem.estimator(solver=solver, horizon=horizon)
     assert_kalman(problem, estimator.run(problem.y, problem.u))
@@ -37,13 +37,13 @@ def test_random_systems(seed, horizon, arrival):
 
 
 @pytest.mark.parametrize("n", [14, 60])
-def test_the_kernel_for_large_models(n, each_kernel):
+def test_the_kernel_for_large_models(n, each_implementation):
     problem = Linear.random(n, n=n, ny=4, samples=12)
     assert_kalman(problem, problem.estimator(horizon=3).run(problem.y, problem.u))
 
 
 @pytest.mark.parametrize("kind", [mhe.KF, mhe.EKF, mhe.FIE])
-def test_filters_and_their_smoothers(kind, each_kernel):
+def test_filters_and_their_smoothers(kind, each_implementation):
     problem = Linear.random(5)
     assert_kalman(problem, problem.estimator(kind).run(problem.y, problem.u))
     smoothed, (means, covs) = problem.estimator(kind).smooth(problem.y, problem.u), problem.smoothed()

@@ -39,7 +39,7 @@ def tank(kind=ca.SX):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=["radau", "legendre", "shooting"])
-def test_sqp_and_ipopt_agree_on_a_bounded_ode(scheme, each_kernel):
+def test_sqp_and_ipopt_agree_on_a_bounded_ode(scheme, each_implementation):
     y, model = batch_data(0, 20).y, batch_reactor.build()
     fast, exact = (
         mhe.MHE(model, horizon=5, solver=s, discretization=scheme, **BATCH).run(y) for s in (STRICT, "ipopt")
@@ -52,7 +52,7 @@ def test_sqp_and_ipopt_agree_on_a_bounded_ode(scheme, each_kernel):
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=["radau", "legendre", "shooting"])
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
-def test_sqp_and_ipopt_agree_on_a_constrained_dae(scheme, kind, each_kernel):
+def test_sqp_and_ipopt_agree_on_a_constrained_dae(scheme, kind, each_implementation):
     model, tuning = tank(kind)
     data = model.simulate([1, 1], np.full(15, 1.15), dt=0.3, R=0.01, seed=1)
     level, heat = ca.vertsplit(model.x)

@@ -201,7 +201,7 @@ RECOVERING = [*((mhe.MHE, {"solver": s, "horizon": h}) for s in SOLVERS for h in
 @pytest.mark.parametrize(("kind", "options"), RECOVERING, ids=str)
 class TestRecovery:
     @pytest.mark.parametrize("where", ["ode", "y"])
-    def test_after_nan_from_the_model(self, kind, options, where, each_kernel):
+    def test_after_nan_from_the_model(self, kind, options, where, each_implementation):
         x, u = ca.SX.sym("x"), ca.SX.sym("u")
         model = mhe.Model(
             x=[x], u=[u], **{"ode": [1 - x], "y": [x], where: [ca.sqrt(u) * (x if where == "y" else 1 - x)]}

@@ -46,7 +46,7 @@ def test_the_maximum_is_that_of_the_joint_gaussian_from_any_start_in_any_units(s
     assert tuning.log_likelihood + 99 * np.log(unit) == pytest.approx(-exact.fun, abs=0.005)
 
 
-def test_a_regression_has_the_textbook_answer_and_standard_errors(each_kernel):
+def test_a_regression_has_the_textbook_answer_and_standard_errors(each_implementation):
     x, u, a, b = (ca.SX.sym(name) for name in "xuab")
     model = mhe.Model(x=[x], u=[u], p=[a, b], p0=[0, 0], next=[x], y={"y": a + b * u})
     inputs = np.linspace(0, 10, 40)

@@ -17,8 +17,8 @@ from typing import Annotated, Any
 import typer
 
 import mhe
+from mhe._base.threads import one_thread
 from mhe.cli._common import INTERRUPTED, tell
-from mhe.threads import one_thread
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mhe.errors import InputError
+from mhe._base.errors import InputError
 from mhe.files.format import Format
 
 INTERRUPTED = 130

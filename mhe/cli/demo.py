@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
+from mhe._base.errors import unknown_name
 from mhe.cli._common import Output, default_folder, progress_bar, show_table
-from mhe.errors import unknown_name
 from mhe.files.writing import output_folder
 
 _PACKAGE = "mhe.case_studies"

@@ -10,6 +10,8 @@ from time import monotonic
 
 import typer
 
+from mhe._base.errors import EstimationError, EstimationWarning
+from mhe._base.results import Estimate
 from mhe.cli._common import (
     INTERRUPTED,
     Changes,
@@ -23,13 +25,11 @@ from mhe.cli._common import (
     table_options,
     tell,
 )
-from mhe.errors import EstimationError, EstimationWarning
 from mhe.files.config import Config
 from mhe.files.format import Format
 from mhe.files.header import counted
 from mhe.files.replay import Replay
 from mhe.files.writing import CsvWriter, output_folder
-from mhe.results import Estimate
 
 # Rows go to disk in blocks, at least this often, so that even a killed run leaves nearly all that it did.
 BLOCK_SECONDS, BLOCK_ROWS, BLOCK_NUMBERS = 0.5, 2000, 1_000_000

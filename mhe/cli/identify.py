@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import typer
 
 import mhe
-from mhe import checks
+from mhe._base import checks
+from mhe._base.errors import EstimationWarning, InputError
 from mhe.cli._common import Output, default_folder, progress_bar, show_table, table_options, tell
-from mhe.errors import EstimationWarning, InputError
 from mhe.files.format import Format
 from mhe.files.writing import output_folder
 

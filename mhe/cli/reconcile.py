@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
+from mhe._base.losses import PRESETS
 from mhe.cli._common import LogPath, Output, default_folder, progress_bar, show_table, table_options, tell
 from mhe.files.format import Format
 from mhe.files.writing import output_folder
-from mhe.losses import PRESETS
 
 MOST_SHOWN = 30
 

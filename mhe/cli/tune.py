@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from mhe._base.errors import EstimationWarning
 from mhe.cli._common import (
     Changes,
     ConfigPath,
@@ -17,7 +18,6 @@ from mhe.cli._common import (
     table_options,
     tell,
 )
-from mhe.errors import EstimationWarning
 from mhe.files.config import Config
 from mhe.files.format import Format
 from mhe.files.writing import output_folder, write_csv

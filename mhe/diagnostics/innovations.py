@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
-from mhe.results import History
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.results import History
 
 # The χ² law of the Ljung-Box statistic needs several readings a lag.
 READINGS_A_LAG = 5

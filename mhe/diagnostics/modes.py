@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import EstimationError, InputError
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError, InputError
+from mhe._base.noise import whitener
+from mhe._base.results import History
 from mhe.estimator import Estimator
-from mhe.models.batch import FAILED
 from mhe.models.system import System
 from mhe.moving_horizon import MHE
-from mhe.noise import whitener
-from mhe.results import History
 
 # A direction is unobservable if the readings cannot place it within this many times its own magnitude.
 VAGUE = 100.0
@@ -144,9 +143,9 @@ def _free_run(
             if restart:
                 x[:nx] = np.clip(guide[min(k, len(guide) - 1)], system.lower[:nx], system.upper[:nx])
             reader.x[0], reader.u[:] = x, u[k]
-            if not reader.run():
+            if reader.run():
                 mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = x, reader.z[0], held[k], spans[k], 0
-                if not mover.run() & FAILED:
+                if mover.run():
                     break
         else:
             raise EstimationError(f"observability: the model or its derivatives are not finite at t = {t[k]:g}")

@@ -11,7 +11,8 @@ import numpy as np
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
-from mhe.errors import InputError, unknown_name
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.estimator import Estimator
 from mhe.files import config_code as code
 from mhe.files import text
@@ -19,7 +20,6 @@ from mhe.files.config_entries import KEYS, column, entries, limits, require, tab
 from mhe.files.format import Format
 from mhe.files.logs import Log, read_log
 from mhe.models.model import Model
-from mhe.noise import Bias, Disturbance, Unknown, covariance
 
 VERSION = 1
 

@@ -11,8 +11,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from mhe import arrival_cost, losses, solvers
-from mhe.errors import InputError, unknown_name
+from mhe import arrival_cost, solvers
+from mhe._base import losses
+from mhe._base.errors import InputError, unknown_name
 from mhe.models import discretization, plants
 from mhe.models.model import Model
 

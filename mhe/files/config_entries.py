@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from mhe import checks
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.errors import InputError, unknown_name
 from mhe.models.model import Model
 
 Entries: TypeAlias = dict[str, dict[str, Any]]

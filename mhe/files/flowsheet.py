@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.files import text
 from mhe.files.config_entries import column, table
 from mhe.files.format import Format

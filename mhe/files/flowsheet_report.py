@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe import plots
+from mhe._base import plots
 from mhe.files.header import counted
 from mhe.files.tables import Table
 from mhe.files.writing import write_csv

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from mhe import checks
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.errors import InputError, unknown_name
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 DATE_ORDERS = ("day-first", "month-first", "year-first")

@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
-from mhe.errors import InputError, unknown_name
+from mhe._base.errors import InputError, unknown_name
 from mhe.files.cells import Kind, kind, missing_words, readings, tidy
 from mhe.files.format import Format, setting
 from mhe.files.rows import WORKBOOK, Row, Source

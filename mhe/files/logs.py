@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.files.format import SECONDS, Format, setting
 from mhe.files.header import Column, Header, counted
 from mhe.files.tables import Table, read_table

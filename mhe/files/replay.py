@@ -7,11 +7,11 @@ from math import ceil
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import InputError, LateReadingError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, LateReadingError
+from mhe._base.results import OK, Estimate, History, Layout
 from mhe.estimator import Estimator
 from mhe.files.logs import Late, Log
-from mhe.results import OK, Estimate, History, Layout
 
 MOST_DRAWN = 4000
 MOST_LISTED = 20
@@ -147,7 +147,7 @@ class Replay:
         """The time; the states, unknowns, algebraic variables and outputs; and the variances of those."""
         reader, ny, cov = self._reader, block.layout.ny, block.cov[k]
         reader.x[0], reader.z[0], reader.u[:] = block.mean[k], block.z[k], self.log.u[row]
-        valid = np.nan if reader.run() else 1.0
+        valid = 1.0 if reader.run() else np.nan
         C = reader.jacobian[0][:ny]
         means = [block.mean[k], block.z[k], valid * reader.out[0][:ny]]
         with np.errstate(all="ignore"):

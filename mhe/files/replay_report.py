@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mhe import diagnostics, plots
-from mhe.errors import EstimationError
+from mhe import diagnostics
+from mhe._base import plots
+from mhe._base.errors import EstimationError
 from mhe.files.config import Config
 from mhe.files.header import counted
 from mhe.files.replay import Replay

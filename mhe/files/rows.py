@@ -13,7 +13,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mhe.errors import InputError, unknown_name
+from mhe._base.errors import InputError, unknown_name
 from mhe.files import text
 from mhe.files.cells import Cell, kind
 from mhe.files.format import Format

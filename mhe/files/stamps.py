@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.files.cells import missing_words, tidy
 from mhe.files.format import DATE_ORDERS, Format, setting
 

@@ -10,8 +10,8 @@ from os import PathLike
 import numpy as np
 from numpy.typing import NDArray
 
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.files import timeline
 from mhe.files.cells import Cell, Numbers, kind, readings, tidy
 from mhe.files.format import Format, setting

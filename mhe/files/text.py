@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mhe.errors import InputError
+from mhe._base.errors import InputError
 
 MOST_SETTINGS = 2**23  # characters
 MOST_BYTES = 2 * 2**30

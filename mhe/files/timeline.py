@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.files.format import SECONDS, setting
 from mhe.files.header import Header, counted
 from mhe.files.stamps import DAY, Stamps, date_order, near_clock_change

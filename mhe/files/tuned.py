@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mhe import plots
-from mhe.checks import Array
+from mhe._base import plots
+from mhe._base.checks import Array
+from mhe._base.noise import Bias, Disturbance
 from mhe.files.config import Config
 from mhe.files.header import counted
 from mhe.files.logs import Log
-from mhe.noise import Bias, Disturbance
 from mhe.report import Report
 from mhe.tuning import Tuning
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from mhe.errors import InputError
+from mhe._base.errors import InputError
 
 
 class CsvWriter:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 # A Gaussian has less than 1e-9 of its mass beyond this many standard deviations.
 REACH = 6.0

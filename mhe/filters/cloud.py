@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.models.batch import INACCURATE
+from mhe._base.checks import Array
 from mhe.models.flow import Points
 from mhe.models.system import System
 
@@ -58,8 +57,8 @@ class Cloud:
         """The most elements that any of the points needs; infinite if none gets across."""
         probe = self._arrays(system, "mover", points.shape[1])
         probe.dt[0], probe.steps[:] = dt, 0
-        flags = self._run(probe, points, z, held)
-        self.inaccurate |= bool(flags & INACCURATE) and system is self.system
+        self._run(probe, points, z, held)
+        self.inaccurate |= probe.inaccurate and system is self.system
         crossed = np.isfinite(probe.out[:, 0])
         usable = crossed.any() if system is self.system else crossed.all()
         return float(probe.steps[crossed].max()) if usable else np.inf
@@ -71,7 +70,7 @@ class Cloud:
         return self._points[key]
 
     @staticmethod
-    def _run(arrays: Points, points: Array, z: Array, u: Array) -> int:
+    def _run(arrays: Points, points: Array, z: Array, u: Array) -> bool:
         arrays.x.T[:], arrays.z[:], arrays.u[:] = points, z, u
         return arrays.run()
 

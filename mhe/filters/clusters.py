@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.priors import Mixture
+from mhe._base.checks import Array
+from mhe._base.priors import Mixture
 
 # Clusters are looked for among this many points; all the points then set their moments.
 MOST_SEARCHED = 1500

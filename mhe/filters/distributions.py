@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 
 
 def is_distribution(value: Any) -> bool:

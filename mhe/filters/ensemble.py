@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array, Bounds
+from mhe._base import checks
+from mhe._base.checks import Array, Bounds
+from mhe._base.noise import Unknown
+from mhe._base.priors import Gaussian
+from mhe._base.results import OK, Outcome
 from mhe.filters import resampling
 from mhe.filters.box import Box
 from mhe.filters.cloud import Cloud
@@ -25,9 +28,6 @@ from mhe.filters.recursion import (
 from mhe.filters.traced import HUGE, Numeric
 from mhe.models.model import Model
 from mhe.models.system import System
-from mhe.noise import Unknown
-from mhe.priors import Gaussian
-from mhe.results import OK, Outcome
 
 
 def analyse(members: Array, residuals: Array, rng: np.random.Generator) -> Array:

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array, Bounds
-from mhe.errors import EstimationError, InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array, Bounds
+from mhe._base.errors import EstimationError, InputError, unknown_name
+from mhe._base.noise import Unknown
+from mhe._base.priors import Gaussian
+from mhe._base.results import Outcome
+from mhe.estimator import group
 from mhe.filters import resampling as weighting
 from mhe.filters.distributions import Noise
 from mhe.filters.particle_set import ParticleSet, Sampling
 from mhe.filters.recursion import RecursiveFilter, bounded_system
 from mhe.models.model import Model
-from mhe.noise import Unknown
-from mhe.priors import Gaussian
-from mhe.results import Outcome
 
 
 class ParticleFilter(RecursiveFilter):
@@ -120,23 +121,23 @@ class ParticleFilter(RecursiveFilter):
             raise InputError(f"levels: expected probabilities from 0 to 1, got {levels}")
         return np.quantile(self._set.points[names.index(name)], levels, weights=self.weights, method="inverted_cdf")
 
-    def _update(self, complete: bool) -> Outcome:
+    def _update(self, y: Array, u: Array) -> Outcome:
         if self._guide is None:
-            return super()._update(complete)
+            return super()._update(y, u)
         sensor = self._set.noises.get("R")
         try:
-            solution = self._guide.update(self._y - (sensor.mean if sensor else 0), self._u)
+            solution = self._guide.update(y - (sensor.mean if sensor else 0), u)
         except EstimationError:
-            self._set.anchor = None
-            outcome = super()._update(complete)
+            self._set.guide = None
+            outcome = super()._update(y, u)
             return replace(outcome, note=outcome.note or "the MHE failed, so the prior served as the proposal")
-        self._set.anchor = Gaussian(solution.mean, solution.cov)
-        return super()._update(complete)
+        self._set.guide = Gaussian(solution.mean, solution.cov)
+        return super()._update(y, u)
 
-    def _predict(self, dt: float) -> None:
+    def _predict(self, held: Array, dt: float) -> None:
         if self._guide is not None:
-            self._guide.predict(self._held, dt)
-        super()._predict(dt)
+            self._guide.predict(held, dt)
+        super()._predict(held, dt)
 
     def _state(self) -> dict[str, Any]:
         guide = {} if self._guide is None else self._guide._snapshot()
@@ -145,4 +146,4 @@ class ParticleFilter(RecursiveFilter):
     def _load(self, state: dict[str, Any]) -> None:
         super()._load(state)
         if self._guide is not None:
-            self._guide._resume({key[6:]: value for key, value in state.items() if key.startswith("guide.")})
+            self._guide._resume(group(state, "guide"))

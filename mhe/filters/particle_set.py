@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name, warn
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name, warn
+from mhe._base.priors import Gaussian
+from mhe._base.results import OK, Outcome
 from mhe.filters import proposals, resampling
 from mhe.filters.box import Box
 from mhe.filters.cloud import Cloud
@@ -18,8 +20,6 @@ from mhe.filters.ensemble import analyse, confine
 from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, checked_seed, flag, generator, restored, sample_count
 from mhe.filters.traced import HUGE, Numeric
 from mhe.models.system import System
-from mhe.priors import Gaussian
-from mhe.results import OK, Outcome
 
 # Below these effective sizes a set is too thin to go on from (at most a tenth of it), and has collapsed.
 THIN, COLLAPSED = 100, 2
@@ -191,8 +191,8 @@ class ParticleSet(Recursion):
         # So far out, rounding would give every particle the same likelihood, whether or not the model is linear.
         if surprise > min(self._farthest, 1e12) and "R" not in self.noises:
             return ABSURD
-        if informative and proposal == "mhe" and self.anchor:
-            points, logs = self._centred(readings, self.anchor, 0.8)
+        if informative and proposal == "mhe" and self.guide:
+            points, logs = self._centred(readings, self.guide, 0.8)
         elif informative and proposal in ("ekf", "ukf") and self.factor.any():
             points, logs = self._guided(readings)
         else:
@@ -211,11 +211,11 @@ class ParticleSet(Recursion):
         own = Gaussian(*moments(points, resampling.normalise(logs)))
         if self.source in self.noises or not _slight(self.factor @ self.factor.T, own, 0.5):
             return points, logs
-        refilled = self._centred(readings, self.anchor or own, 0.5)
+        refilled = self._centred(readings, self.guide or own, 0.5)
         return refilled if _size(refilled[1]) > thin else (points, logs)
 
-    def _centred(self, readings: "_Readings", anchor: Gaussian, share: float) -> tuple[Array, Array]:
-        points, logs = proposals.centred(self.clusters(), anchor, share, self.count, self.rng)
+    def _centred(self, readings: "_Readings", guide: Gaussian, share: float) -> tuple[Array, Array]:
+        points, logs = proposals.centred(self.clusters(), guide, share, self.count, self.rng)
         return points, logs + readings.likelihood(points)
 
     def _guided(self, readings: "_Readings") -> tuple[Array, Array]:
@@ -245,9 +245,9 @@ class ParticleSet(Recursion):
             if routine or not collapsed:
                 return Outcome(True, "the readings were taken in stages")
             return _collapsed(cause, "were drawn again")
-        if self.anchor:
-            centres = np.repeat(self.anchor.mean[:, None], self.count, axis=1)
-            self._scatter(centres, np.zeros(self.count), Numeric.cholesky(self.anchor.cov), "", 1.0)
+        if self.guide:
+            centres = np.repeat(self.guide.mean[:, None], self.count, axis=1)
+            self._scatter(centres, np.zeros(self.count), Numeric.cholesky(self.guide.cov), "", 1.0)
             return _collapsed(cause, "were drawn again around the MHE solution")
         weights = resampling.normalise(np.where(np.abs(outputs.sum(axis=0)) < HUGE, self.logs, -np.inf))
         chosen = resampling.systematic(weights, self.count, self.rng)

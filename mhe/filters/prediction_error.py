@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base import checks, kalman
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.noise import Unknown, root, whitener
+from mhe._base.results import OK, Outcome
 from mhe.estimator import Estimator
-from mhe.filters import algebra
 from mhe.filters.prediction_error_fit import RecursiveFit, within_bounds
 from mhe.filters.recursion import ABSURD, FARTHEST, HELD, LOST, UNREAD
-from mhe.models.batch import FAILED
 from mhe.models.model import Model
 from mhe.models.system import System
-from mhe.noise import Unknown, root, whitener
-from mhe.results import OK, Outcome
 
 MOST_ADJUSTED = 2000
 HALVINGS = 8
@@ -68,7 +66,7 @@ class RPE(Estimator):
         self._first_gain = None if gain is None else _checked_gain(gain, nx, ny)
         super().__init__(system, on_failure=on_failure, timing=timing)
         self._mover, self._reader = system.mover(1, derive=True), system.reader(1, derive=True)
-        self._moved: tuple[bytes, int] = b"", 0
+        self._moved: tuple[bytes, bool] = b"", False
         self._theta, self._gains = slice(n - nx), slice(n - nx, n - nx + nx * ny)
         self._restart()
 
@@ -98,12 +96,12 @@ class RPE(Estimator):
         self._noise = np.zeros((nx, nx))
         self._publish()
 
-    def _update(self, complete: bool) -> Outcome:
+    def _update(self, y: Array, u: Array) -> Outcome:
         if not self._read():
             self._innovation[:] = np.nan
             return Outcome(False, UNREAD)
-        C, present = self._reader.jacobian[0].copy(), np.isfinite(self._y)
-        self._innovation[:] = self._y - self._reader.out[0]
+        C, present = self._reader.jacobian[0].copy(), np.isfinite(y)
+        self._innovation[:] = y - self._reader.out[0]
         self._gradient = C @ self._W
         self._innovation_cov[:] = self._fit.innovations + self._fit.spread(self._gradient)
         if not present.any():
@@ -130,7 +128,7 @@ class RPE(Estimator):
         fit, system, nx, psi = self._fit, self.system, self.system.nx, self._gradient
         fit.forget()
         error, T = np.where(present, self._innovation, 0), whitener(fit.innovations, present)
-        correction = algebra.correct(fit.cov, T @ psi @ fit.scale, T @ error)
+        correction = kalman.correct(fit.cov, T @ psi @ fit.scale, T @ error)
         fit.cov, start, gain = correction.cov, self._mean.copy(), self._L
         lower, upper = system.lower[nx:], system.upper[nx:]
         step = fit.scale @ correction.step
@@ -166,7 +164,7 @@ class RPE(Estimator):
         self._W[:nx] -= applied @ psi
         if self._tuned or self._first_gain is not None:
             self._W[:nx, self._gains] += (np.eye(nx)[:, :, None] * left).reshape(nx, -1)
-        self._noise = algebra.propagate(np.eye(nx) - applied @ C, self._noise, applied @ system.R @ applied.T)
+        self._noise = kalman.propagate(np.eye(nx) - applied @ C, self._noise, applied @ system.R @ applied.T)
         if 1 + 1e-6 < pole < np.inf:
             # No step was to blame: the gain came in unstable, or the plant has moved from where it was learnt.
             self._W[:, self._gains], note = 0, "the gain was unstable, and starts again from Q and R"
@@ -176,27 +174,27 @@ class RPE(Estimator):
 
     def _pole(self, C: Array) -> float:
         """The largest pole of the predictor at the present estimate; infinite where the model fails."""
-        if self._move(self.dt) & FAILED:
+        if not self._move(self.dt):
             return np.inf
         A = self._mover.jacobian[0, : len(self._L), : len(self._L)]
         return float(np.abs(np.linalg.eigvals(A - A @ self._L @ C)).max())
 
-    def _predict(self, dt: float) -> None:
+    def _predict(self, held: Array, dt: float) -> None:
         system, nx, periods = self.system, self.system.nx, dt / self.dt
         if not self._tuned:
             self._tune(self._first_gain)
-        flags, A = self._move(dt), self._mover.jacobian[0]
-        if flags & FAILED:
+        moved, A = self._move(dt), self._mover.jacobian[0]
+        if not moved:
             self._trouble = HELD
             np.clip(self._mean, system.lower, system.upper, out=self._mean)
             A = np.eye(system.n)
         else:
             self._mean[:] = self._mover.out[0]
-            if flags:
+            if self._mover.inaccurate:
                 self._warn_inaccurate()
         with np.errstate(all="ignore"):
             self._W = A @ self._W
-            self._noise = algebra.propagate(A[:nx, :nx], self._noise, periods * system.Q[:nx, :nx])
+            self._noise = kalman.propagate(A[:nx, :nx], self._noise, periods * system.Q[:nx, :nx])
             self._fit.drift(periods * system.Q.diagonal()[nx:])
             self._publish()
         if not np.isfinite(self._cov).all():
@@ -206,7 +204,7 @@ class RPE(Estimator):
     def _tune(self, gain: Array | None) -> None:
         """Take Λ, the spread of L, and L unless `gain` is given, from the steady Kalman filter at this point."""
         system, nx = self.system, self.system.nx
-        if not self._read() or self._move(self.dt) & FAILED:
+        if not (self._read() and self._move(self.dt)):
             return
         sizes, T = system.typical[:nx], whitener(system.R, np.ones(system.ny, dtype=bool))
         A, C = self._mover.jacobian[0, :nx, :nx], self._reader.jacobian[0, :, :nx]
@@ -216,7 +214,7 @@ class RPE(Estimator):
         except (np.linalg.LinAlgError, ValueError):
             self._trouble = "there is no steady Kalman gain: every undamped state needs noise in Q, and must be seen"
             return
-        self._fit.innovations = algebra.propagate(C, P, system.R)
+        self._fit.innovations = kalman.propagate(C, P, system.R)
         T = whitener(self._fit.innovations, np.ones(system.ny, dtype=bool))
         self._L = P @ C.T @ T.T @ T if gain is None else gain.copy()
         # L Λ Lᵀ ≤ P holds for any Kalman gain, so these two roots give the gain's natural units.
@@ -225,7 +223,7 @@ class RPE(Estimator):
         self._fit.renew(self._gains, self._gain_sd / reach * np.kron(root(P), T.T))
         self._tuned = True
 
-    def _move(self, dt: float) -> int:
+    def _move(self, dt: float) -> bool:
         """Fill the mover. The test of stability has often made this very move already."""
         mover, key = self._mover, np.concatenate([self._mean, self._z, self._held, [dt]]).tobytes()
         if key != self._moved[0]:
@@ -236,10 +234,10 @@ class RPE(Estimator):
     def _read(self) -> bool:
         reader = self._reader
         reader.x[0], reader.z[0], reader.u[:] = self._mean, self._z, self._u
-        failed = reader.run()
-        if not failed:
+        succeeded = reader.run()
+        if succeeded:
             self._z[:] = reader.z[0]
-        return not failed
+        return succeeded
 
     def _publish(self) -> None:
         self._cov[:] = self._fit.spread(self._W)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 # The first guess of the innovations' covariance counts as this many samples.
 PRIOR_SAMPLES = 10

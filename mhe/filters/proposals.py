@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.priors import Gaussian, Mixture
 from mhe.filters import resampling
 from mhe.filters.clusters import Clusters
 from mhe.filters.distributions import Noise
 from mhe.filters.unscented import SigmaPoints
-from mhe.priors import Gaussian, Mixture
 
 MOST_STAGES, MOST_SWEEPS = 40, 12
 # Towards a reading more standard deviations away than this, `tempered` would lag behind its target.

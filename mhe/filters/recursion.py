@@ -3,27 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from math import isfinite
 from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.kalman import FARTHEST
+from mhe._base.noise import whitener
+from mhe._base.priors import Gaussian
+from mhe._base.results import Outcome
 from mhe.estimator import Estimator
 from mhe.filters.box import Box
 from mhe.models.system import System
-from mhe.noise import whitener
-from mhe.priors import Gaussian
-from mhe.results import Outcome
 
 MOST_NUMBERS = 10**8
 LOST = "the covariance was lost, and starts again from P0"
 HELD = "the model gave NaN or could not be integrated, so the state was held"
 UNREAD = "the outputs are not finite at the prediction"
-# A reading this many standard deviations out, such as a logger's error code, would take a nonlinear model out of its
-# domain for good.
-FARTHEST = 1e6
 ABSURD = Outcome(False, f"a reading is over {FARTHEST:.0e} standard deviations from its prediction, and was not used")
 
 
@@ -37,7 +36,7 @@ class Recursion(ABC):
 
     After `correct`, `mean` and `cov` are the filtered moments, and `expected` and `expected_cov` are those that the
     readings had been predicted to have. `z` is the guess of the algebraic variables. All are changed in place.
-    `anchor` may be set to another estimator's solution given the coming readings, for a filter that can use one.
+    `guide` may be set to another estimator's solution given the coming readings, for a filter that can use one.
     """
 
     def __init__(self, system: System, bounded: bool) -> None:
@@ -46,7 +45,7 @@ class Recursion(ABC):
         self.box = Box(system.lower, system.upper) if bounded else Box(-far, far)
         self.mean, self.cov, self.z = system.mean.copy(), system.P0.copy(), system.model.z0.copy()
         self.expected, self.expected_cov = np.zeros(system.ny), system.R.copy()
-        self.anchor: Gaussian | None = None
+        self.guide: Gaussian | None = None
         self.inaccurate, self._farthest = False, farthest(system)
 
     @abstractmethod
@@ -91,24 +90,25 @@ class RecursiveFilter(Estimator):
         self._reader = system.reader(1) if system.nz else None
         recursion.begin(Gaussian(system.mean, system.P0))
 
-    def _update(self, complete: bool) -> Outcome:
-        recursion, y, whiten = self._recursion, self._y, self._whiten
-        if not complete:
-            y, whiten = np.nan_to_num(y), whitener(self.system.R, np.isfinite(y))
-        outcome = recursion.correct(y, self._u, whiten)
+    def _update(self, y: Array, u: Array) -> Outcome:
+        recursion = self._recursion
+        if isfinite(sum(y.tolist())):
+            outcome = recursion.correct(y, u, self._whiten)
+        else:
+            outcome = recursion.correct(np.nan_to_num(y), u, whitener(self.system.R, np.isfinite(y)))
         self._mean[:], self._cov[:], self._innovation_cov[:] = recursion.mean, recursion.cov, recursion.expected_cov
-        np.subtract(self._y, recursion.expected, out=self._innovation)
+        np.subtract(y, recursion.expected, out=self._innovation)
         if self._note:
             outcome, self._note = replace(outcome, note="; ".join(filter(None, [self._note, outcome.note]))), ""
         if reader := self._reader:
-            reader.x[0], reader.z[0], reader.u[:] = self._mean, recursion.z, self._u
-            if reader.run() and outcome.ok:
+            reader.x[0], reader.z[0], reader.u[:] = self._mean, recursion.z, u
+            if not reader.run() and outcome.ok:
                 outcome = Outcome(False, "the algebraic equations have no solution at the estimate")
             self._z[:] = recursion.z[:] = reader.z[0]
         return outcome
 
-    def _predict(self, dt: float) -> None:
-        outcome = self._recursion.move(self._held, dt)
+    def _predict(self, held: Array, dt: float) -> None:
+        outcome = self._recursion.move(held, dt)
         if not outcome.ok:
             self._trouble = outcome.note
         elif outcome.note:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 Scheme = Callable[[Array, int, np.random.Generator], Any]
 

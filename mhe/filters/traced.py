@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from mhe.checks import Array
-from mhe.models.buffered import Buffered
-from mhe.noise import root
+from mhe._base.buffered import Buffered
+from mhe._base.checks import Array
+from mhe._base.noise import root
 
 # States plus outputs up to which CasADi's interpreter beats NumPy.
 LARGEST_TRACED = 12

@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name, warn
+from mhe._base import checks, kalman
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name, warn
+from mhe._base.noise import Unknown, covariance, root, whitener
+from mhe._base.results import OK, Outcome
 from mhe.estimator import Estimator
-from mhe.filters import algebra
 from mhe.filters.recursion import ABSURD, HELD, LOST, UNREAD, farthest
 from mhe.filters.unknown_input_rank import require_rank
 from mhe.filters.unknown_input_window import Fit, Window
-from mhe.models.batch import FAILED
 from mhe.models.model import Model
 from mhe.models.system import System
-from mhe.noise import Unknown, covariance, root, whitener
-from mhe.results import OK, Outcome
 
 MOST_STACKED = 6000
 # Until the readings determine an input, its standard deviation is reported as this many times its size.
@@ -90,7 +88,7 @@ class MSUMV(Estimator):
         self._complete = -1
         self._set_spread(factor @ factor.T)
 
-    def _update(self, complete: bool) -> Outcome:
+    def _update(self, y: Array, u: Array) -> Outcome:
         if not self._read():
             self._innovation[:] = np.nan
             self._retreat(self._read)
@@ -100,15 +98,15 @@ class MSUMV(Estimator):
         C = self._reader.jacobian[0]
         # A reading that depends on d sees the value for the coming interval, one slope further on.
         C = np.hstack([C, C[:, self._inputs]])
-        self._innovation[:] = residual = self._y - self._reader.out[0]
+        self._innovation[:] = residual = y - self._reader.out[0]
         self._innovation_cov[:] = C @ self._spread @ C.T + self.system.R
         # An input may jump by any number of standard deviations, so the reading must also dwarf its prediction.
         usual = np.maximum(np.sqrt(self._innovation_cov.diagonal()), 1e-3 * np.abs(self._reader.out[0]))
         if (np.abs(residual) > self._farthest * usual).any():
             return ABSURD
-        T = self._whiten
+        T, present = self._whiten, np.isfinite(y)
+        complete = present.all()
         if not complete:
-            present = np.isfinite(self._y)
             if not present.any():
                 return OK
             T, residual = whitener(self.system.R, present)[present], np.where(present, residual, 0)
@@ -152,17 +150,16 @@ class MSUMV(Estimator):
                 )
         return OK
 
-    def _predict(self, dt: float) -> None:
+    def _predict(self, held: Array, dt: float) -> None:
         mover, system, n, periods = self._mover, self.system, self.system.n, dt / self.dt
-        flags = self._move(dt)
-        if flags & FAILED:
-            if not self._retreat(lambda: not self._move(dt) & FAILED):
+        if not self._move(dt):
+            if not self._retreat(lambda: self._move(dt)):
                 self._trouble = HELD
                 np.clip(self._mean, system.lower, system.upper, out=self._mean)
                 self._restart(self._cov + periods * system.Q)
                 return
-            self._trouble, flags = "the model could not be integrated from the estimate, which was moved back", 0
-        if flags:
+            self._trouble = "the model could not be integrated from the estimate, which was moved back"
+        elif mover.inaccurate:
             self._warn_inaccurate()
         if self._fit:
             self._window.open(self._fit)
@@ -173,7 +170,7 @@ class MSUMV(Estimator):
         noise, stages = np.sqrt(periods) * self._noise, self._window.stages
         with np.errstate(all="ignore"):
             stages[-1] = stages[-1].moved(A, self._joined(mover.out[0]) - A @ self._joined(self._mean), noise)
-            self._set_spread(algebra.propagate(A, self._spread, noise @ noise.T))
+            self._set_spread(kalman.propagate(A, self._spread, noise @ noise.T))
         self._mean[:] = mover.out[0]
         if not np.isfinite(self._spread).all():
             self._trouble = LOST
@@ -195,7 +192,7 @@ class MSUMV(Estimator):
         self._mean[:] = lost
         return False
 
-    def _move(self, dt: float) -> int:
+    def _move(self, dt: float) -> bool:
         mover = self._mover
         mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = self._mean, self._z, self._held, dt, 0
         return mover.run()
@@ -203,7 +200,7 @@ class MSUMV(Estimator):
     def _read(self) -> bool:
         reader = self._reader
         reader.x[0], reader.z[0], reader.u[:] = self._mean, self._z, self._u
-        if reader.run():
+        if not reader.run():
             return False
         self._z[:] = reader.z[0]
         return True

@@ -5,10 +5,9 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.filters.unknown_input_window import determined
-from mhe.models.batch import FAILED
 from mhe.models.system import System
 
 # The known inputs are not given yet, so several sizes stand in, each with a distance from x0 in typical magnitudes.
@@ -49,9 +48,9 @@ def _linearisations(system: System, count: int, whiten: Array) -> Iterator[list[
             point = system.mean + distance * system.typical * rng.uniform(0.5, 1, system.n)
             mover.x[0] = reader.x[0] = np.clip(point, system.lower, system.upper)
             reader.z[0], reader.u[:] = system.model.z0, size * rng.uniform(0.5, 1.5, system.nu)
-            failed = reader.run()
+            read = reader.run()
             mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = reader.z[0], reader.u, system.dt, 0
-            if failed or mover.run() & FAILED:
+            if not (read and mover.run()):
                 break
             slopes.append((mover.jacobian[0].copy(), whiten @ reader.jacobian[0]))
         else:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.lapack import dtrtri
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 RANK_TOLERANCE = 1e-10
 

@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 from scipy.linalg import helmert
 
-from mhe import checks
-from mhe.checks import Array, Bounds
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array, Bounds
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.noise import Unknown
+from mhe._base.priors import Gaussian
+from mhe._base.results import OK, Outcome
+from mhe._base.truncation import VAGUE, truncate
 from mhe.filters import traced
 from mhe.filters.box import Box
 from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, RecursiveFilter, bounded_system, flag, restored
-from mhe.filters.truncation import VAGUE, truncate
-from mhe.models.batch import FAILED, INACCURATE
 from mhe.models.flow import Points
 from mhe.models.model import Model
 from mhe.models.system import System
-from mhe.noise import Unknown
-from mhe.priors import Gaussian
-from mhe.results import OK, Outcome
 
 _PATCHED = Outcome(False, "the model gave NaN at sigma points, so it was linearised there")
 
@@ -214,13 +213,13 @@ class Unscented(Recursion):
         arrays.x[:], arrays.u[:] = self.box.clip(points.T).T if self.box.bounded else points, u
         if self.system.nz:
             arrays.z[:] = self.z
-        flags = arrays.run()
+        succeeded = arrays.run()
+        self.inaccurate |= arrays.inaccurate
         if self._close and arrays is self._mover and np.ptp(arrays.steps):
             arrays.steps[:] = -arrays.steps.max()
-            flags |= arrays.run()
-        if not flags and (not self.box.bounded or (arrays.x == points).all()):
+            succeeded &= arrays.run()
+        if succeeded and (not self.box.bounded or (arrays.x == points).all()):
             return OK
-        self.inaccurate |= bool(flags & INACCURATE)
         moving = arrays is self._mover
         if moving not in self._tangents:
             self._tangents[moving] = (self.system.mover if moving else self.system.reader)(1, derive=True)
@@ -229,12 +228,12 @@ class Unscented(Recursion):
         margin = np.minimum(0.5 * np.sqrt(self.cov.diagonal()), (upper - lower) / 2)
         tangent.x.T[:] = Box(lower + margin, upper - margin).clip(self.mean[:, None])
         tangent.z[0], tangent.u[:], tangent.dt[:], tangent.steps[0] = self.z, u, arrays.dt, 0
-        if tangent.run() & FAILED:
-            return None if flags & FAILED else OK
+        if not tangent.run():
+            return OK if succeeded else None
         failed = np.isnan(arrays.out[:, 0])
         arrays.x[failed], arrays.out[failed] = tangent.x, tangent.out
         arrays.out += (points - arrays.x) @ tangent.jacobian[0].T
-        return _PATCHED if flags & FAILED else OK
+        return OK if succeeded else _PATCHED
 
 
 class UKF(RecursiveFilter):

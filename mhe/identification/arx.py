@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.identification.regression import decompose
 
 _CHUNK = 4096

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.optimize import Bounds, minimize
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.identification.linear import radius, respond
 from mhe.identification.realisation import Affine
 

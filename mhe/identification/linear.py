@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import schur
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 # A Hankel value below this share of the largest is rounding: its state is uncontrollable or unobservable.
 NEGLIGIBLE = 1e-11

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.signal import lfilter
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.identification import arx
 from mhe.identification.record import bridged
 

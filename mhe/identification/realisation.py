@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, schur
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.identification.linear import balance, discount, respond
 
 # A test signal can miss a mode, so a Hankel value above this share of the largest keeps its state in any case.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name
 
 DETRENDS = ("mean", "experiment", "linear")
 MOST_SIGNALS = 30

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name
 
 METHODS = ("pls", "pcr", "ls")
 # A direction with less than this share of the regressors' variance is rounding.

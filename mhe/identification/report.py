@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from mhe import plots
-from mhe.checks import Array
+from mhe._base import plots
+from mhe._base.checks import Array
 from mhe.files.format import Format
 from mhe.files.writing import write_csv
 from mhe.filters.kalman import KF

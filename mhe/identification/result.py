@@ -8,13 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import EstimationError, InputError
-from mhe.filters import algebra
+from mhe._base import checks, kalman
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError, InputError
+from mhe._base.noise import whitener
 from mhe.identification.linear import radius, respond
 from mhe.models.model import Model
-from mhe.noise import whitener
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +153,8 @@ class Identified:
         for k, (reading, present) in enumerate(zip(y - direct, np.isfinite(y), strict=True)):
             predicted[k] = x
             T = complete if present.all() else whitener(self.R, present)
-            correction = algebra.correct(P, T @ self.C, T @ np.where(present, reading - self.C @ x, 0))
-            x, P = self.A @ (x + correction.step) + forcing[k], algebra.propagate(self.A, correction.cov, self.Q)
+            correction = kalman.correct(P, T @ self.C, T @ np.where(present, reading - self.C @ x, 0))
+            x, P = self.A @ (x + correction.step) + forcing[k], kalman.propagate(self.A, correction.cov, self.Q)
         one_step = predicted[start:] @ self.C.T + direct[start:]
         return Validation(y[start:], self._free_run(predicted[start], forcing[start:], direct[start:]), one_step)
 

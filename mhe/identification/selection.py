@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.identification import arx
 from mhe.identification.record import bridged
 

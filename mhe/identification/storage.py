@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.noise import covariance
 from mhe.identification.result import Identified
-from mhe.noise import covariance
 
 FORMAT, VERSION = "mhe-linear-model", 1
 MOST_BYTES = 100_000_000

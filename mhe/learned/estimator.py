@@ -8,17 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, LateReadingError, warn
+from mhe._base import checks
+from mhe._base.buffered import Buffered
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, LateReadingError, warn
+from mhe._base.priors import Gaussian
+from mhe._base.results import History, Outcome
 from mhe.learned.network import NeuralNetwork
 from mhe.learned.training import Example, log_sd, train
-from mhe.models.buffered import Buffered
 from mhe.models.model import Model
 from mhe.models.simulation import Simulation
 from mhe.moving_horizon import MHE
-from mhe.priors import Gaussian
-from mhe.results import History, Outcome
 
 LARGEST = 100  # states, unknowns, inputs and outputs together
 LEARNED = Outcome(note="learned")
@@ -40,13 +40,13 @@ class _Stepper(MHE):
         self._updated = False  # there has been an update at the present time
         self._regular = False  # the last update was one period ago, and the model has led on from it
         self._was_regular = False
-        self._settle = max(1, int(self._horizon.length))
+        self._settle = max(1, int(self._window.length))
 
     def examples(self, y: Array, u: Array) -> list[Example]:
         """Replay a log with the solver, and keep the steps that a network could have taken."""
         found, spread = [], self._spread.copy()
         for k, estimate in enumerate(self._replay(y, u, None)):
-            features = np.concatenate([self._ahead, spread, self._mover.u, self._u, self._y - self._expected])
+            features = np.concatenate([self._ahead, spread, self._mover.u, self._u, y[k] - self._expected])
             if k >= self._settle and estimate.ok and self._was_regular and np.isfinite(features).all():
                 found.append(Example(features, estimate))
             spread = self._spread.copy()
@@ -57,32 +57,32 @@ class _Stepper(MHE):
         regular, self._updated = self._updated and abs(dt - self.dt) <= 1e-3 * self.dt, False
         if regular:
             mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = self._mean, self._z, self._held, dt, 0
-            regular = not mover.run()
+            regular = mover.run()
             self._ahead[:] = mover.out[0]
-        self._regular = regular and (self._feedthrough or self._expect())
+        self._regular = regular and (self._feedthrough or self._predict_readings())
 
-    def _expect(self) -> bool:
+    def _predict_readings(self) -> bool:
         sensors = self._sensors
         sensors.z[0], sensors.u[:] = self._z, self._u
-        return not sensors.run()
+        return sensors.run()
 
     def _comparable(self) -> bool:
         """Whether the network's inputs stand for the readings that have just come."""
         regular, self._regular, self._updated = self._regular, False, True
-        return regular and (not self._feedthrough or self._expect())
+        return regular and (not self._feedthrough or self._predict_readings())
 
-    def _solve_in_full(self, complete: bool) -> Outcome:
-        outcome = MHE._update(self, complete)
+    def _solve_in_full(self, y: Array, u: Array) -> Outcome:
+        outcome = MHE._update(self, y, u)
         self._spread[:] = log_sd(self._cov, self.system)
         return outcome
 
-    def _predict(self, dt: float) -> None:
+    def _predict(self, held: Array, dt: float) -> None:
         self._look_ahead(dt)
-        super()._predict(dt)
+        super()._predict(held, dt)
 
-    def _update(self, complete: bool) -> Outcome:
+    def _update(self, y: Array, u: Array) -> Outcome:
         self._was_regular = self._comparable()
-        return self._solve_in_full(complete)
+        return self._solve_in_full(y, u)
 
 
 class LearnedMHE(_Stepper):
@@ -101,6 +101,7 @@ class LearnedMHE(_Stepper):
             raise InputError(f"network: expected a fitted estimator's `network`, or a file, got {network!r:.80}")
         network.require_fit(self.system)
         self.network = network
+        self._y = np.zeros(self.system.ny)
         inputs = [self._ahead, self._spread, self._held, self._u, self._y, self._expected]
         self._answer, self._next_spread, self._verdict = self._values.copy(), self._spread.copy(), np.zeros(1)
         self._step = Buffered(network.function(self.system), inputs, [self._answer, self._next_spread, self._verdict])
@@ -147,18 +148,19 @@ class LearnedMHE(_Stepper):
             raise InputError("window: the network made the last estimate, and it keeps no window")
         return super().window()
 
-    def _predict(self, dt: float) -> None:
+    def _predict(self, held: Array, dt: float) -> None:
         if self._learned and self._regular:
             self._hand_over(self._t - dt, predicted=True)  # a sample went by without an update
         self._look_ahead(dt)
         if self._learned and not self._regular:
             self._hand_over(self._t - dt)
         if not self._learned:
-            MHE._predict(self, dt)
+            MHE._predict(self, held, dt)
 
-    def _update(self, complete: bool) -> Outcome:
+    def _update(self, y: Array, u: Array) -> Outcome:
         predicted, trusted = self._regular, False
         if self._comparable():
+            self._y[:] = y
             self._step.call()
             trusted = self._verdict[0] > 0 and (self._checker is None or self._feasible())
         if trusted and (self._learned or self._calm >= self._settle):
@@ -167,35 +169,30 @@ class LearnedMHE(_Stepper):
             return LEARNED if self._verdict[0] == 1 else replace(LEARNED, at_bound=self._on_bounds())
         why = ""
         if self._learned:
-            why = "outside the trained range" if complete else "a reading is missing"
+            why = "a reading is missing" if np.isnan(y).any() else "outside the trained range"
             why = why if predicted else "a second update at one time"
             self._hand_over(self._t, predicted)
-        outcome = self._solve_in_full(complete)
+        outcome = self._solve_in_full(y, u)
         self._calm = self._calm + 1 if trusted and outcome.ok else 0
         return replace(outcome, note=f"handed over to the solver: {why}") if why and not outcome.note else outcome
 
-    def _update_late(self, t: float, u: Array | None) -> Outcome:
+    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
         raise LateReadingError(f"t: a network keeps no window, so LearnedMHE cannot take a reading from {t:g}; MHE can")
 
     def _hand_over(self, t: float, predicted: bool = False) -> None:
         """Open a window at time t. With `predicted`, the network's last estimate is from the period before."""
         dt = float(self._mover.dt[0]) if predicted else 0.0
         self._learned, self._calm = False, 0
-        held = self._mover.u if predicted else self._held
-        self._horizon.restart(t - dt, Gaussian(self._mean.copy(), self._cov.copy()), self._z, self._u)
-        self._read, self._ready = False, self._refresh()
+        self._restart(t - dt, Gaussian(self._mean, self._cov), self._z, self._u)
         if predicted:
-            # The window catches up with the clock and the input of that period.
-            now, self._t, present, self._held[:] = self._t, t, self._held.copy(), held
-            MHE._predict(self, dt)
-            self._t, self._held[:] = now, present
+            self._move_on(self._mover.u, dt, t)
 
     def _feasible(self) -> bool:
         """Whether the network's answer meets the constraints. This also finds its z."""
         checker, problem, n = self._checker, self._problem, self.system.n
         assert checker is not None
         checker.x[0], checker.z[0], checker.u[:] = self._answer[:n], self._z, self._u
-        if checker.run():
+        if not checker.run():
             return False
         self._answer[self._layout.z] = checker.z[0]
         g = checker.out[0, self.system.ny :]

@@ -7,9 +7,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe import checkpoint
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._window import checkpoint
 from mhe.models.system import System
 
 LARGEST_SCALAR = 600

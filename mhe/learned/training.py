@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import InputError
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.results import Estimate
 from mhe.learned.network import NeuralNetwork, fingerprint
 from mhe.models.system import System
-from mhe.results import Estimate
 
 MOST_EXAMPLES = 20_000
 # How far beyond the training data the network is trusted, as a share of their extent.

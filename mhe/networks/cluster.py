@@ -15,7 +15,7 @@ from uuid import uuid4
 
 from distributed import Client, Future, KilledWorker, fire_and_forget
 
-from mhe.errors import EstimationError, InputError
+from mhe._base.errors import EstimationError, InputError
 from mhe.networks.exchange import Exchange
 from mhe.networks.node import Call, Node, Reply
 

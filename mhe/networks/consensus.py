@@ -10,17 +10,17 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from mhe import checks
-from mhe.checks import Bounds
-from mhe.errors import InputError, unknown_name
-from mhe.losses import Losses
+from mhe._base import checks
+from mhe._base.checks import Array, Bounds
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.losses import Losses
+from mhe._base.noise import Unknown
+from mhe._base.results import Layout, Outcome
 from mhe.models.model import Model
 from mhe.models.system import System
 from mhe.networks.network import Member, Network, named
 from mhe.networks.node import portable
 from mhe.networks.sensor_node import SensorNode
-from mhe.noise import Unknown
-from mhe.results import Layout, Outcome
 
 # Each sample discounts the window, so a longer one would hold nothing but numbers that overflow.
 LONGEST_HORIZON = 50
@@ -86,15 +86,15 @@ class ConsensusMHE(Network):
             )
         super().__init__(system, members, client, timeout, on_failure, timing)
 
-    def _predict(self, dt: float) -> None:
-        self._advance(dict.fromkeys(self._members, ("predict", self._held.copy(), None if dt == self.dt else dt)), dt)
+    def _predict(self, held: Array, dt: float) -> None:
+        self._advance(dict.fromkeys(self._members, ("predict", held.copy(), None if dt == self.dt else dt)), dt)
 
-    def _update(self, complete: bool) -> Outcome:
-        u, calls = self._u.copy() if self._feedthrough else None, {}
+    def _update(self, y: Array, u: Array) -> Outcome:
+        given, calls = u.copy() if self._feedthrough else None, {}
         for name, member in self._members.items():
             # A silent neighbour's last estimate is in the window already, at its own time.
             heard = [(w, self._beliefs[other]) for other, w in self._weights[name].items() if other not in self._silent]
-            calls[name] = ("take", self._y[member.sensors], u, heard)
+            calls[name] = ("take", y[member.sensors], given, heard)
         outcome = self._collect(calls)
         each = list(self.estimates.values())
         chosen = next((estimate for estimate in each if estimate.ok), each[0])

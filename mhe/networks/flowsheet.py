@@ -8,11 +8,11 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag
 
-from mhe.checks import Bounds
-from mhe.errors import InputError, unknown_name
+from mhe._base.checks import Bounds
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.noise import Unknown
 from mhe.models.model import Model
 from mhe.models.system import System
-from mhe.noise import Unknown
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.priors import Gaussian
+from mhe._base.results import Estimate, History, Layout, Outcome
 from mhe.estimator import Estimator
 from mhe.models.system import System
 from mhe.networks.exchange import Exchange
 from mhe.networks.node import Call, Node, Reply
-from mhe.priors import Gaussian
-from mhe.results import Estimate, History, Layout, Outcome
 
 # A node that has missed more calls than this starts again from its last estimate, so that memory stays bounded.
 LONGEST_BACKLOG = 3000

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from mhe import constraints
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.priors import Gaussian
+from mhe._window import constraints
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
-from mhe.priors import Gaussian
 
 # The name of a node's method, followed by its arguments.
 Call = tuple[Any, ...]
@@ -55,22 +55,21 @@ class Node(MHE):
         belief, seconds = self.belief(), perf_counter() - began
         state = self._snapshot() if checkpoint else None
         state = state and {key: np.copy(v) if isinstance(v, np.ndarray) else v for key, v in state.items()}
-        return Reply(result, belief, self._t - self._kernel.window.t[0], seconds, self._warned_inaccurate, state)
+        return Reply(result, belief, self._t - self._window.t[0], seconds, self._warned_inaccurate, state)
 
     def belief(self) -> Gaussian:
-        if self._read or not self._ready:
+        window = self._window
+        if window.marks.read or not window.marks.linearised:
             return Gaussian(self._mean.copy(), self._cov.copy())
-        k = self._kernel.window.count - 1
-        return Gaussian(self._kernel.window.x[k].copy(), self._kernel.sweep.cov[k].copy())
+        return Gaussian(window.x[-1].copy(), window.sweep.cov[-1].copy())
 
     def load(self, state: dict[str, Any]) -> None:
         self._resume(state)
 
     def begin(self, prior: Gaussian) -> None:
         """Start again from a prior, with an empty window."""
-        self._horizon.restart(self._t, prior, self._z, self._held)
+        self._restart(self._t, prior, self._z, self._held, linearise=not self._feedthrough)
         self._mean[:], self._cov[:] = prior
-        self._read, self._ready = False, not self._feedthrough and self._refresh()
 
     def _report(self, message: str) -> None:
         """The outcome travels to the network, which warns or raises where the user can see it."""

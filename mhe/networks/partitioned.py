@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, LateReadingError
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, LateReadingError
+from mhe._base.results import Layout, Outcome
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
 from mhe.networks import flowsheet
@@ -18,7 +19,6 @@ from mhe.networks.flowsheet import Unit
 from mhe.networks.network import Member, Network, named
 from mhe.networks.node import Call, portable
 from mhe.networks.unit_node import Doubt, UnitNode
-from mhe.results import Layout, Outcome
 
 
 class _Feed(NamedTuple):
@@ -99,25 +99,23 @@ class PartitionedMHE(Network):
         super().__init__(whole, members, client, timeout, on_failure, timing)
         self._sources = list(dict.fromkeys(source for member in members.values() for source in member.neighbours))
 
-    def _predict(self, dt: float) -> None:
+    def _predict(self, held: Array, dt: float) -> None:
         # Neighbours exchange estimates once a period, however long the gap between readings.
         discrete = self.model.discrete
         steps = whole_periods("dt", dt, self.dt) if discrete else max(1, ceil(dt / self.dt - 0.25))
         for _ in range(steps):
-            means = self._means() if discrete else self._midpoints(dt / steps)
+            means = self._means() if discrete else self._midpoints(held, dt / steps)
             moves: dict[str, Call] = {
-                name: ("advance", self._inputs(name, self._held, means), dt / steps, self._doubts(name))
+                name: ("advance", self._inputs(name, held, means), dt / steps, self._doubts(name))
                 for name in self._members
             }
             self._advance(moves, dt / steps)
 
-    def _midpoints(self, dt: float) -> dict[str, Array]:
+    def _midpoints(self, held: Array, dt: float) -> dict[str, Array]:
         """Each unit's mean over the coming interval. Holding coupled inputs there makes the splitting second order."""
         means = self._means()
         for _ in range(self._forecasts):
-            ends = self._round(
-                {name: ("forecast", self._inputs(name, self._held, means), dt) for name in self._sources}
-            )
+            ends = self._round({name: ("forecast", self._inputs(name, held, means), dt) for name in self._sources})
             means = self._means()
             means |= {name: (means[name] + end) / 2 for name, end in ends.items()}
         return means
@@ -125,15 +123,15 @@ class PartitionedMHE(Network):
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "forecasts": self._forecasts}
 
-    def _update(self, complete: bool) -> Outcome:
+    def _update(self, y: Array, u: Array) -> Outcome:
         means, calls = self._means(), {}
         for name, member in self._members.items():
             direct = self._wiring[name].feedthrough
-            u, doubts = (self._inputs(name, self._u, means), self._doubts(name)) if direct else (None, [])
-            calls[name] = ("take", self._y[member.sensors], u, doubts)
+            own, doubts = (self._inputs(name, u, means), self._doubts(name)) if direct else (None, [])
+            calls[name] = ("take", y[member.sensors], own, doubts)
         return self._assemble(calls)
 
-    def _update_late(self, t: float, u: Array | None) -> Outcome:
+    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
         ago = self._t - t
         if u is not None:
             raise InputError("u: in a network a late reading uses the input that was held at its time; leave u out")
@@ -141,12 +139,12 @@ class PartitionedMHE(Network):
             whole_periods("t", ago, self.dt)
         for name, member in self._members.items():
             reach = self._reaches[name]
-            if not np.isnan(self._y[member.sensors]).all() and ago > reach + self._time_tolerance():
+            if not np.isnan(y[member.sensors]).all() and ago > reach + self._time_tolerance():
                 raise LateReadingError(
                     f"t: the reading from {t:g} is older than the window of {name!r}, which starts at "
                     f"{self._t - reach:g}, so it was not used; a longer horizon would reach it"
                 )
-        calls = {name: ("take_late", self._y[member.sensors], ago) for name, member in self._members.items()}
+        calls = {name: ("take_late", y[member.sensors], ago) for name, member in self._members.items()}
         return self._timed("update", self._assemble)(calls)
 
     def _assemble(self, calls: Mapping[str, Call]) -> Outcome:

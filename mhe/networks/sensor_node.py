@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.noise import root
+from mhe._base.priors import Gaussian
+from mhe._base.results import Outcome
 from mhe.models.model import Model
 from mhe.networks.node import Node
-from mhe.noise import root
-from mhe.priors import Gaussian
-from mhe.results import Outcome
 
 
 class SensorNode(Node):
@@ -21,35 +21,27 @@ class SensorNode(Node):
 
     def __init__(self, model: Model, limits: Any, **arguments: Any) -> None:
         super().__init__(model, limits, **arguments)
-        n, self._problem.diagonal = self.system.n, False
-        self._own = self.system.ny - n
-        self._pull = np.zeros((n, n))  # the square root of the neighbours' pooled information
-        self._share = 1.0  # the weight that the window's cost is about to get
+        self._own = self.system.ny - self.system.n
+        self._pull = np.zeros((self.system.n,) * 2)  # the square root of the neighbours' pooled information
 
     def take(self, y: Array, u: Array | None, heard: Sequence[tuple[float, Gaussian]]) -> tuple[Array, Outcome]:
         """Update with this node's readings and, once a sample, the (weight, prediction) of each neighbour."""
-        pooled = np.full(self.system.n, np.nan)
-        if heard and not self._read:
+        pooled, own = np.full(self.system.n, np.nan), slice(self._own)
+        if heard and not self._window.marks.read:
             pooled, self._pull = _pool(heard, self.belief().mean)
-            self._share = 1 - sum(weight for weight, _ in heard)
+            self._window.discount(1 - sum(weight for weight, _ in heard))
         estimate = self.update(np.concatenate([y, pooled]), u)
-        self._share, own = 1.0, slice(self._own)
         parts = estimate.mean, estimate.cov, estimate.z, estimate.innovation[own], estimate.innovation_cov[own, own]
         return np.concatenate([part.ravel() for part in parts]), estimate.outcome
 
-    def _solve(self, newest: int = -1) -> Outcome:
-        kernel, share = self._kernel, self._share
-        w, k = kernel.window, kernel.window.count - 1
-        if share < 1:
-            # Multiply the whole cost so far by the node's own weight.
-            w.cov[:] /= share
-            w.noise[:k] /= share
-            w.whiten[:k] *= np.sqrt(share)
-            w.costate[: k + 1] *= share
-            kernel.factored = 0
-        if not np.isnan(w.y[k, -1]):
-            w.whiten[k, self._own :, self._own :] = self._pull
-        return super()._solve(newest)
+    def _update(self, y: Array, u: Array) -> Outcome:
+        return self._assimilate(y, u, self._whitener)
+
+    def _whitener(self, present: Any) -> Array:
+        T = self._problem.whitener(present).copy()
+        if present[-1]:
+            T[self._own :, self._own :] = self._pull
+        return T
 
     def _state(self) -> dict[str, Any]:
         return {**super()._state(), "pull": self._pull}

@@ -1,16 +1,17 @@
 """The estimator of one unit, whose coupled inputs are other estimators' results."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.noise import whitener
+from mhe._base.results import Outcome
 from mhe.models.flow import Points
 from mhe.models.model import Model
 from mhe.networks.node import Node
-from mhe.noise import whitener
-from mhe.results import Outcome
 
 
 class Doubt(NamedTuple):
@@ -37,8 +38,7 @@ class UnitNode(Node):
         super().__init__(model, limits, **arguments)
         self._mover, self._sensors = self.system.mover(1, derive=True), self.system.reader(1)
         self._widened: Array | None = None
-        if self._feedthrough:
-            self._problem.diagonal = False  # a neighbour's error can reach several sensors
+        self._noise: Array | None = None
 
     def forecast(self, u: Array, dt: float) -> Array:
         """Where the unit would be after `dt`. Nothing changes."""
@@ -48,14 +48,8 @@ class UnitNode(Node):
         return np.clip(moved, self.system.lower, self.system.upper) if np.isfinite(moved).all() else mean
 
     def advance(self, u: Array, dt: float, doubts: Sequence[Doubt]) -> None:
-        Q = self.system.Q
-        own = Q.copy()
-        if doubts:
-            Q += self._coupling_noise(u, dt, doubts) * (self.dt / dt)
-        try:
-            self.predict(u, None if dt == self.dt else dt)
-        finally:
-            Q[:] = own
+        self._noise = self.system.Q * (dt / self.dt) + self._coupling_noise(u, dt, doubts) if doubts else None
+        self.predict(u, None if dt == self.dt else dt)
 
     def take(self, y: Array, u: Array | None, doubts: Sequence[Doubt]) -> tuple[Array, Outcome]:
         extra = None
@@ -73,7 +67,7 @@ class UnitNode(Node):
     def take_late(self, y: Array, ago: float) -> tuple[Array, Outcome]:
         """Readings from `ago` before now. Without any, the estimate as it stands."""
         given = not np.isnan(y).all()
-        if given and ago <= self._t - self._kernel.window.t[0] + self._time_tolerance():
+        if given and ago <= self._t - self._window.t[0] + self._time_tolerance():
             estimate = self.update(y, t=self._t - ago)
             return estimate.values, estimate.outcome
         # The network checks the reach, but cannot know that of a node that has been silent.
@@ -82,11 +76,16 @@ class UnitNode(Node):
             False, "a late reading was older than the window"
         ) if given else estimate.outcome
 
-    def _solve(self, newest: int = -1) -> Outcome:
-        if self._widened is not None:
-            w, k = self._kernel.window, self._kernel.window.count - 1
-            w.whiten[k] = whitener(self._widened, ~np.isnan(w.y[k]))
-        return super()._solve(newest)
+    def _predict(self, held: Array, dt: float) -> None:
+        if self._noise is None:
+            super()._predict(held, dt)
+        else:
+            self._move_on(held, dt, self._t, self._noise)
+
+    def _update(self, y: Array, u: Array) -> Outcome:
+        if self._widened is None:
+            return super()._update(y, u)
+        return self._assimilate(y, u, partial(whitener, self._widened))
 
     def _coupling_noise(self, u: Array, dt: float, doubts: Sequence[Doubt]) -> Array:
         mover, (mean, cov) = self._mover, self.belief()

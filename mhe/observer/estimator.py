@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, warn
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, warn
+from mhe._base.results import Outcome
+from mhe.estimator import group
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
 from mhe.observer.zonotope import SetObserver
-from mhe.results import Outcome
 
 
 class ObserverMHE(MHE):
@@ -34,27 +35,33 @@ class ObserverMHE(MHE):
         """The present lower and upper limits (n,) of the states and unknowns, within the bounds."""
         return self._region[0].copy(), self._region[1].copy()
 
-    def _predict(self, dt: float) -> None:
+    def _predict(self, held: Array, dt: float) -> None:
         # Only the present is constrained, so a region that was wrong cannot make a later window infeasible.
-        w, n = self._kernel.window, self.system.n
-        w.lower[: w.count, :n], w.upper[: w.count, :n] = self.system.lower, self.system.upper
-        self._adopt_region(self._watch.predict(self._held.copy(), dt))
-        super()._predict(dt)
+        self._window.set_limits(slice(None), self.system.lower, self.system.upper)
+        self._adopt_region(self._watch.predict(held.copy(), dt))
+        super()._predict(held, dt)
 
-    def _update(self, complete: bool) -> Outcome:
-        self._adopt_region(self._watch.update(self._y.copy(), self._u.copy()))
-        outcome = super()._update(complete)
+    def _update(self, y: Array, u: Array) -> Outcome:
+        self._adopt_region(self._watch.update(y.copy(), u.copy()))
+        self._confine()
+        outcome = self._confined(super()._update(y, u))
         if self._doubt:
             doubt, self._doubt = self._doubt, ""
             warn(f"at t = {self._t:g} {doubt}, so the error bound may not hold for a while")
             return replace(outcome, note="; ".join(filter(None, [outcome.note, doubt])))
         return outcome
 
-    def _solve(self, newest: int = -1) -> Outcome:
-        system, w = self.system, self._kernel.window
-        w.lower[: w.count, : system.n], w.upper[: w.count, : system.n] = system.lower, system.upper
-        w.lower[w.count - 1, : system.n], w.upper[w.count - 1, : system.n] = self._region
-        outcome = super()._solve(newest)
+    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
+        self._confine()
+        return self._confined(super()._update_late(y, u, t))
+
+    def _confine(self) -> None:
+        self._window.set_limits(slice(None), self.system.lower, self.system.upper)
+        self._window.set_limits(-1, *self._region)
+
+    def _confined(self, outcome: Outcome) -> Outcome:
+        """Keep a fallback within the region too, and tell the region's edges from the bounds."""
+        system = self.system
         if not outcome.ok:
             np.clip(self._mean, *self._region, out=self._mean)
         gaps = np.abs(self._mean - self._region).min(axis=0) < np.abs(self._mean - [system.lower, system.upper]).min(
@@ -84,4 +91,4 @@ class ObserverMHE(MHE):
     def _load(self, state: dict[str, Any]) -> None:
         super()._load(state)
         self._region[:], self._doubt = state["region"], str(state["doubt"])
-        self._watch.load({key.partition(".")[2]: value for key, value in state.items() if key.startswith("observer.")})
+        self._watch.load(group(state, "observer"))

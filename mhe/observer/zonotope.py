@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
-from mhe.models.batch import FAILED
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.models.flow import Points
 from mhe.models.system import System
 
@@ -134,7 +133,7 @@ class Zonotope:
         """(f, J, r) such that over the set the map is within r of f + J (ξ − centre). None if it is not finite."""
         point = self._limits().mean(axis=0)
         middle.x[0], middle.z[:], middle.u[:], middle.dt[0], middle.steps[:] = point, self.z, u, dt, 0
-        if middle.run() & FAILED:
+        if not middle.run():
             return None
         value, slope = middle.out[0], middle.jacobian[0].copy()
         low = high = np.zeros_like(value)
@@ -142,7 +141,7 @@ class Zonotope:
             signs = np.sign(self._directions / (self._radius() + 1e-300) @ self.generators)
             probes.x[:] = np.clip(self.centre + signs @ self.generators.T, *self._known)
             probes.z[:], probes.u[:], probes.dt[0], probes.steps[:] = self.z, u, dt, 0
-            if probes.run() & FAILED:
+            if not probes.run():
                 return None
             errors = probes.out - value - (probes.x - point) @ slope.T
             low, high = np.minimum(errors.min(axis=0), 0), np.maximum(errors.max(axis=0), 0)

@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError
-from mhe.models.buffered import Buffered
+from mhe._base import checks
+from mhe._base.buffered import Buffered
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.reconciliation.elimination import Matrix
 from mhe.reconciliation.structure import SMALL, Indices, stored
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mhe.checks import Array
-from mhe.errors import warn
+from mhe._base.checks import Array
+from mhe._base.errors import warn
 from mhe.reconciliation.elimination import Matrix, dense, row_norms
 from mhe.reconciliation.projection import Projection
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 
 Matrix: TypeAlias = Any  # a NumPy array while the problem is small, and a SciPy sparse array beyond
 

@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name
 from mhe.reconciliation.balances import Balances, Linear, Nonlinear
 from mhe.reconciliation.problem import check_correlation
 from mhe.reconciliation.units import Term, Unit, name_list, read_units, settings

@@ -5,8 +5,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.errors import InputError
+from mhe._base import checks
+from mhe._base.errors import InputError
 from mhe.reconciliation.balances import from_function, from_matrix
 from mhe.reconciliation.flowsheet import Flowsheet
 from mhe.reconciliation.problem import Problem, checked_losses, correlated, deviations, limits, per_variable

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.reconciliation.detection import Suspect
 from mhe.reconciliation.structure import Mask
 

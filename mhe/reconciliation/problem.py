@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mhe import checks, noise
-from mhe.checks import Array
-from mhe.errors import InputError
-from mhe.losses import Losses
+from mhe._base import checks, noise
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.losses import Losses
 from mhe.reconciliation.balances import Balances, as_matrix
 from mhe.reconciliation.elimination import Matrix, dense, scaled
 from mhe.reconciliation.structure import SMALL, Mask

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from mhe.checks import Array
-from mhe.errors import EstimationError
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError
 from mhe.reconciliation.elimination import Matrix, dense, row_norms, scaled
 from mhe.reconciliation.structure import Indices, Structure
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.errors import EstimationError, InputError
+from mhe._base import checks
+from mhe._base.errors import EstimationError, InputError
 from mhe.reconciliation.detection import Suspect
 from mhe.reconciliation.flowsheet import Flowsheet
 from mhe.reconciliation.interface import pose

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name
 from mhe.reconciliation import detection, robust, search
 from mhe.reconciliation.detection import Faults, MultipleTest, Suspect
 from mhe.reconciliation.elimination import row_norms, scaled

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import EstimationError
-from mhe.losses import L1, Fair, Huber, Losses, Squared
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError
+from mhe._base.losses import L1, Fair, Huber, Losses, Squared
 from mhe.reconciliation import search
 from mhe.reconciliation.problem import Problem
 from mhe.reconciliation.solving import Fit, linearise, optimise, solve

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mhe.errors import EstimationError, InputError, warn
+from mhe._base.errors import EstimationError, InputError, warn
 from mhe.reconciliation.detection import Faults, Found
 from mhe.reconciliation.elimination import scaled
 from mhe.reconciliation.problem import Problem

@@ -6,9 +6,9 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from mhe.checks import Array
-from mhe.errors import EstimationError, InputError
-from mhe.losses import Losses
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError, InputError
+from mhe._base.losses import Losses
 from mhe.reconciliation.balances import symbols
 from mhe.reconciliation.elimination import Matrix, row_norms, scaled
 from mhe.reconciliation.problem import Problem, listed

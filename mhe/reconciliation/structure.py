@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.reconciliation.elimination import Elimination, Matrix, dense, equilibrate, row_norms, scaled, vanishes
 
 Mask = NDArray[np.bool_]

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from mhe import checks
-from mhe.errors import InputError, unknown_name
+from mhe._base import checks
+from mhe._base.errors import InputError, unknown_name
 
 Term: TypeAlias = tuple[Any, ...]  # a coefficient, then the names of up to two variables that it multiplies
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array, Bounds
+from mhe._base import checks
+from mhe._base.checks import Array, Bounds
+from mhe._base.errors import EstimationError, InputError, warn
+from mhe._base.noise import Unknown
 from mhe.diagnostics import consistency, whiteness
-from mhe.errors import EstimationError, InputError, warn
 from mhe.full_information import FIE
 from mhe.models.model import Model
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
-from mhe.noise import Unknown
 from mhe.tuning import search
 from mhe.tuning.likelihood import OPENING, Evaluation, FilterFailure, Likelihood
 from mhe.tuning.quantities import Quantities

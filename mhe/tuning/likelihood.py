@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import InputError
-from mhe.models.batch import FAILED, INACCURATE
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
 from mhe.tuning.quantities import Quantities, Settings
 
 LARGEST_BANK = 2 * 10**7  # numbers in all the covariances
@@ -59,7 +58,7 @@ class Likelihood:
         # A fitted or held constant rides in the state without variance, so that each filter can have its own value.
         self._P0 = system.P0.copy()
         self._P0[quantities.constants, quantities.constants] = 0
-        self._flags, self._cornered, self._shift = 0, False, shift
+        self._inaccurate, self._cornered, self._shift = False, False, shift
         spread = np.sqrt(np.diag(system.P0)[: system.nx]) + 1e-300
         correlation = system.P0[: system.nx, : system.nx] / spread / spread[:, None]
         standard = np.where(spread > 1e-300, shift, 0) / spread
@@ -84,14 +83,13 @@ class Likelihood:
             raise FilterFailure("the innovations are not finite")
         innovation[np.isnan(self.y)] = np.nan
         cost += np.log(2 * np.pi) / 2 * np.isfinite(self.y[self.skip :]).sum()
-        inaccurate = bool(self._flags & INACCURATE)
-        return Evaluation(theta, cost, gradient, information, innovation, variance, inaccurate, self._cornered)
+        return Evaluation(theta, cost, gradient, information, innovation, variance, self._inaccurate, self._cornered)
 
     def _filter(self, settings: Settings) -> Iterator[tuple[slice, Array, Array]]:
         """Blocks of rows with e (rows, m, ny, 1) and S (rows, m, ny, ny). A missing reading has e = 0 and S = 1."""
         system, reader, (count, ny) = self.system, self._reader, settings.R.shape[:2]
         x, P, identity = reader.x, np.tile(self._P0, (count, 1, 1)), np.eye(system.n)
-        x[:], reader.z[:], self._flags, self._cornered = settings.mean, system.model.z0, 0, False
+        x[:], reader.z[:], self._inaccurate, self._cornered = settings.mean, system.model.z0, False, False
         bounded = np.isfinite([system.lower, system.upper]).any()
         present, size = np.isfinite(self.y), max(1, 2**18 // (count * ny**2))
         readings, spans = present.sum(axis=1).tolist(), np.diff(self.t).tolist()
@@ -104,7 +102,7 @@ class Likelihood:
                     P = A @ P @ A.mT + settings.Q * (spans[k - 1] / system.dt)
                 if readings[k] or system.nz:
                     reader.u[:] = self.u[k]
-                    if reader.run():
+                    if not reader.run():
                         raise FilterFailure(f"the outputs are not finite at t = {self.t[k]:g}")
                 if not readings[k]:
                     S[:] = np.eye(ny)
@@ -131,6 +129,7 @@ class Likelihood:
         """Move every filter across interval k, and return their transition matrices."""
         reader, scout, mover = self._reader, self._scout, self._mover
         mover.x[:], mover.z[:], mover.u[:], mover.dt[0], mover.steps[:] = reader.x, reader.z, self.u[k], span, 0
+        crossed = True
         if self.system.discretization.steps is None:
             # All take the same elements from a cold start, so that the errors of integration cancel in differences.
             scout.x[0], scout.z[0], scout.u[:], scout.dt[0], scout.steps[0] = (
@@ -140,9 +139,10 @@ class Likelihood:
                 span,
                 0,
             )
-            self._flags |= scout.run()
+            crossed = scout.run()
+            self._inaccurate |= scout.inaccurate
             mover.steps[:] = -scout.steps[0]
-        if self._flags & FAILED or mover.run() & FAILED:
+        if not (crossed and mover.run()):
             raise FilterFailure(f"the model gave NaN or could not be integrated at t = {self.t[k]:g}")
         reader.x[:] = mover.out
         return mover.jacobian

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mhe.checks import Array
-from mhe.errors import InputError, unknown_name
+from mhe._base.checks import Array
+from mhe._base.errors import InputError, unknown_name
 from mhe.models.system import System
 
 GROUPS = ("Q", "R", "p", "x0")

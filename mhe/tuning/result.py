@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mhe.checks import Array
+from mhe._base.checks import Array
+from mhe._base.errors import unknown_name
 from mhe.diagnostics import Consistency, Whiteness
-from mhe.errors import unknown_name
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.tuning.likelihood import Evaluation, FilterFailure, Likelihood
 from mhe.tuning.quantities import Quantities
 

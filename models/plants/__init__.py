@@ -4,7 +4,7 @@ import pkgutil
 from importlib import import_module
 from typing import Any
 
-from mhe.errors import unknown_name
+from mhe._base.errors import unknown_name
 from mhe.models.model import Model
 
 

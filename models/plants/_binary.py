@@ -10,8 +10,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
-from mhe.checks import Array
-from mhe.errors import unknown_name
+from mhe._base.checks import Array
+from mhe._base.errors import unknown_name
 from mhe.models.model import Model
 
 

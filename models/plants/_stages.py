@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe.checks import Array
+from mhe._base.checks import Array
 from mhe.models.model import Model
 
 

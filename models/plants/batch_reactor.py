@@ -6,7 +6,7 @@ the flow of case 3 is recalled and unconfirmed. The sources state no time unit.
 
 import casadi as ca
 
-from mhe import checks
+from mhe._base import checks
 from mhe.models.model import Model
 
 

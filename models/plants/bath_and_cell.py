@@ -6,7 +6,7 @@ model or data. Every equation and number here is ours. Time is in minutes, and t
 
 import casadi as ca
 
-from mhe import checks
+from mhe._base import checks
 from mhe.models.model import Model
 
 

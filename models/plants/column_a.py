@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import brentq
 
-from mhe import checks
-from mhe.checks import Array
+from mhe._base import checks
+from mhe._base.checks import Array
 from mhe.models.model import Model
 
 STAGES, FEED_STAGE = 41, 21

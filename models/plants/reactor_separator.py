@@ -10,7 +10,7 @@ from typing import Any
 
 import casadi as ca
 
-from mhe import checks
+from mhe._base import checks
 from mhe.models.model import Model
 
 STATES = ("xA", "xB", "T")

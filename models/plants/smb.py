@@ -19,8 +19,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe import checks
-from mhe.checks import Array
+from mhe._base import checks
+from mhe._base.checks import Array
 from mhe.models.model import Model
 from mhe.models.plants._stages import numbered, symbols
 

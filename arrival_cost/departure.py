@@ -1,0 +1,59 @@
+"""Describe the node that leaves a window, and ask an arrival cost for the next prior."""
+
+from typing import Any
+
+import numpy as np
+
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.priors import Gaussian, Mixture
+from mhe._base.truncation import truncate
+from mhe._window.window import Window
+from mhe.arrival_cost.protocol import ArrivalCost, Departure
+
+
+def next_prior(arrival: ArrivalCost, window: Window) -> Gaussian | Mixture:
+    """The prior of the second node of a factorised window."""
+    present = window.mixture or Gaussian(window.prior.mean.copy(), window.prior.cov.copy())
+    prior: Any = arrival.advance(present, _departure(window))
+    n = window.problem.system.n
+    if not isinstance(prior, Gaussian | Mixture) or (np.shape(prior.mean), np.shape(prior.cov)) != ((n,), (n, n)):
+        raise InputError(f"arrival: `advance` must return a Gaussian or Mixture over {n} variables, got {prior!r:.80}")
+    return prior
+
+
+def _departure(window: Window) -> Departure:
+    system, sweep = window.problem.system, window.sweep
+    filtered, filtered_cov = _filtered(window)
+    arrays = {
+        **{name: getattr(window, name)[0] for name in ("y", "u", "held", "z")},
+        **{name: getattr(sweep, name)[0] for name in ("point", "F", "A")},
+        "whiten": np.sqrt(window.weight[0, :, None]) * window.whiten[0],
+        "weights": window.weight[0],
+        "Q": window.noise[0],
+        "filtered": filtered,
+        "filtered_cov": filtered_cov,
+        "smoothed": window.x[0],
+        "following": window.x[1],
+        "h": sweep.E[0, : system.ny],
+        "C": sweep.C[0, : system.ny],
+    }
+    return Departure(system, float(window.t[0]), float(window.dt[0]), **{key: a.copy() for key, a in arrays.items()})
+
+
+def _filtered(window: Window) -> tuple[Array, Array]:
+    """The mean and covariance of the first node, given the readings up to it and the limits.
+
+    A vague state whose linear estimate is beyond a bound gets the moments of the Gaussian that the bound cuts off.
+    Otherwise, where limits shaped the estimate at the time, that estimate is the mean.
+    """
+    problem, sweep, n = window.problem, window.sweep, window.problem.system.n
+    mean, cov = sweep.point[0] + sweep.shift[0], sweep.cov[0]
+    lower, upper = window.lower[0, :n], window.upper[0, :n]
+    outside = (mean < lower) | (mean > upper)
+    # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
+    vague = (cov.diagonal() > problem.vague**2) & (np.arange(n) < problem.system.nx) & (not problem.linear)
+    if (outside & vague).any():
+        mean, cov = truncate(mean, cov, np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf))
+        return np.clip(mean, lower, upper), cov
+    return window.filtered[0] if window.constrained[0] or outside.any() else mean, cov

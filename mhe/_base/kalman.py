@@ -1,0 +1,76 @@
+"""The Kalman recursions, as functions of arrays. The filters and the window solvers share them.
+
+_engine/kalman.c is the twin of `correct` and `propagate`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from mhe._base.checks import Array
+
+# Where readings shrink a variance by more than this factor, the plain update loses digits to cancellation.
+JOSEPH_RATIO = 1e4
+# A reading this many standard deviations out, such as a logger's error code, would take a nonlinear model out of its
+# domain for good.
+FARTHEST = 1e6
+# A mean or covariance beyond this would overflow in the next product.
+HUGE = 1e150
+# A variable's own rounding, relative to its value, with a margin for the integrator's.
+ROUNDING = 1e-8
+
+
+class Correction(NamedTuple):
+    """A measurement update. With c P cᵀ + I = L Lᵀ: `slopes` = L⁻¹ c, `cross` = L⁻¹ c P and `surprise` = L⁻¹ r.
+
+    `surprise` is the innovation, made white. `cross` is its covariance with the state, and `slopes` its derivative.
+    """
+
+    step: Array
+    cov: Array
+    slopes: Array
+    cross: Array
+    surprise: Array
+
+
+def correct(P: Array, c: Array, r: Array) -> Correction:
+    """Update P (n, n) with whitened readings r = c δ + v, v ~ N(0, I), where c is (ny, n). NaN if P is unusable."""
+    cP = c @ P
+    S = cP @ c.T
+    S.flat[:: len(S) + 1] += 1
+    L, failed = dpotrf(S, lower=True)
+    inverse = np.nan * S if failed else dtrtri(L, lower=True)[0]
+    cross, surprise = inverse @ cP, inverse @ r
+    cov = P - cross.T @ cross
+    if S.diagonal().max() > JOSEPH_RATIO:
+        K = cross.T @ inverse
+        cov -= (cov @ c.T - K) @ K.T
+        cov = (cov + cov.T) / 2
+    return Correction(surprise @ cross, cov, inverse @ c, cross, surprise)
+
+
+def propagate(A: Array, P: Array, Q: Array) -> Array:
+    """A P Aᵀ + Q, exactly symmetric."""
+    moved = A @ P @ A.T
+    return (moved + moved.T) / 2 + Q
+
+
+def smooth(A: Array, cov: Array, slopes: Array, cross: Array, surprise: Array) -> tuple[Array, Array]:
+    """The smoothed means minus the filtered ones (m, n), and the smoothed covariances (m, n, n).
+
+    Each argument is stacked over m nodes; A[k] leads from node k to k + 1. This is the modified Bryson-Frazier
+    smoother, which inverts no state covariance, so that P and Q may be singular.
+    """
+    m, n = cov.shape[:2]
+    steps, smoothed = np.zeros((m, n)), np.empty((m, n, n))
+    pull, information = np.zeros(n), np.zeros((n, n))
+    for k in reversed(range(m)):
+        steps[k] = cov[k] @ pull
+        smoothed[k] = propagate(cov[k], -information, cov[k])
+        if k:
+            seen = slopes[k] @ A[k - 1]
+            closed = A[k - 1] - cross[k].T @ seen
+            pull = pull @ closed + surprise[k] @ seen
+            information = propagate(closed.T, information, seen.T @ seen)
+    return steps, smoothed

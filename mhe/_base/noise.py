@@ -1,0 +1,116 @@
+"""The one way to state noise and unknowns, and the square roots of covariances."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+
+
+def sd(*values: Any, **named: float) -> Any:
+    """Variances from standard deviations: `sd(0.2, 5)`, `sd([0.2, 5])`, `sd(cA=0.2, T=5)`, or `sd(0.1)` for all."""
+    if bool(values) == bool(named):
+        raise InputError("sd: give standard deviations either in order or by name")
+    given = named or (values[0] if len(values) == 1 else values)
+    if isinstance(given, Mapping):
+        return {name: checks.scalar(f"sd of {name}", value, minimum=0) ** 2 for name, value in given.items()}
+    array = checks.numbers("sd", given)
+    if array.ndim > 1 or not (np.isfinite(array) & (array >= 0)).all():
+        raise InputError(f"sd: expected finite standard deviations of at least 0, got {given!r:.80}")
+    return array**2 if array.ndim else float(array) ** 2
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter to estimate: θ(0) ~ N(value, sd²) and θ(k+1) = θ(k) + w, with w ~ N(0, drift²) per `dt`.
+
+    `value` defaults to the model's `p0`, and `bounds` to the model's bounds. All are in the parameter's units.
+    """
+
+    sd: float
+    drift: float = 0.0
+    bounds: tuple[float | None, float | None] | None = None
+    value: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.scalar("Unknown: sd", self.sd, minimum=0)
+        checks.scalar("Unknown: drift", self.drift, minimum=0)
+        if self.bounds is not None:
+            checks.interval("Unknown: bounds", self.bounds)
+        if self.value is not None:
+            checks.scalar("Unknown: value", self.value)
+
+
+@dataclass(frozen=True)
+class Bias(Unknown):
+    """An unknown offset on a sensor: `estimate={"T": Bias(sd=2)}` reads T + T_bias. It starts at 0."""
+
+
+@dataclass(frozen=True)
+class Disturbance(Unknown):
+    """An unknown offset on an input: `estimate={"F": Disturbance(sd=1)}` applies F + F_disturbance. It starts at 0."""
+
+
+def covariance(argument: str, value: Any, names: Sequence[str], *, definite: bool = False) -> Array:
+    """A checked (n, n) covariance from a matrix, a vector or dict of variances, or one variance for all."""
+    size = len(names)
+    if value is None:
+        raise InputError(f"{argument}: expected a covariance matrix, variances or mhe.sd(...), got none")
+    array = checks.numbers(argument, checks.by_name(argument, value, names) if isinstance(value, Mapping) else value)
+    if array.ndim == 0 or array.shape == (size,):
+        array = np.diag(np.broadcast_to(array, size))
+    if array.shape != (size, size):
+        raise InputError(
+            f"{argument}: expected one variance, {size} variances or a {size}×{size} matrix, got shape {array.shape}"
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"{argument}: expected finite numbers, got NaN or infinity")
+    variances = np.diag(array)
+    for name, variance in zip(names, variances, strict=True):
+        if variance < 0 or (definite and variance == 0):
+            expected = "above 0 (use a small one for an exact sensor)" if definite else "of at least 0"
+            raise InputError(f"{argument}: the variance of {name} is {variance:g}; expected a variance {expected}")
+    if is_diagonal(array):
+        return array
+    # Judge the correlations, so that the verdict does not depend on units.
+    scale = np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
+    correlation = array / np.outer(scale, scale)
+    if np.abs(correlation - correlation.T).max() > 1e-8:
+        raise InputError(f"{argument}: expected a symmetric matrix, got one that differs from its transpose")
+    least = np.linalg.eigvalsh(correlation)[0]
+    if least < (1e-13 if definite else -1e-9):
+        kind = "definite" if definite else "semidefinite"
+        raise InputError(f"{argument}: expected a positive {kind} matrix, got a scaled eigenvalue of {least:.3g}")
+    return (array + array.T) / 2
+
+
+def is_diagonal(matrix: Array) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diagonal(matrix)))
+
+
+def root(cov: Array) -> Array:
+    """L (n, n) with L Lᵀ = cov, also where cov is singular. Negative eigenvalues from rounding count as zero."""
+    scale = np.sqrt(np.maximum(np.diag(cov), 0))
+    if is_diagonal(cov):
+        return np.diag(scale)
+    try:
+        return np.linalg.cholesky(cov).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        divisor = np.where(scale > 0, scale, 1)
+        values, vectors = np.linalg.eigh(cov / np.outer(divisor, divisor))
+        return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
+
+
+def whitener(R: Array, present: Any) -> Array:
+    """T (ny, ny) that gives the `present` readings independent errors of variance 1; the other rows are zero."""
+    if is_diagonal(R):
+        return np.diag(present / np.sqrt(np.diag(R)))
+    T, block = np.zeros_like(R), np.ix_(present, present)
+    if present.any():
+        T[block] = solve_triangular(np.linalg.cholesky(R[block]), np.eye(present.sum()), lower=True)
+    return T

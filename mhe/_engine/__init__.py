@@ -1,0 +1,1 @@
+"""The C sources, the structures that they share with Python, and the compiler."""

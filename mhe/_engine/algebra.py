@@ -1,0 +1,43 @@
+"""Load sweep.c and its Kalman algebra for a model's sizes."""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+from mhe._base.checks import Array
+from mhe._base.kalman import HUGE, JOSEPH_RATIO, ROUNDING
+from mhe._engine import libraries, structures
+
+# Up to this many states and outputs, unrolled loops beat a call to BLAS.
+LARGEST_UNROLLED = 8
+# Limits are handled this many side by side: one vector register, or, for a large model, enough to be worth a pass.
+FEWEST_LANES, MOST_LANES = 8, 32
+
+
+def library(n: int, ny: int) -> ctypes.CDLL | None:
+    """None without a compiler."""
+    unrolled = max(n, ny) <= LARGEST_UNROLLED
+    sizes = {"STATES": n * unrolled, "OUTPUTS": ny * unrolled, "FEWEST_LANES": FEWEST_LANES}
+    level = "-O2" if unrolled else "-O3"
+    return libraries.load("sweep.c", level, JOSEPH_RATIO=JOSEPH_RATIO, HUGE_NUMBER=HUGE, ROUNDING=ROUNDING, **sizes)
+
+
+def structure(n: int, ny: int, slack: Array) -> Any:
+    work = structures.aligned(n * n + 3 * n * ny + ny * ny + 2 * n + 2)
+    gemm = _gemm() if max(n, ny) > LARGEST_UNROLLED else None
+    return structures.build("Algebra", n=n, ny=ny, gemm=gemm, slack=slack, work=work)
+
+
+def lanes(n: int) -> int:
+    return FEWEST_LANES if n <= 64 else MOST_LANES
+
+
+@cache
+def _gemm() -> int:
+    """The address of dgemm in the BLAS that SciPy ships, from its Cython interface."""
+    from scipy.linalg import cython_blas
+
+    capsule = cython_blas.__pyx_capi__["dgemm"]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return int(pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name(capsule)))

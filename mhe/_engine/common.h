@@ -1,0 +1,88 @@
+/* What the C files share. Functions that can fail return 1 on success.
+ *
+ * STATES and OUTPUTS fix the sizes of a small model, so that every loop unrolls. Where they are 0, the sizes are read
+ * at run time. They and every threshold are macros, which Python defines from its own constants. */
+#include <math.h>
+#include <string.h>
+
+#include "structures.h"
+
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#else
+#define INLINE static inline
+#endif
+
+#define SIZE_N(algebra) (STATES ? STATES : (algebra).n)
+#define SIZE_NY(algebra) (STATES ? OUTPUTS : (algebra).ny)
+#define RANGE(k, first, last) for (Count k = (first); k < (last); k++)
+#if STATES && STATES <= 4
+#define EACH(i, count) _Pragma("GCC unroll 4") RANGE(i, 0, count)
+#else
+#define EACH(i, count) RANGE(i, 0, count)
+#endif
+
+/* These go with a Window named w. */
+#define N SIZE_N(w->algebra)
+#define NY SIZE_NY(w->algebra)
+#define NL (N + w->ng)
+#define COUNT (w->marks->count)
+#define LAST (w->marks->count - 1)
+#define NODES(k) for (Count k = 0, k##_end = COUNT; k < k##_end; k++)
+#define ROW(k) (w->table + (w->marks->first + (k)) * w->width)
+#define AT(column, k) (ROW(k) + w->at.column)
+
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+INLINE double smaller(double a, double b) { return a < b ? a : b; }
+INLINE double clip(double value, double lower, double upper) { return value < lower ? lower : value > upper ? upper : value; }
+INLINE void copy(double *to, const double *from, Count count) { memcpy(to, from, sizeof(double) * count); }
+INLINE void clear(double *to, Count count) { memset(to, 0, sizeof(double) * count); }
+
+/* Whether every magnitude is below `limit`. NaN is not. */
+INLINE int bounded(const double *values, Count count, double limit) {
+    int good = 1;
+    RANGE(i, 0, count) good &= fabs(values[i]) < limit;
+    return good;
+}
+
+INLINE double dot(Count n, const double *a, const double *b) {
+    double sum = 0;
+#if !STATES
+    if (n >= 8) {
+#pragma omp simd reduction(+ : sum)
+        for (Count j = 0; j < n; j++) sum += a[j] * b[j];
+        return sum;
+    }
+#endif
+    EACH(j, n) sum += a[j] * b[j];
+    return sum;
+}
+
+/* out (n) += factor * a. */
+INLINE void add(Count n, double factor, const double *a, double *restrict out) { EACH(j, n) out[j] += factor * a[j]; }
+
+/* out (n) += sign * v (m) times a (m x n). */
+INLINE void mix(Count m, Count n, double sign, const double *v, const double *a, double *restrict out) {
+    EACH(i, m) add(n, sign * v[i], a + i * n, out);
+}
+
+/* out (m) += sign * a (m x n) times v (n). */
+INLINE void apply(Count m, Count n, double sign, const double *a, const double *v, double *restrict out) {
+    EACH(i, m) out[i] += sign * dot(n, a + i * n, v);
+}
+
+/* Row i of the linearised [h; g] at node k, where the state is x. */
+INLINE double node_value(const Window *w, Count k, Count i, const double *x) {
+    const double *slope = AT(C, k) + i * N, *point = AT(point, k);
+    double value = AT(E, k)[i];
+    EACH(j, N) value += slope[j] * (x[j] - point[j]);
+    return value;
+}
+
+/* Row i of [x; g]. */
+INLINE double limited(const Window *w, Count k, Count i, const double *x) {
+    return i < N ? x[i] : node_value(w, k, NY + i - N, x);
+}
+
+/* The slope of constraint row i >= n. */
+#define LIMIT_SLOPE(k, i) (AT(C, k) + (NY + (i) - N) * N)

@@ -1,0 +1,151 @@
+/* An ordinary `predict` and `update` of MHE under RTI or SQP: the twin of the stages in moving_horizon.py.
+ *
+ * Nothing here allocates, and nothing needs Python. A call returns DONE; or DECLINED, if it is not an ordinary one and
+ * the caller is to make it from the start; or UNFINISHED, if the model or the solve failed and recovery is up to the
+ * caller. */
+#include "common.h"
+#include "kalman.c"
+#include "truncation.c"
+#include "quadratic.c"
+#include "window.c"
+#include "objective.c"
+#include "limits.c"
+#include "kernel.c"
+#include "arrival.c"
+#include "interior.c"
+#include "line_search.c"
+#include "sqp.c"
+
+static void slide_until(Engine *e, Count coming) {
+    while (overfull(&e->window, coming)) {
+        factor(e);
+        TIMED(PHASE_ARRIVAL, advance_prior(e));
+        slide(&e->window);
+    }
+}
+
+static void expect(const Window *w) { move_numbers(AT(expected, LAST), AT(E, LAST), NY); }
+
+static void publish(const Engine *e) {
+    const Window *w = &e->window;
+    record(w);
+    move_numbers(e->mean, AT(x, LAST), N), move_numbers(e->cov, AT(cov, LAST), N * N);
+}
+
+static void prepare_rti(Engine *e) {
+    if (!e->window.marks->constrained) return;
+    begin(&e->window);
+    if (!move_inside(e)) return;
+    if (!linearise(e, 0)) rewind_to_start(e);
+    factor(e);
+}
+
+static int solve_rti(Engine *e) {
+    const Window *w = &e->window;
+    Count first = w->marks->factored < LAST ? w->marks->factored : LAST;
+    e->iterations = 1;
+    if (robust_step(e, first, NEW_WEIGHTS_TOLERANCE, NEW_WEIGHTS_PASSES, 0) == INFINITY) return 0;
+    accept(w);
+    e->reason = NO_REASON;
+    return 1;
+}
+
+/* Make the last node's outputs see the input u, and be linearised. */
+static int see_input(Engine *e, const double *u, int changed) {
+    const Window *w = &e->window;
+    if (!changed && w->marks->linearised) return 1;
+    if (changed) copy(AT(u, LAST), u, w->nu), touch(w, LAST);
+    if (w->marks->linearised && !memcmp(AT(x, LAST), AT(point, LAST), sizeof(double) * N)) {
+        w->marks->linearised = evaluate(e, LAST);
+    } else {
+        refresh(e);
+    }
+    if (w->marks->linearised) expect(w);
+    return (int)w->marks->linearised;
+}
+
+/* Find z at the solution; it stays as it is if the equations have no solution there. */
+static void solve_algebraic(Engine *e) {
+    const Window *w = &e->window;
+    Batch batch = *e->nodes;
+    batch.out = (Rows){e->scratch, 0}, batch.jacobian.data = 0;
+    evaluate_rows(e, &batch, LAST, COUNT);
+    copy(e->z, AT(z, LAST), w->nz);
+}
+
+static void describe(Engine *e) {
+    const Window *w = &e->window;
+    int *at_bound = e->report + 3, *rejected = at_bound + N;
+    const double *x = AT(x, LAST);
+    EACH(i, N) at_bound[i] = smaller(x[i] - AT(lower, LAST)[i], AT(upper, LAST)[i] - x[i]) <= w->resolution[i];
+    if (w->nz) solve_algebraic(e);
+    if (!w->robust) return;
+    settle_weights(e);
+    const double *r = residuals(e, LAST, w->at.x);
+    EACH(i, NY) rejected[i] = w->robust_sensor[i] && fabs(r[i]) > REJECTION;
+}
+
+/* The verdict of the call at which `run` stopped. It is given once more, when the caller repeats that call. */
+static int repeated(Engine *e) {
+    int verdict = (int)e->verdict;
+    e->verdict = DECLINED;
+    return verdict;
+}
+
+int predict(Engine *e, const double *held, double dt, double t) {
+    const Window *w = &e->window;
+    if (e->verdict) return repeated(e);
+    int full = overfull(w, 1);
+    if (!w->marks->linearised || (full && !e->forgetting) || (COUNT == w->capacity && !(full && w->length))) return DECLINED;
+    if (!w->marks->read) publish(e);
+    if (w->length) slide_until(e, 1);
+    add_node(w, t, dt, held);
+    if (!linearise(e, 1)) return UNFINISHED;
+    slide_until(e, 0);
+    reweight(e);
+    factor(e);
+    expect(w);
+    if (e->options.real_time) prepare_rti(e);
+    return DONE;
+}
+
+int update(Engine *e, const double *y, const double *u) {
+    const Window *w = &e->window;
+    int changed = 0, again = 0;
+    if (e->verdict) return repeated(e);
+    if (w->feedthrough) RANGE(i, 0, w->nu) changed |= u[i] != AT(u, LAST)[i];
+    EACH(i, NY) again |= y[i] == y[i] && AT(y, LAST)[i] == AT(y, LAST)[i];
+    if (w->marks->mixture || (w->marks->read && (changed || again)) || !see_input(e, u, changed)) return DECLINED;
+    add_readings(w, LAST, y);
+    w->marks->read = 1;
+    EACH(i, NY) e->innovation[i] = y[i] - AT(expected, LAST)[i];
+    expect_spread(&w->algebra, AT(C, LAST), AT(predicted, LAST), w->R, e->innovation_cov);
+    if (w->robust) weigh_new_readings(e);
+    begin(w);
+    int solved = e->options.real_time ? solve_rti(e) : solve_sqp(e);
+    e->report[0] = solved, e->report[1] = (int)e->reason, e->report[2] = (int)e->iterations;
+    e->inaccurate = e->intervals->inaccurate;
+    if (!solved) return UNFINISHED;
+    describe(e);
+    publish(e);
+    return DONE;
+}
+
+/* Cross the rows of a log until one is not ordinary, or until `seconds` have passed. `mean` starts the result. */
+void run(Engine *e, Log *log, double seconds) {
+    const Window *w = &e->window;
+    double deadline = e->clock() + seconds;
+    Count report_size = 3 + N + NY;
+    for (Count k = 0; k < log->rows && !(k && past(e, deadline)); log->done = ++k) {
+        int verdict = predict(e, log->held + k * w->nu, log->dt[k], log->t[k]);
+        log->predicted = verdict == DONE;
+        if (verdict == DONE) verdict = update(e, log->y + k * NY, log->u + k * w->nu);
+        if (verdict != DONE) {
+            e->verdict = verdict;
+            return;
+        }
+        log->predicted = 0;
+        copy(log->results + k * log->result_size, e->mean, log->result_size);
+        memcpy(log->reports + k * report_size, e->report, sizeof(int) * report_size);
+    }
+}

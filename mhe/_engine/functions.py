@@ -1,0 +1,49 @@
+"""CasADi functions that C can call: compiled where that is possible, and otherwise called back."""
+
+import ctypes
+from collections.abc import Sequence
+from ctypes import c_int, c_void_p
+from typing import Any
+
+import casadi as ca
+
+from mhe._base.buffered import Buffered
+from mhe._base.checks import Array
+from mhe._engine import compiler
+
+_FUNCTION = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p, c_int)
+
+
+class Callables:
+    """`pointers` to `functions` of one input and one output, which C must call with the arrays `packed` and `out`.
+
+    `work` is the size of the work array that they need.
+    """
+
+    def __init__(self, functions: Sequence[ca.Function], packed: Array, out: Array) -> None:
+        self.work = max(function.sz_w() for function in functions)
+        self._raised: list[BaseException] = []
+        library = compiler.load_functions(functions)
+        self.compiled = library is not None
+        if library:
+            self.pointers = [getattr(library, function.name()) for function in functions]
+        else:
+            self.pointers = [self._callback(Buffered(f, [packed], [out[: f.nnz_out(0)]])) for f in functions]
+
+    def raise_pending(self) -> None:
+        """Raise what a callback raised. Until then every call fails, so that C comes back quickly."""
+        if self._raised:
+            raise self._raised.pop()
+
+    def _callback(self, buffered: Buffered) -> Any:
+        raised = self._raised
+
+        def evaluate(*_: Any) -> int:
+            try:
+                if not raised:
+                    buffered.call_or_nan()
+            except BaseException as error:  # noqa: BLE001 (it cannot cross C, so `raise_pending` raises it afterwards)
+                raised.append(error)
+            return len(raised)
+
+        return _FUNCTION(evaluate)

@@ -1,0 +1,143 @@
+/* The Kalman update and prediction on plain arrays: the twin of _base/kalman.py. Matrices are stored by row. */
+
+#define AN SIZE_N(*a)
+#define ANY SIZE_NY(*a)
+
+/* out (m x n) = keep * out + sign * op(p) op(q), where op transposes if its flag is set; keep is 0 or 1. */
+INLINE void product(const Algebra *a, int m, int n, int k, double sign, const double *p, int tp, const double *q, int tq,
+                    double keep, double *restrict out) {
+    if (!STATES && a->gemm) {
+        int ldp = tp ? m : k, ldq = tq ? k : n;
+        a->gemm(tq ? "T" : "N", tp ? "T" : "N", &n, &m, &k, &sign, q, &ldq, p, &ldp, &keep, out, &n);
+    } else if (tq) {
+        EACH(i, m) EACH(j, n) {
+            double sum = 0;
+            EACH(l, k) sum += (tp ? p[l * m + i] : p[i * k + l]) * q[j * k + l];
+            out[i * n + j] = keep ? out[i * n + j] + sign * sum : sign * sum;
+        }
+    } else {
+        EACH(i, m) {
+            if (!keep) EACH(j, n) out[i * n + j] = 0;
+            EACH(l, k) add(n, sign * (tp ? p[l * m + i] : p[i * k + l]), q + l * n, out + i * n);
+        }
+    }
+}
+
+INLINE void symmetrise(Count n, double *matrix) {
+    EACH(i, n) EACH(j, i) matrix[i * n + j] = matrix[j * n + i] = 0.5 * (matrix[i * n + j] + matrix[j * n + i]);
+}
+
+/* Within one interval, a state of a large plant feels only its neighbours. So each block of rows skips the groups of
+ * columns in which A is below rounding, and only the lower triangle of the result is computed. */
+enum { BLOCK_ROWS = 64, GROUP = 16, SMALLEST_BANDED = 3 * BLOCK_ROWS };
+
+static inline void propagate_banded(const Algebra *a, const double *A, const double *P, const double *Q, double *out) {
+    int n = (int)a->n;
+    double *moved = a->work, *spread = moved + a->n * n, *used = spread + n, one = 1;
+    RANGE(j, 0, n) spread[j] = larger(sqrt(fabs(P[j * n + j])), a->slack[j]);
+    copy(out, Q, a->n * n);
+    for (Count top = 0; top < n; top += BLOCK_ROWS) {
+        int rows = n - top < BLOCK_ROWS ? (int)(n - top) : BLOCK_ROWS, end = (int)top + rows;
+        clear(used, n / GROUP + 2), clear(moved + top * n, (Count)rows * n);
+        RANGE(i, top, end) {
+            double largest = 0;
+            RANGE(j, 0, n) largest = larger(fabs(A[i * n + j]) * spread[j], largest);
+            RANGE(j, 0, n) if (!(fabs(A[i * n + j]) * spread[j] <= 1e-13 * largest)) used[j / GROUP] = 1;
+        }
+        RANGE(pass, 0, 2) for (Count left = 0, right = 0; left < n; left = right += GROUP) {
+            while (used[right / GROUP]) right += GROUP;
+            int width = (int)((right < n ? right : n) - left);
+            const double *part = A + top * n + left;
+            if (width && !pass) a->gemm("N", "N", &n, &rows, &width, &one, P + left * n, &n, part, &n, &one, moved + top * n, &n);
+            if (width && pass) a->gemm("T", "N", &end, &rows, &width, &one, moved + left, &n, part, &n, &one, out + top * n, &n);
+        }
+        RANGE(j, 0, end) RANGE(i, j < top ? top : j + 1, end) out[j * n + i] = out[i * n + j];
+    }
+}
+
+/* out = A P A' + Q, exactly symmetric. */
+INLINE void propagate(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
+    double small[STATES * STATES + 1], *moved = STATES ? small : a->work;
+    if (!STATES && a->gemm && a->n >= SMALLEST_BANDED) {
+        propagate_banded(a, A, P, Q, out);
+        return;
+    }
+    product(a, AN, AN, AN, 1, A, 0, P, 0, 0, moved);
+    copy(out, Q, AN * AN);
+    product(a, AN, AN, AN, 1, moved, 0, A, 1, 1, out);
+    symmetrise(AN, out);
+}
+
+/* c = W T C and r = W T (y - h), where W holds the square roots of `weight`, or is I if that is null. */
+INLINE void standardise(const Algebra *a, const double *T, const double *weight, const double *y, const double *h,
+                        const double *C, double *restrict c, double *restrict r) {
+    EACH(i, ANY) {
+        double root = !weight || weight[i] == 1 ? 1 : sqrt(weight[i]);
+        r[i] = 0;
+        EACH(j, AN) c[i * AN + j] = 0;
+        EACH(l, i + 1) if (T[i * ANY + l] != 0) {
+            r[i] += root * T[i * ANY + l] * (y[l] - h[l]);
+            add(AN, root * T[i * ANY + l], C + l * AN, c + i * AN);
+        }
+    }
+}
+
+/* Update P with white readings. `slopes` and `surprise` come in as c and r; the step is added to `mean`. */
+INLINE void correct(const Algebra *a, const double *P, double *restrict mean, double *restrict cov,
+                    double *restrict slopes, double *restrict cross, double *restrict surprise) {
+    double small[3 * STATES * OUTPUTS + OUTPUTS * OUTPUTS + 1], largest = 0;
+    double *c = STATES ? small : a->work, *K = c + ANY * AN, *miss = K + ANY * AN, *L = miss + ANY * AN;
+    copy(c, slopes, ANY * AN);
+    product(a, ANY, AN, AN, 1, c, 0, P, 0, 0, cross);
+    product(a, ANY, ANY, AN, 1, cross, 0, c, 1, 0, L);
+    /* Cholesky by row, applied as it goes. The diagonal of L holds inverses. */
+    EACH(i, ANY) {
+        double pivot = L[i * ANY + i] + 1;
+        largest = larger(pivot, largest);
+        EACH(j, i) {
+            double entry = L[i * ANY + j] = (L[i * ANY + j] - dot(j, L + i * ANY, L + j * ANY)) * L[j * ANY + j];
+            pivot -= entry * entry;
+            surprise[i] -= entry * surprise[j];
+            EACH(l, AN) slopes[i * AN + l] -= entry * slopes[j * AN + l], cross[i * AN + l] -= entry * cross[j * AN + l];
+        }
+        double inverse = L[i * ANY + i] = 1 / sqrt(pivot);
+        surprise[i] *= inverse;
+        EACH(l, AN) slopes[i * AN + l] *= inverse, cross[i * AN + l] *= inverse;
+    }
+    mix(ANY, AN, 1, surprise, cross, mean);
+    copy(cov, P, AN * AN);
+    product(a, AN, AN, ANY, -1, cross, 1, cross, 0, 1, cov);
+    if (largest > JOSEPH_RATIO) {
+        for (Count i = ANY - 1; i >= 0; i--) EACH(l, AN) {
+            double sum = cross[i * AN + l];
+            RANGE(j, i + 1, ANY) sum -= L[j * ANY + i] * K[j * AN + l];
+            K[i * AN + l] = sum * L[i * ANY + i];
+        }
+        copy(miss, K, ANY * AN);
+        product(a, ANY, AN, AN, -1, c, 0, cov, 1, 1, miss);
+        product(a, AN, AN, ANY, 1, miss, 1, K, 0, 1, cov);
+        symmetrise(AN, cov);
+    }
+}
+
+/* out = C P C' + R. */
+INLINE void expect_spread(const Algebra *a, const double *C, const double *P, const double *R, double *restrict out) {
+    product(a, ANY, AN, AN, 1, C, 0, P, 0, 0, a->work);
+    copy(out, R, ANY * ANY);
+    product(a, ANY, ANY, AN, 1, a->work, 0, C, 1, 1, out);
+}
+
+/* T: the inverse of R's Cholesky factor over the readings that are not NaN, with zeros for the others. */
+static inline void whitener(const Algebra *a, const double *R, const double *y, double *T) {
+    clear(T, ANY * ANY);
+    RANGE(i, 0, ANY) if (y[i] == y[i]) {
+        double *row = T + i * ANY, left = R[i * ANY + i];
+        RANGE(j, 0, i) {
+            double entry = dot(j + 1, T + j * ANY, R + i * ANY);
+            left -= entry * entry;
+            if (entry != 0) RANGE(l, 0, j + 1) row[l] -= entry * T[j * ANY + l];
+        }
+        row[i] = 1;
+        RANGE(l, 0, i + 1) row[l] /= sqrt(left);
+    }
+}

@@ -1,0 +1,145 @@
+/* The operations that solvers are made of: the twin of solvers/kernel.py and solvers/outliers.py. */
+
+#define TIMED(phase, statement) \
+    do { \
+        double began = e->seconds ? e->clock() : 0; \
+        statement; \
+        if (e->seconds) e->seconds[phase] += e->clock() - began; \
+    } while (0)
+
+static int fail(Engine *e, Count reason) {
+    e->reason = reason;
+    return 0;
+}
+
+static double give_up(Engine *e, Count reason) {
+    e->reason = reason;
+    return INFINITY;
+}
+
+static int evaluate_rows(Engine *e, Batch *batch, Count first, Count last) {
+    Count offset = e->window.marks->first;
+    int succeeded;
+    TIMED(PHASE_LINEARISE, succeeded = e->evaluate(batch, (int)(offset + first), (int)(offset + last)));
+    return succeeded;
+}
+
+static int evaluate(Engine *e, Count first) {
+    const Window *w = &e->window;
+    RANGE(k, first, COUNT) move_numbers(AT(point, k), AT(x, k), N);
+    return evaluate_rows(e, e->nodes, first, COUNT) || fail(e, OUTPUTS_FAILED);
+}
+
+static int linearise(Engine *e, int extend) {
+    const Window *w = &e->window;
+    w->marks->factored = w->marks->linearised = 0;
+    if (!evaluate_rows(e, e->intervals, 0, LAST)) return fail(e, MODEL_FAILED);
+    if (extend) {
+        place(w, LAST, AT(F, LAST - 1));
+        move_numbers(AT(filtered, LAST), AT(x, LAST), N), move_numbers(AT(start, LAST), AT(x, LAST), N);
+    }
+    return (int)(w->marks->linearised = evaluate(e, 0));
+}
+
+void factor(Engine *e) {
+    const Window *w = &e->window;
+    if (w->marks->factored < COUNT) TIMED(PHASE_FACTORISE, e->filter_forwards(w, w->marks->factored));
+    w->marks->factored = COUNT;
+}
+
+static int refresh(Engine *e) {
+    const Window *w = &e->window;
+    if (!linearise(e, 0)) return 0;
+    factor(e);
+    return (w->marks->linearised = bounded(AT(cov, LAST), N * N, INFINITY)) || fail(e, COVARIANCE_LOST);
+}
+
+/* `force` (count x n) may be null. */
+static double step(Engine *e, const double *force) {
+    const Window *w = &e->window;
+    int violated, met;
+    factor(e);
+    TIMED(PHASE_SUBSTITUTE, e->smooth_backwards(w));
+    if (force) {
+        e->respond(w, force, e->moves, e->costates, e->sweep_work);
+        NODES(k) add(N, 1, e->moves + k * N, AT(trial, k)), add(N, 1, e->costates + k * N, AT(trial_costate, k));
+    }
+    double size = e->measure(w, &violated);
+    if (size > WILD_STEP && !w->linear) EACH(i, NY) if (fabs(AT(surprise, LAST)[i]) > FARTHEST) return give_up(e, ABSURD_READING);
+    if (size < OVERFLOWED && violated) {
+        TIMED(PHASE_CONSTRAINTS, met = impose(e));
+        if (!met) return give_up(e, LIMITS_UNMET);
+        size = e->measure(w, &violated);
+    } else {
+        clear_reactions(w);
+    }
+    return size < OVERFLOWED ? size : give_up(e, STEP_LOST);
+}
+
+/* Returns the largest relative change of a weight. */
+static double reweight_readings(Engine *e, Count path, Count first) {
+    const Window *w = &e->window;
+    double change = 0;
+    RANGE(k, first, COUNT) {
+        double *own = AT(weight, k);
+        residuals(e, k, path);
+        const double *weights = losses(e) + 1;
+        EACH(i, NY) if (weights[i] != own[i]) {
+            change = larger(fabs(weights[i] - own[i]) / (weights[i] + own[i] + NEGLIGIBLE_WEIGHT), change);
+            own[i] = weights[i];
+            touch(w, k);
+        }
+    }
+    return change;
+}
+
+double robust_step(Engine *e, Count first, double tolerance, Count most, const double *force) {
+    double size = step(e, force);
+    if (e->window.robust) RANGE(pass, 0, most) {
+        if (size == INFINITY || reweight_readings(e, e->window.at.trial, first) < tolerance) break;
+        size = step(e, force);
+    }
+    return size;
+}
+
+static void accept(const Window *w) {
+    NODES(k) place(w, k, AT(trial, k)), move_numbers(AT(costate, k), AT(trial_costate, k), N);
+}
+
+static void reweight(Engine *e) {
+    if (e->window.robust) reweight_readings(e, e->window.at.x, 0);
+}
+
+static void begin(const Window *w) { NODES(k) move_numbers(AT(start, k), AT(x, k), N); }
+
+static int rewind_to_start(Engine *e) {
+    const Window *w = &e->window;
+    NODES(k) place(w, k, AT(start, k)), clear(AT(costate, k), N);
+    return linearise(e, 0);
+}
+
+static double settled_cost(Engine *e) {
+    if (!linearise(e, 0)) return INFINITY;
+    reweight(e);
+    return step(e, 0) < INFINITY ? cost(e, e->window.at.trial, e->window.at.trial_costate) : INFINITY;
+}
+
+static void weigh_new_readings(Engine *e) {
+    const Window *w = &e->window;
+    double *r = residuals(e, LAST, w->at.x), *c = e->scratch;
+    EACH(i, NY) {
+        double variance = 0;
+        clear(c, N);
+        mix(i + 1, N, 1, AT(whiten, LAST) + i * NY, AT(C, LAST), c);
+        EACH(j, N) if (c[j] != 0) variance += c[j] * dot(N, AT(predicted, LAST) + j * N, c);
+        r[i] /= sqrt(1 + fabs(variance));
+    }
+    const double *weights = losses(e) + 1;
+    EACH(i, NY) AT(weight, LAST)[i] = smaller(weights[i], 1);
+}
+
+static void settle_weights(Engine *e) {
+    const Window *w = &e->window;
+    NODES(k) EACH(i, NY) if (AT(weight, k)[i] > 1) AT(weight, k)[i] = 1, touch(w, k);
+    factor(e);
+}

@@ -1,0 +1,131 @@
+/* The passes over a window, which are compiled for the sizes of a small model: the twin of solvers/sweep.py. */
+#include "common.h"
+#include "kalman.c"
+#include "filter.c"
+
+#define LANES (STATES ? FEWEST_LANES : w->lanes)
+
+void filter_forwards(const Window *w, Count first) {
+    const Algebra *a = &w->algebra;
+    RANGE(k, first, COUNT) {
+        double *ahead = AT(ahead, k), *P = AT(predicted, k);
+        if (k == 0) {
+            EACH(i, N) ahead[i] = w->prior_mean[i] - AT(point, 0)[i];
+            copy(P, w->prior_cov, N * N);
+        } else if (k > first) {
+            EACH(i, N) ahead[i] = AT(F, k - 1)[i] - AT(point, k)[i];
+            apply(N, N, 1, AT(A, k - 1), AT(shift, k - 1), ahead);
+            propagate(a, AT(A, k - 1), AT(cov, k - 1), AT(noise, k - 1), P);
+        }
+        standardise(a, AT(whiten, k), AT(weight, k), AT(y, k), AT(E, k), AT(C, k), AT(slopes, k), AT(surprise, k));
+        apply(NY, N, -1, AT(slopes, k), ahead, AT(surprise, k));
+        EACH(i, N) AT(shift, k)[i] = ahead[i];
+        correct(a, P, AT(shift, k), AT(cov, k), AT(slopes, k), AT(cross, k), AT(surprise, k));
+    }
+}
+
+/* One node of the backward pass: from the pull of the later nodes to the costate, and on to the pull on node k - 1. */
+INLINE void pull_back(const Window *w, Count k, const double *surprise, double *pull, double *costate, double *left) {
+    EACH(i, NY) left[i] = surprise[i];
+    apply(NY, N, -1, AT(cross, k), pull, left);
+    EACH(i, N) costate[i] = pull[i], pull[i] = 0;
+    mix(NY, N, 1, left, AT(slopes, k), costate);
+    if (k) mix(N, N, 1, costate, AT(A, k - 1), pull);
+}
+
+void smooth_backwards(const Window *w) {
+    double small[STATES + OUTPUTS + 1], *pull = STATES ? small : w->algebra.work;
+    EACH(i, N) pull[i] = 0;
+    for (Count k = LAST; k >= 0; k--) {
+        double *trial = AT(trial, k);
+        EACH(i, N) trial[i] = AT(shift, k)[i];
+        mix(N, N, 1, pull, AT(cov, k), trial);
+        EACH(i, N) trial[i] += AT(point, k)[i];
+        pull_back(w, k, AT(surprise, k), pull, AT(trial_costate, k), pull + N);
+    }
+}
+
+/* The largest move from x to `trial` in standard deviations, infinite if any is NaN; and whether a limit is passed. */
+double measure(const Window *w, int *violated) {
+    double small[STATES + 1], *unit = STATES ? small : w->algebra.work, size = 0, poison = 0;
+    const double *slack = w->algebra.slack;
+    int any = 0;
+    EACH(i, N) unit[i] = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->resolution[i];
+    NODES(k) {
+        const double *x = AT(x, k), *trial = AT(trial, k), *lower = AT(lower, k), *upper = AT(upper, k);
+        EACH(i, N) {
+            double move = fabs(trial[i] - x[i]) / (unit[i] + ROUNDING * fabs(x[i]));
+            size = larger(move, size);
+            poison += move;
+            any |= (lower[i] - trial[i] > slack[i]) | (trial[i] - upper[i] > slack[i]);
+        }
+        RANGE(i, N, NL) {
+            double value = limited(w, k, i, trial);
+            any |= (value < lower[i]) | (value > upper[i]);
+        }
+    }
+    *violated = any;
+    return poison == poison ? size : INFINITY;
+}
+
+/* The response to forces (count x n). `surprise` is room for count x ny numbers. */
+void respond(const Window *w, const double *forces, double *moves, double *costates, double *surprise) {
+    double small[STATES + OUTPUTS + 1], *pull = STATES ? small : w->algebra.work;
+    int started = 0;
+    clear(moves, COUNT * N), clear(surprise, COUNT * NY);
+    NODES(k) {
+        double *move = moves + k * N;
+        if (started) {
+            apply(N, N, 1, AT(A, k - 1), move - N, move);
+            apply(NY, N, -1, AT(slopes, k), move, surprise + k * NY);
+            mix(NY, N, 1, surprise + k * NY, AT(cross, k), move);
+        }
+        EACH(i, N) if (forces[k * N + i] != 0) add(N, forces[k * N + i], AT(cov, k) + i * N, move), started = 1;
+    }
+    EACH(i, N) pull[i] = 0;
+    for (Count k = LAST; k >= 0; k--) {
+        mix(N, N, 1, pull, AT(cov, k), moves + k * N);
+        EACH(i, N) pull[i] += forces[k * N + i];
+        pull_back(w, k, surprise + k * NY, pull, costates + k * N, pull + N);
+    }
+}
+
+/* Entry j of the slope of limit i at node k. */
+INLINE double limit_slope(const Window *w, Count k, Count i, Count j) { return i < N ? i == j : LIMIT_SLOPE(k, i)[j]; }
+
+/* As `respond`, for a unit force on each candidate from `first` up to `last`, side by side: `moves` is count x n x
+ * lanes. It is filled from the earliest candidate's node on. */
+void respond_to_limits(const Window *w, const Dual *d, Count first, Count last, double *moves, double *work) {
+    const Algebra *a = &w->algebra;
+    Count size = N * LANES, begin = COUNT, earliest = COUNT;
+    double *pull = work, *costate = pull + size, *surprises = costate + size;
+    RANGE(c, 0, last) {
+        if (d->node[c] < earliest) earliest = d->node[c];
+        if (c >= first && d->node[c] < begin) begin = d->node[c];
+    }
+    RANGE(k, earliest, COUNT) {
+        double *move = moves + k * size, *surprise = surprises + k * NY * LANES;
+        if (k > begin) {
+            product(a, N, LANES, N, 1, AT(A, k - 1), 0, move - size, 0, 0, move);
+            product(a, NY, LANES, N, -1, AT(slopes, k), 0, move, 0, 0, surprise);
+            product(a, N, LANES, NY, 1, AT(cross, k), 1, surprise, 0, 1, move);
+        } else {
+            clear(move, size), clear(surprise, NY * LANES);
+        }
+        RANGE(c, first, last) if (d->node[c] == k) RANGE(j, 0, N) {
+            double slope = limit_slope(w, k, d->row[c], j);
+            if (slope != 0) RANGE(i, 0, N) move[i * LANES + c - first] += slope * AT(cov, k)[j * N + i];
+        }
+    }
+    clear(pull, size);
+    for (Count k = LAST; k >= earliest; k--) {
+        double *surprise = surprises + k * NY * LANES;
+        if (k < LAST) product(a, N, LANES, N, 1, AT(cov, k), 0, pull, 0, 1, moves + k * size);
+        if (k == earliest) break;
+        RANGE(c, first, last) if (d->node[c] == k) RANGE(j, 0, N) pull[j * LANES + c - first] += limit_slope(w, k, d->row[c], j);
+        product(a, NY, LANES, N, -1, AT(cross, k), 0, pull, 0, 1, surprise);
+        copy(costate, pull, size);
+        product(a, N, LANES, NY, 1, AT(slopes, k), 1, surprise, 0, 1, costate);
+        product(a, N, LANES, N, 1, AT(A, k - 1), 1, costate, 0, 0, pull);
+    }
+}

@@ -1,0 +1,1 @@
+"""The window problem: its objective, its data and its stored state."""

@@ -1,0 +1,85 @@
+"""What a window holds of each node. All of it lies in one table with a row a node, so that it slides as one."""
+
+from typing import Any
+
+from mhe._base.checks import Array
+
+
+class Column:
+    """A view of one quantity over the nodes in use. `shape` names the sizes of a node's entry."""
+
+    def __init__(self, *shape: str) -> None:
+        self.shape = shape
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, group: "Group", owner: type | None = None) -> Array:
+        first = group.marks.first
+        return group.views[self.name][first : first + group.marks.count]
+
+
+class Group:
+    """Columns that share `marks`, which say where the nodes lie in `views`, the columns at their full length."""
+
+    def __init__(self, marks: Any) -> None:
+        self.marks = marks
+        self.views: dict[str, Array] = {}
+
+
+class Solution(Group):
+    """The present solution. ξ joins the states and the unknowns, and the limited quantities are [ξ; g]."""
+
+    x = Column("n")  # ξ
+    z = Column("nz")
+    costate = Column("n")  # λ: the noise that led here is Q λ, and at the first node x − mean = cov λ
+    reaction = Column("nl")  # the force of each limit: upwards from a lower one, and 0 unless it is active
+    weight = Column("ny")  # of each reading, from the robust loss
+    steps = Column()  # these three are the integrator's warm start; see `Batch`
+    checked_at = Column("n")
+    v = Column("nv")
+
+
+class Nodes(Solution):
+    """The solution and the data of the problem."""
+
+    t = Column()
+    y = Column("ny")  # NaN if missing
+    u = Column("nu")  # the input that the outputs see
+    whiten = Column("ny", "ny")  # T, lower triangular, which standardises the readings that are there
+    lower = Column("nl")
+    upper = Column("nl")
+    expected = Column("ny")  # the one-step prediction of the readings
+    filtered = Column("n")  # the estimate when this was the last node
+    constrained = Column()  # 1 if limits shaped that estimate
+    extra = Column()  # 1 if a late or repeated reading added this node; it does not count towards the horizon
+    failed = Column()  # 1 if its solve failed
+    dt = Column()  # these three belong to the interval that follows: its length, its input and its Q
+    held = Column("nu")
+    noise = Column("n", "n")
+
+
+class Sweep(Group):
+    """What the kernel derives from the nodes. Only the kernel writes here; the window just keeps the rows in step."""
+
+    point = Column("n")  # the linearisation: near `point` the next state is F + A δ, and [h; g] is E + C δ
+    F = Column("n")
+    A = Column("n", "n")
+    E = Column("ne")
+    C = Column("ne", "n")
+    ahead = Column("n")  # the factors: the filter's mean (less `point`) and covariance before the node's readings,
+    predicted = Column("n", "n")
+    shift = Column("n")  # the same after them,
+    cov = Column("n", "n")
+    slopes = Column("ny", "n")  # and the parts of `kalman.Correction`
+    cross = Column("ny", "n")
+    surprise = Column("ny")
+    trial = Column("n")  # the solution of the linearised problem
+    trial_costate = Column("n")
+    start = Column("n")  # where the present solve began
+
+
+def shapes(group: type[Group], sizes: dict[str, int]) -> dict[str, tuple[int, ...]]:
+    """The shape of a node's entry in each of a group's columns, in the order of the table."""
+    members = (member for base in reversed(group.__mro__) for member in vars(base).values())
+    return {c.name: tuple(sizes[size] for size in c.shape) for c in members if isinstance(c, Column)}

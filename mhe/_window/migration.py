@@ -1,0 +1,31 @@
+"""Bring the state in a checkpoint of an earlier format up to the present one."""
+
+from typing import Any
+
+import numpy as np
+
+from mhe._base.results import Layout
+
+_RENAMED_IN_2 = {"window.bound": "window.constrained", "window.anchor": "window.checked_at", "ready": "linearised"}
+
+
+def from_version_1(state: dict[str, Any], n: int, nz: int, ny: int) -> dict[str, Any]:
+    """`n`, `nz` and `ny` are the estimator's sizes. One inside it, such as a network's node, has a key prefix."""
+    state = dict(state)
+    for prefix in [key.removesuffix("common.values") for key in state if key.endswith("common.values")]:
+        sizes = n, nz, ny
+        if f"{prefix}window.x" in state:
+            sizes = tuple(state[f"{prefix}window.{name}"].shape[1] for name in "xzy")
+            _window_from_version_1(state, prefix)
+        layout = Layout([""] * sizes[0], [], [""] * sizes[1], [""] * sizes[2])
+        parts = layout.parts(state.pop(f"{prefix}common.values"))
+        state |= {f"{prefix}estimate.{name}": part for name, part in parts.items()}
+    return state
+
+
+def _window_from_version_1(state: dict[str, Any], prefix: str) -> None:
+    for old, new in _RENAMED_IN_2.items():
+        state[prefix + new] = state.pop(prefix + old)
+    # Only the side of each active limit was kept, which is all that the next solve starts from.
+    state[f"{prefix}window.reaction"] = np.where(state[f"{prefix}constrained"], -state.pop(f"{prefix}window.active"), 0)
+    state[f"{prefix}linearisation.start"] = state[f"{prefix}window.x"]

@@ -1,0 +1,67 @@
+"""The one definition of the window problem, which every solver consumes."""
+
+from typing import Any
+
+import numpy as np
+
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.losses import Losses
+from mhe._base.noise import whitener
+from mhe._base.truncation import VAGUE
+from mhe._window import constraints as limits
+from mhe.models.model import Model
+from mhe.models.system import System
+
+# Patterns of missing readings usually repeat; random ones must not fill the memory.
+KEPT_WHITENERS = 256
+
+
+class Problem:
+    """Over the nodes k = 0..N of a window, with ξ = [x; θ]:
+
+        minimise    Γ(ξ₀) + ½ Σ wₖᵀ Qₖ⁻¹ wₖ + Σ ρ(Tₖ (yₖ − h(ξₖ))) + ½ Σ weight · sₖ²
+        subject to  ξₖ₊₁ = F(ξₖ) + wₖ,    lower ≤ [ξₖ; g(ξₖ) − sₖ] ≤ upper
+
+    F is `system.step`, and [h; g] is `system.node`. ρ is `losses`, and Γ the arrival cost. s is zero except in soft
+    constraints, and w is confined to the range of Q. What differs between samples is data, held by a `Window`.
+    """
+
+    def __init__(self, model: Model, *, loss: Any = None, constraints: Any = None, **tuning: Any) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
+        given = [] if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
+        everything = model.states + model.algebraics + model.parameters
+        own = tuning.get("bounds")
+        own = {name: pair for name, pair in own.items() if name in everything} if isinstance(own, dict) else None
+        bounds = {**model.bounds, **checks.bounds("bounds", own, everything)}
+        # z is not a variable of the window, so its bounds are constraints on the states.
+        given = [*given] + [
+            limits.Constraint(name, *bounds[name])
+            for name in model.algebraics
+            if name in bounds and np.isfinite(bounds[name]).any()
+        ]
+        g, (lower, upper, softness) = limits.stack(model, given)
+        self.system = system = System(model, extra=[g] if len(softness) else [], guard=True, **tuning)
+        self.ng = len(softness)
+        self.lower, self.upper = np.concatenate([system.lower, lower]), np.concatenate([system.upper, upper])
+        self.softness = np.concatenate([np.zeros(system.n), softness])
+        self.losses = Losses(loss, system.model.outputs)
+        self.robust = bool(self.losses.robust.any())
+        self.linear = system.step.linear and system.node.linear
+        # A bound may be passed by `slack`, which is far below the integration error and is then clipped away.
+        self.slack = 1e-4 * system.atol[: system.n]
+        # The integrator cannot tell states apart that are closer than this.
+        self.resolution = 0.1 * system.atol[: system.n]
+        self.vague = VAGUE * system.typical
+        self._whiteners: dict[bytes, Array] = {}
+
+    def whitener(self, present: Any) -> Array:
+        """T (ny, ny) for the readings that are `present`."""
+        key = present.tobytes()
+        if key not in self._whiteners:
+            if len(self._whiteners) >= KEPT_WHITENERS:
+                self._whiteners.clear()
+            self._whiteners[key] = np.ascontiguousarray(whitener(self.system.R, present))
+        return self._whiteners[key]

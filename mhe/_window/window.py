@@ -1,0 +1,282 @@
+"""The one owner of the window's data. _engine/window.c has the operations that an ordinary sample needs."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from mhe._base.checks import Array
+from mhe._base.priors import Gaussian, Mixture
+from mhe._engine.structures import STRUCTURES, aligned
+from mhe._window.columns import Nodes, Solution, Sweep, shapes
+from mhe._window.problem import Problem
+from mhe.models.batch import Batch
+
+# A window that is longer than this starts with room for this many intervals, and grows as they come.
+FIRST_ROOM = 126
+# T (ny, ny), from which of the readings are present.
+Whitener = Callable[[Any], Array]
+
+
+class Window(Nodes):
+    """The last `length` intervals. Its columns are read-only, but for `x`, which a user's solver may write.
+
+    `prior` is the Gaussian arrival cost of the first node; under a `mixture` it is the local model of that. `marks`
+    holds the counts and flags that C shares; structures.h explains them.
+    """
+
+    def __init__(self, problem: Problem, length: float) -> None:
+        super().__init__(STRUCTURES["Marks"]())
+        system = problem.system
+        n, ny, ng = system.n, system.ny, problem.ng
+        sizes = {"n": n, "ny": ny, "nu": system.nu, "nz": system.nz, "nv": system.step.nv, "nl": n + ng, "ne": ny + ng}
+        self.problem, self.length = problem, length
+        self.sweep, self._own = Sweep(self.marks), Nodes(self.marks)
+        self.prior = Gaussian(system.mean.copy(), system.P0.copy())
+        self.mixture: Mixture | None = None
+        self._shapes = shapes(Nodes, sizes) | shapes(Sweep, sizes)
+        ends = np.cumsum([0, *map(prod, self._shapes.values())]).tolist()
+        self.offsets = dict(zip(self._shapes, ends, strict=False))
+        self.solution_width = ends[len(shapes(Solution, sizes))]
+        self._width = -(-ends[-1] // 8) * 8
+        self._allocate(int(min(length, FIRST_ROOM)) + 2)
+        self.marks.count, own = 1, self._own
+        own.y[0], own.weight[0], own.lower[0], own.upper[0] = np.nan, 1, problem.lower, problem.upper
+        self.blank = self.table[0, : self.offsets["noise"]].copy()
+
+    @property
+    def count(self) -> int:
+        return int(self.marks.count)
+
+    def overfull(self, coming: int) -> bool:
+        """Whether the first node must leave, so that `coming` more fit."""
+        marks = self.marks
+        return bool(marks.count - marks.extras + coming > self.length + 1 or (marks.extras and self.extra[0]))
+
+    def reserve(self, count: int) -> bool:
+        """Make room for `count` nodes. True if that took a new `table`."""
+        marks, rows = self.marks, self._rows()
+        moved = count > len(self.table)
+        if moved:
+            self._allocate(max(count, int(min(1.5 * len(self.table), max(self.length + 2, count + 2)))))
+        if moved or marks.first + count > len(self.table):
+            marks.first, self.table[: len(rows)] = 0, rows
+        return moved
+
+    def batches(self) -> tuple[Batch, Batch]:
+        """The intervals and the nodes of the whole table, for the integrator, which keeps its warm starts in them."""
+        own, sweep = self._own.views, self.sweep.views
+        rest = own["dt"], own["z"], own["steps"], own["checked_at"]
+        intervals = Batch(own["x"], own["held"], own["v"], sweep["F"], sweep["A"], *rest)
+        return intervals, Batch(own["x"], own["u"], own["z"], sweep["E"], sweep["C"], *rest)
+
+    # The nodes
+
+    def restart(self, t: float, prior: Gaussian, z: Array, u: Array) -> None:
+        """Begin again from one node without readings."""
+        marks, own, z, u = self.marks, self._own, z.copy(), u.copy()
+        self._set_prior(prior)
+        marks.first, marks.count, marks.extras = 0, 1, 0
+        marks.read = marks.linearised = marks.constrained = False
+        self.table[0, : len(self.blank)] = self.blank
+        own.t[0], own.z[0], own.u[0] = t, z, u
+        self.seed(0, self.prior.mean)
+
+    def add_node(self, t: float, dt: float, held: Array, noise: Array | None = None) -> None:
+        """Append a node at time t, after an interval whose Q is `noise`; by default the system's, scaled to dt."""
+        own, system, k = self._own, self.problem.system, self.count - 1
+        self._open_row(k + 1)
+        own.dt[k], own.held[k], own.steps[k] = dt, held, 0
+        own.noise[k] = system.Q * (dt / system.dt) if noise is None else noise
+        own.t[-1], own.u[-1], own.z[-1], own.constrained[-1] = t, held, own.z[k], own.constrained[k]
+        self.marks.read = False
+
+    def insert_node(self, k: int, t: float) -> int:
+        """Add an extra node at time t, in the interval after node k or at that node's own time. Returns its index."""
+        own, new = self._own, k + 1
+        self._open_row(new)
+        self.marks.extras += 1
+        before = t - own.t[k]
+        share = before / own.dt[k] if before else 0.0
+        own.t[new], own.extra[new], own.constrained[new] = t, 1, own.constrained[k]
+        own.dt[new], own.dt[k], own.steps[k] = own.dt[k] - before, before, 0
+        own.noise[new], own.noise[k] = (1 - share) * own.noise[k], share * own.noise[k]
+        own.held[new], own.z[new], own.x[new], own.filtered[new] = own.held[k], own.z[k], own.x[k], own.filtered[k]
+        if before:
+            own.u[new], own.expected[new] = own.held[k], np.nan
+        else:
+            own.u[new], own.expected[new] = own.u[k], own.expected[k]
+            own.lower[new], own.upper[new] = own.lower[k], own.upper[k]
+        return new
+
+    def slide(self, prior: Gaussian | Mixture) -> None:
+        """Drop the first node. `prior` is that of the next."""
+        marks = self.marks
+        self._set_prior(prior)
+        marks.extras -= int(self.extra[0])
+        marks.first, marks.count = marks.first + 1, marks.count - 1
+
+    def set_time(self, t: float) -> None:
+        """Move a window that has one node to time t."""
+        self._own.t[0] = t
+
+    # The data of a node
+
+    def add_readings(self, k: int, y: Array, whitener: Whitener | None = None) -> None:
+        """Give node k readings from sensors that it has none from. `whitener` replaces the problem's."""
+        own = self._own
+        np.copyto(own.y[k], y, where=~np.isnan(y))
+        own.whiten[k] = (whitener or self.problem.whitener)(~np.isnan(own.y[k]))
+        self.touch(k)
+
+    def remove_readings(self, k: int) -> None:
+        self._own.y[k], self._own.whiten[k] = np.nan, 0
+        self.touch(k)
+
+    def set_input(self, k: int, u: Array) -> None:
+        """Change the input that node k's outputs see. They must then be evaluated again."""
+        self._own.u[k] = u
+        self.touch(k)
+
+    def set_limits(self, nodes: int | slice, lower: Array, upper: Array) -> None:
+        """Replace the bounds of ξ at some nodes."""
+        n = self.problem.system.n
+        self._own.lower[nodes, :n], self._own.upper[nodes, :n] = lower, upper
+
+    def discount(self, share: float) -> None:
+        """Multiply the whole cost so far by `share`."""
+        own = self._own
+        self.prior.cov[:] /= share
+        own.noise[:-1] /= share
+        own.whiten[:] *= np.sqrt(share)
+        own.costate[:] *= share
+        self.touch(0)
+
+    def touch(self, k: int) -> None:
+        """Note that the factors are out of date from node k's readings on."""
+        self.marks.factored = min(self.marks.factored, k % self.marks.count)
+
+    # The solution
+
+    def seed(self, nodes: int | slice, x: Array) -> None:
+        """Give nodes their first guess, which stands as their estimate until they have a better one."""
+        self._own.x[nodes] = self._own.filtered[nodes] = self._clipped(nodes, x)
+
+    def set_path(self, x: Array, costate: Array | float | None = None, z: Array | None = None) -> None:
+        """Make x (count, n), clipped to the bounds, the solution."""
+        self._own.x[:] = self._clipped(slice(None), x)
+        if costate is not None:
+            self._own.costate[:] = costate
+        if z is not None:
+            self._own.z[:] = z
+
+    def set_algebraic(self, k: int, z: Array) -> None:
+        self._own.z[k] = z
+
+    def set_reactions(self, reaction: Array | float) -> None:
+        self._own.reaction[:] = reaction
+        self.marks.constrained = bool(np.any(reaction))
+
+    def set_weights(self, first: int, weight: Array) -> None:
+        """Replace the readings' weights at the `len(weight)` nodes from `first`."""
+        self._own.weight[first : first + len(weight)] = weight
+        self.touch(first)
+
+    def fit_prior(self, x: Array) -> None:
+        """Under a mixture, make `prior` its local model at x."""
+        if self.mixture is not None:
+            self.prior.mean[:], self.prior.cov[:] = self.mixture.local(x)
+            self.touch(0)
+
+    def solution(self) -> Array:
+        """A copy of the solution, for `return_to`."""
+        return self._rows()[:, : self.solution_width].copy()
+
+    def return_to(self, solution: Array) -> None:
+        self._rows()[:, : self.solution_width] = solution
+        self.set_reactions(self.reaction)
+        self.touch(0)
+
+    # What is recorded of a sample
+
+    def expect(self, nodes: int | slice, readings: Array) -> None:
+        self._own.expected[nodes] = readings
+
+    def record(self) -> None:
+        """Keep the last node's solution as its filtered estimate."""
+        self._own.filtered[-1], self._own.constrained[-1] = self.x[-1], self.marks.constrained
+
+    def record_failure(self, fallback: Array) -> None:
+        """Give the last node a fallback, which the arrival cost is to trust more than the linearisation."""
+        self._own.failed[-1], self._own.x[-1], self.marks.constrained = 1, self._clipped(-1, fallback), True
+
+    def revise(self, first: int, change: Array) -> None:
+        """Correct the filtered estimates from node `first` on."""
+        system = self.problem.system
+        self._own.filtered[first:] = np.clip(self.filtered[first:] + change, system.lower, system.upper)
+
+    # The stored state
+
+    _FLAGS = ("read", "linearised", "constrained")
+    _KEPT_OF_SWEEP = ("point", "F", "A", "E", "C", "start")
+
+    def state(self) -> dict[str, Any]:
+        """Every quantity by name. The linearisation is there so that a restored run continues bit for bit."""
+        state = {f"window.{name}": getattr(self, name) for name in self._own.views}
+        state |= {f"linearisation.{name}": getattr(self.sweep, name) for name in self._KEPT_OF_SWEEP}
+        state |= {f"prior.{name}": value for name, value in self.prior._asdict().items()}
+        if self.mixture:
+            state |= {f"mixture.{name}": getattr(self.mixture, name) for name in ("weights", "means", "covs")}
+        return state | {flag: bool(getattr(self.marks, flag)) for flag in self._FLAGS}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """The reverse of `state`, once there is room for its nodes."""
+        marks = self.marks
+        marks.first, marks.count, marks.factored = 0, len(state["window.t"]), 0
+        for prefix, group, names in (
+            ("window", self._own, self._own.views),
+            ("linearisation", self.sweep, self._KEPT_OF_SWEEP),
+        ):
+            for name in names:
+                target = getattr(group, name)
+                target[:] = state[f"{prefix}.{name}"].reshape(target.shape)
+        self._set_prior(Gaussian(state["prior.mean"], state["prior.cov"]))
+        if "mixture.weights" in state:
+            self.mixture = Mixture(state["mixture.weights"], state["mixture.means"], state["mixture.covs"])
+        marks.extras = int(self.extra.sum())
+        for flag in self._FLAGS:
+            setattr(marks, flag, bool(state[flag]))
+
+    def _rows(self) -> Array:
+        return self.table[self.marks.first : self.marks.first + self.marks.count]
+
+    def _clipped(self, nodes: int | slice, x: Array) -> Array:
+        n = x.shape[-1]
+        return np.minimum(np.maximum(x, self.lower[nodes, :n]), self.upper[nodes, :n])
+
+    def _set_prior(self, prior: Gaussian | Mixture) -> None:
+        self.prior.mean[:], self.prior.cov[:] = prior.mean, prior.cov
+        self.mixture = prior if isinstance(prior, Mixture) else None
+        self.marks.factored, self.marks.mixture = 0, self.mixture is not None
+
+    def _open_row(self, k: int) -> None:
+        """Make row k a node without readings; the rows from k on move up by one. `reserve` has made the room."""
+        self.marks.count += 1
+        rows = self._rows()
+        rows[k + 1 :] = rows[k:-1]
+        rows[k, : len(self.blank)] = self.blank
+        self.marks.linearised = False
+
+    def _allocate(self, needed: int) -> None:
+        # The nodes creep along the table. With a third to spare, moving them back costs three rows a sample.
+        capacity = needed + needed // 3
+        self.table = aligned(capacity * self._width).reshape(capacity, self._width)
+        for name, shape in self._shapes.items():
+            start = self.offsets[name]
+            view = self.table[:, start : start + prod(shape)].reshape(capacity, *shape)
+            if name in vars(Sweep):
+                self.sweep.views[name] = view
+            else:
+                self._own.views[name], self.views[name] = view, view.view()
+                self.views[name].flags.writeable = name == "x"

@@ -1,0 +1,95 @@
+"""An ordinary sample in one C call for `predict` and one for `update`, and a log in blocks."""
+
+import ctypes
+from ctypes import c_double, c_void_p
+
+import numpy as np
+
+from mhe._base.checks import Array
+from mhe._base.results import Layout, Outcome, Rows
+from mhe._engine import structures
+from mhe.solvers.native import REASONS, NativeKernel, options
+from mhe.solvers.rti import RTI
+from mhe.solvers.sqp import SQP
+
+# `run` comes back to Python this often, so that Ctrl-C is felt.
+BLOCK_SECONDS = 0.05
+# The reports of a block take room before it starts.
+BLOCK_ROWS = 4096
+
+
+class Outcomes(dict[bytes, Outcome]):
+    """The `Outcome` that each report of the engine stands for. Nearly all reports have been seen before."""
+
+    MOST = 1024
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    def __missing__(self, report: bytes) -> Outcome:
+        layout, (ok, reason, iterations, *marks) = self._layout, np.frombuffer(report, dtype=np.intc).tolist()
+        at_bound = tuple(name for name, marked in zip(layout.names, marks, strict=False) if marked and ok)
+        rejected = tuple(name for name, marked in zip(layout.outputs, marks[layout.n :], strict=True) if marked and ok)
+        if len(self) >= self.MOST:
+            self.clear()
+        self[report] = outcome = Outcome(bool(ok), REASONS[reason], iterations, at_bound, rejected)
+        return outcome
+
+
+class Engine:
+    """Writes each update's result into `result`, which `layout` describes.
+
+    `forgetting` is that of the default arrival cost, or 0 if the window has another. `predict` and `update` return
+    the verdicts that engine.c explains; after an update that was not declined, `outcome` says how it went.
+    """
+
+    def __init__(
+        self, kernel: NativeKernel, solver: RTI | SQP, forgetting: float, layout: Layout, result: Array
+    ) -> None:
+        system, library = kernel.problem.system, kernel.library
+        self._kernel, self._pointer, self._outcomes = kernel, kernel.pointer, Outcomes(layout)
+        self._y, self._u = np.zeros(system.ny), np.zeros(system.nu)
+        self._y_pointer, self._u_pointer = c_void_p(self._y.ctypes.data), c_void_p(self._u.ctypes.data)
+        self._report = bytearray(np.zeros(3 + system.n + system.ny, dtype=np.intc))
+        self._feedthrough, self._called_back = system.node.uses_input, bool(kernel.called_back)
+        self._predict, self._update, self._run = library.predict, library.update, library.run
+        self._predict.argtypes = [c_void_p, c_void_p, c_double, c_double]
+        self._run.argtypes = [c_void_p, c_void_p, c_double]
+        parts = layout.parts(result)
+        report = np.frombuffer(self._report, dtype=np.intc)
+        structures.assign(kernel.engine, options=options(solver), forgetting=forgetting, report=report, **parts)
+        self.outcome, self.structure = Outcome(), kernel.engine
+
+    def predict(self, held: Array, dt: float, t: float) -> int:
+        self._u[:] = held
+        verdict: int = self._predict(self._pointer, self._u_pointer, dt, t)
+        if self._called_back:
+            self._kernel.raise_pending()
+        return verdict
+
+    def update(self, y: Array, u: Array) -> int:
+        self._y[:] = y
+        if self._feedthrough:
+            self._u[:] = u
+        verdict: int = self._update(self._pointer, self._y_pointer, self._u_pointer)
+        if self._called_back:
+            self._kernel.raise_pending()
+        if verdict:
+            self.outcome = self._outcomes[bytes(self._report)]
+        return verdict
+
+    def run(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
+        """Cross some of `rows`, writing their `results`. Returns their outcomes, and whether the next is predicted.
+
+        It stops at the first call that is not ordinary, and the caller must make that call next.
+        """
+        count, size = min(len(results), BLOCK_ROWS), len(self._report)
+        reports = np.empty(count * size, dtype=np.uint8)
+        log = structures.build(
+            "Log", rows=count, done=0, predicted=0, results=results, result_size=results.shape[1], reports=reports,
+            **rows._asdict(),
+        )  # fmt: skip
+        self._run(self._pointer, ctypes.byref(log), BLOCK_SECONDS)
+        self._kernel.raise_pending()
+        each = reports[: log.done * size].view(f"V{size}").tolist()
+        return list(map(self._outcomes.__getitem__, each)), bool(log.predicted)

@@ -1,0 +1,180 @@
+"""The kernel whose work the C engine does, on the window's own memory."""
+
+import ctypes
+from collections.abc import Sequence
+from ctypes import c_double, c_ssize_t, c_void_p
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from mhe._base import kalman, losses, quadratic, truncation
+from mhe._base.checks import Array
+from mhe._base.results import Outcome
+from mhe._base.stopwatch import Stopwatch
+from mhe._engine import algebra, compiler, libraries, structures
+from mhe._engine.functions import Callables
+from mhe._window.window import Window
+from mhe.models.flow_native import NativeEvaluator, NativeFlow
+from mhe.solvers import interior, kernel, limits, line_search, outliers, sqp
+from mhe.solvers.kernel import PHASES, Kernel
+from mhe.solvers.reasons import Reason
+from mhe.solvers.rti import RTI
+
+DECLINED, DONE, UNFINISHED = range(3)
+REASONS = [reason.value for reason in Reason]
+_WITH_THRESHOLDS = (kalman, losses, quadratic, truncation, interior, kernel, limits, line_search, outliers, sqp)
+_SWEEP_FUNCTIONS = ("filter_forwards", "smooth_backwards", "measure", "respond", "respond_to_limits")
+
+
+def build_kernel(window: Window, stopwatch: Stopwatch | None) -> Kernel:
+    """A `NativeKernel` where there is a compiler, and otherwise the NumPy one."""
+    system = window.problem.system
+    (flow, node_flow), sweep, engine = compiler.side_by_side(
+        lambda: (system.step_flow, system.node_flow), lambda: algebra.library(system.n, system.ny), _library
+    )
+    if isinstance(flow, NativeFlow) and isinstance(node_flow, NativeFlow) and sweep and engine:
+        return NativeKernel(window, stopwatch, engine, sweep, [flow, node_flow])
+    return Kernel(window, stopwatch)
+
+
+def options(solver: RTI | sqp.SQP) -> Any:
+    limits_set = {name: getattr(solver, name, None) for name in ("max_iterations", "cost_tolerance", "time_budget")}
+    given = {name: -1 if value is None else value for name, value in limits_set.items()}
+    return structures.build(
+        "Options", real_time=isinstance(solver, RTI), tolerance=getattr(solver, "tolerance", 0), **given
+    )
+
+
+class NativeKernel(Kernel):
+    """`engine` is the structure that `library`'s functions take, through `pointer`. It stays the same object."""
+
+    def __init__(
+        self,
+        window: Window,
+        stopwatch: Stopwatch | None,
+        library: ctypes.CDLL,
+        sweep: ctypes.CDLL,
+        flows: Sequence[NativeFlow],
+    ) -> None:
+        problem, ny = window.problem, window.problem.system.ny
+        loss_in, loss_out = np.zeros(ny), np.zeros(1 + ny)
+        loss = Callables([problem.losses.packed], loss_in, loss_out) if problem.robust else None
+        self.library, self.engine = library, structures.blank("Engine")
+        self.pointer = ctypes.byref(self.engine)
+        self.called_back = [f for f in (*(flow.functions for flow in flows), loss) if f and not f.compiled]
+        structures.assign(
+            self.engine, evaluate=flows[0].run, clock=library.host_clock,
+            seconds=stopwatch.counters(PHASES) if stopwatch else None,
+            loss=loss and loss.pointers[0], loss_in=loss_in, loss_out=loss_out, loss_work=loss and np.zeros(loss.work),
+            **{name: getattr(sweep, name) for name in _SWEEP_FUNCTIONS},
+        )  # fmt: skip
+        self._respond = sweep.respond
+        super().__init__(window, stopwatch)
+
+    def factor(self) -> None:
+        self.library.factor(self.pointer)
+
+    def step(self, force: Array | None = None) -> float:
+        return self.robust_step(0, 0, 0, force)
+
+    def robust_step(self, first: int, tolerance: float, most: int, force: Array | None = None) -> float:
+        force = None if force is None else np.ascontiguousarray(force, dtype=float).reshape(self.window.x.shape)
+        size = self.library.robust_step(
+            self.pointer, first, tolerance, most, None if force is None else force.ctypes.data
+        )
+        self.raise_pending()
+        return float(size) if size < inf else self._give_up(REASONS[self.engine.reason])
+
+    def respond(self, forces: Array) -> Array:
+        if self.problem.system.n > algebra.LARGEST_UNROLLED and forces.shape[1] > algebra.FEWEST_LANES:
+            return super().respond(forces)  # many at once are products of matrices
+        each = np.ascontiguousarray(forces.swapaxes(0, 1))
+        moves, engine = np.empty_like(each), self.engine
+        for force, move in zip(each, moves, strict=True):
+            self._respond(self.pointer, force.ctypes.data, move.ctypes.data, engine.costates, engine.sweep_work)
+        return moves.swapaxes(0, 1)
+
+    def solve_compiled(self, solver: Any) -> Outcome | None:
+        if self.window.mixture:
+            return None
+        own = structures.STRUCTURES["Options"].from_buffer_copy(self.engine.options)
+        self.engine.options = options(solver)
+        self.accepted = solved = bool(self.library.solve_sqp(self.pointer))
+        self.engine.options = own
+        self.raise_pending()
+        return Outcome(solved, REASONS[self.engine.reason], self.engine.iterations)
+
+    def raise_pending(self) -> None:
+        for functions in self.called_back:
+            functions.raise_pending()
+
+    def _bind(self) -> None:
+        super()._bind()
+        assert isinstance(self._intervals, NativeEvaluator)
+        assert isinstance(self._nodes, NativeEvaluator)
+        window, system = self.window, self.problem.system
+        n, ny, nl, rows, lanes = (
+            system.n,
+            system.ny,
+            len(self.problem.lower),
+            len(window.table),
+            algebra.lanes(system.n),
+        )
+        cuts = min(2 * n, truncation.MOST_BOUNDS)
+        room = {
+            **dict.fromkeys(("unlimited", "pushes", "moves", "costates"), rows * n),
+            **dict.fromkeys(("badness", "known"), 2 * rows * nl),
+            "block": rows * n * lanes,
+            "sweep_work": (2 * n + rows * ny) * lanes,
+            "search": rows * (nl + 4 * n),
+            "saved": rows * (2 * window.solution_width + n),
+            "scratch": 5 * n + cuts * (cuts + 1) + ny + nl,
+        }
+        structures.assign(
+            self.engine, window=_window(window), dual=_dual(min(2 * rows * nl, limits.MOST_CANDIDATES)),
+            intervals=self._intervals.structure, nodes=self._nodes.structure,
+            **{name: structures.aligned(size) for name, size in room.items()},
+        )  # fmt: skip
+        self._respond.argtypes = [c_void_p] * 5
+
+
+def _library() -> ctypes.CDLL | None:
+    """engine.c, with the thresholds of the modules that it is the twin of."""
+    constants = {"STATES": 0, "OUTPUTS": 0, "DECLINED": DECLINED, "DONE": DONE, "UNFINISHED": UNFINISHED}
+    for module in _WITH_THRESHOLDS:
+        constants |= {
+            key: value for key, value in vars(module).items() if key.isupper() and type(value) in (int, float)
+        }
+    constants |= {reason.name: i for i, reason in enumerate(Reason)}
+    constants |= {f"PHASE_{phase.upper()}": i for i, phase in enumerate(PHASES)}
+    library = libraries.load("hosted.c", **constants)
+    if library:
+        library.robust_step.restype = c_double
+        library.robust_step.argtypes = [c_void_p, c_ssize_t, c_double, c_ssize_t, c_void_p]
+    return library
+
+
+def _window(window: Window) -> Any:
+    problem, system = window.problem, window.problem.system
+    return structures.build(
+        "Window", algebra=algebra.structure(system.n, system.ny, problem.slack), lanes=algebra.lanes(system.n),
+        nx=system.nx, nu=system.nu, nz=system.nz, ng=problem.ng, linear=problem.linear, robust=problem.robust,
+        feedthrough=system.node.uses_input, length=window.length, period=system.dt, marks=window.marks,
+        table=window.table, capacity=len(window.table), width=window.table.shape[1], blank=window.blank,
+        at=structures.build("Columns", **window.offsets), solution_width=window.solution_width,
+        prior_mean=window.prior.mean, prior_cov=window.prior.cov, Q=system.Q, R=system.R,
+        full_whiten=problem.whitener(np.ones(system.ny, dtype=bool)), typical=system.typical, vague=problem.vague,
+        resolution=problem.resolution, softness=problem.softness, robust_sensor=problem.losses.robust.astype(float),
+    )  # fmt: skip
+
+
+def _dual(room: int) -> Any:
+    """Room for the worst case. The system hands out only the pages that are used."""
+    whole = {name: np.zeros(room, dtype=np.intp) for name in ("node", "row", "active", "standing")}
+    real = {
+        name: structures.aligned(room) for name in ("sign", "shortfall", "tolerance", "scale", "forces", "explained")
+    }
+    packed = {name: np.empty(room * (room + 1) // 2) for name in ("M", "L")}
+    relief = structures.aligned(2 * room)
+    return structures.build("Dual", room=room, count=0, active_count=0, relief=relief, **whole, **real, **packed)
