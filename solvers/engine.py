@@ -2,6 +2,7 @@
 
 import ctypes
 from ctypes import c_double, c_void_p
+from itertools import compress
 
 import numpy as np
 
@@ -28,8 +29,8 @@ class Outcomes(dict[bytes, Outcome]):
 
     def __missing__(self, report: bytes) -> Outcome:
         layout, (ok, reason, iterations, *marks) = self._layout, np.frombuffer(report, dtype=np.intc).tolist()
-        at_bound = tuple(name for name, marked in zip(layout.names, marks, strict=False) if marked and ok)
-        rejected = tuple(name for name, marked in zip(layout.outputs, marks[layout.n :], strict=True) if marked and ok)
+        marks = marks if ok else []
+        at_bound, rejected = tuple(compress(layout.names, marks)), tuple(compress(layout.outputs, marks[layout.n :]))
         if len(self) >= self.MOST:
             self.clear()
         self[report] = outcome = Outcome(bool(ok), REASONS[reason], iterations, at_bound, rejected)
