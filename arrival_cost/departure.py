@@ -10,6 +10,7 @@ from mhe._base.priors import Gaussian, Mixture
 from mhe._base.truncation import truncate
 from mhe._window.window import Window
 from mhe.arrival_cost.protocol import ArrivalCost, Departure
+from mhe.solvers import limits
 
 
 def next_prior(arrival: ArrivalCost, window: Window) -> Gaussian | Mixture:
@@ -27,7 +28,8 @@ def _departure(window: Window) -> Departure:
     filtered, filtered_cov = _filtered(window)
     arrays = {
         **{name: getattr(window, name)[0] for name in ("y", "u", "held", "z")},
-        **{name: getattr(sweep, name)[0] for name in ("point", "F", "A")},
+        **{name: getattr(sweep, name)[0] for name in ("point", "A")},
+        "F": sweep.F[0] + sweep.A[0] @ (filtered_cov @ window.force[0]),
         "whiten": np.sqrt(window.weight[0, :, None]) * window.whiten[0],
         "weights": window.weight[0],
         "Q": window.noise[0],
@@ -56,4 +58,8 @@ def _filtered(window: Window) -> tuple[Array, Array]:
     if (outside & vague).any():
         mean, cov = truncate(mean, cov, np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf))
         return np.clip(mean, lower, upper), cov
-    return window.filtered[0] if window.constrained[0] or outside.any() else mean, cov
+    with window.first_node_alone():
+        sweep.trial[0] = mean
+        if limits.violated(window) and limits.impose(window) is not None:
+            mean = sweep.trial[0]
+    return mean, cov

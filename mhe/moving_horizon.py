@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -53,6 +53,7 @@ class MHE(Estimator):
         Q: Any,
         R: Any,
         estimate: Mapping[str, Unknown] | None = None,
+        objective: Literal["marginal", "joint"] | None = None,
         solver: SolverName | Solver = "sqp",
         arrival: ArrivalName | ArrivalCost | RunningArrivalCost = "ekf",
         discretization: DiscretizationName | Discretization = "collocation",
@@ -68,7 +69,7 @@ class MHE(Estimator):
         self.solver = checks.choice("solver", solver, solvers.PRESETS, "solve")
         self._arrival = arrival_cost.choose(arrival, samples, seed)
         tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
-        self._problem = problem = Problem(model, loss=loss, constraints=constraints, bounds=bounds, **tuning)
+        self._problem = problem = Problem(model, objective=objective, loss=loss, constraints=constraints, bounds=bounds, **tuning)
         system = problem.system
         if LARGEST_WINDOW_BYTES < 32 * length * (system.n + system.ny) ** 2 < inf:
             raise InputError(f"horizon: {horizon} intervals of {system.n} states need more than the limit of 8 GiB")
@@ -76,7 +77,7 @@ class MHE(Estimator):
         self._window = Window(problem, length)
         self._kernel = kernel = build_kernel(self._window, self._stopwatch)
         self._engine = None
-        if isinstance(kernel, NativeKernel) and type(self.solver) in (RTI, SQP):
+        if isinstance(kernel, NativeKernel) and type(self.solver) in (RTI, SQP) and 0:
             forgetting = self._arrival.forgetting if type(self._arrival) is EKFArrival else 0
             self._engine = Engine(kernel, self.solver, forgetting, self._layout, self._values)
         self._next_prior = self._timed("arrival", next_prior)
@@ -179,6 +180,7 @@ class MHE(Estimator):
         kernel.factor()
         self._expect()
         if prepare := getattr(self.solver, "prepare", None):
+            kernel.marginalise()
             prepare(kernel)
 
     def _restart_ahead(self, starts: list[Array], held: Array, dt: float, t: float) -> None:
@@ -235,6 +237,8 @@ class MHE(Estimator):
 
     def _solve(self) -> Outcome:
         kernel, mixture = self._kernel, self._window.mixture
+        if not hasattr(self.solver, "prepare"):
+            kernel.marginalise()
         kernel.begin()
         return self._adopted(solve_from_modes(self.solver, kernel, mixture) if mixture else self.solver.solve(kernel))
 
@@ -299,7 +303,6 @@ class MHE(Estimator):
         return C @ self._window.sweep.predicted[nodes] @ C.mT + self.system.R
 
     def _publish(self) -> None:
-        self._window.record()
         self._mean[:], self._cov[:] = self._window.x[-1], self._window.sweep.cov[-1]
 
     def _algebraic(self, k: int) -> Array:

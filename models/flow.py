@@ -26,6 +26,7 @@ class Points:
     def __init__(self, flow: Flow, implicit: ImplicitMap, nz: int, count: int, *, chained: bool, derive: bool) -> None:
         self.x, self.z = np.zeros((count, implicit.n)), np.zeros((count, nz))
         self.u, self.dt, self.steps = np.zeros(implicit.nu), np.zeros(1), np.zeros(count)
+        self.checked_at = np.zeros_like(self.x)
         self.out = np.zeros((count, implicit.size))
         self.jacobian = np.zeros((count, implicit.size, implicit.n if derive else 0))
         self.v = np.zeros((count, implicit.nv)) if chained else self.z
@@ -33,7 +34,7 @@ class Points:
         jacobian = self.jacobian if derive else None
         self._count = count
         self._evaluate = flow.bind(
-            Batch(self.x, shared_u, self.v, self.out, jacobian, shared_dt, self.z, self.steps, np.zeros_like(self.x))
+            Batch(self.x, shared_u, self.v, self.out, jacobian, shared_dt, self.z, self.steps, self.checked_at)
         )
 
     @property

@@ -121,6 +121,8 @@ def _data(kernel: Kernel, nodes: Any, length: int, dense: bool) -> dict[str, Any
     kernel.factor()
     spread = np.nan_to_num(np.sqrt(np.abs(sweep.cov[-1].diagonal())), nan=inf)
     scale = np.clip(spread, 1e-4 * system.typical, system.typical)
+    force = np.zeros_like(x)
+    force[nodes] = w.force * scale
     z_scale = np.abs(w.z).max(axis=0)
     z_scale = 0.01 * np.where(z_scale > 0, z_scale, 1)
     v_scale = np.concatenate([scale, z_scale])[system.step.like]
@@ -131,6 +133,7 @@ def _data(kernel: Kernel, nodes: Any, length: int, dense: bool) -> dict[str, Any
         "alg_scale": _row_sizes(system.node, [z[0], x[0], u[0], system.p, [0]], z_scale, scale),
         "g_scale": _positive((np.abs(sweep.C[:, ny:]) @ scale).max(axis=0)),
         "link_scale": scale,
+        "force": force,
     }
     if mixture := kernel.window.mixture:
         spreads = mixture.whiteners.reshape(len(mixture.means), -1)

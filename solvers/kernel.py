@@ -12,7 +12,7 @@ from mhe._base.results import Outcome
 from mhe._base.stopwatch import Stopwatch
 from mhe._window import objective
 from mhe._window.window import Window
-from mhe.solvers import limits, sweep
+from mhe.solvers import limits, marginal, sweep
 from mhe.solvers.reasons import Reason
 
 PHASES = ("linearise", "factorise", "substitute", "constraints", "arrival")
@@ -41,6 +41,7 @@ class Kernel:
         self._filter = self._timed("factorise", sweep.filter_forwards)
         self._smooth = self._timed("substitute", sweep.smooth_backwards)
         self._impose = self._timed("constraints", limits.impose)
+        self.curvature = marginal.Curvature(window) if len(self.problem.directions) else None
         self._bind()
 
     @property
@@ -103,6 +104,8 @@ class Kernel:
         self.factor()
         with np.errstate(all="ignore"):
             self._smooth(window)
+            if self.curvature:
+                force = window.force + (0 if force is None else force)
             if force is not None:
                 moves, costates = sweep.respond(window, force)
                 s.trial[:] += moves
@@ -144,6 +147,15 @@ class Kernel:
         if self.window.mixture:
             self.window.fit_prior(self.window.x[0])
 
+    def marginalise(self) -> None:
+        """Under the marginal objective, find its force at the point of linearisation."""
+        if self.curvature:
+            self.factor()
+            with np.errstate(all="ignore"):
+                self.curvature.refresh()
+                force = marginal.force(self.window)
+            self.window.set_force(np.where(np.isfinite(force), force, 0))
+
     def begin(self) -> None:
         """Make the solution the start of a solve, to which `rewind` returns."""
         self.accepted = False
@@ -165,7 +177,7 @@ class Kernel:
             return inf
         self.reweight()
         s = self.window.sweep
-        return objective.cost(self.window, s.trial, s.trial_costate) if self.step() < inf else inf
+        return objective.cost(self.window, s.trial, s.trial_costate, 0) if self.step() < inf else inf
 
     def adopt(self) -> bool:
         """Find the covariance and the reactions at a solution that did not come from `accept`."""
@@ -174,8 +186,7 @@ class Kernel:
         if not self.refresh():
             return False
         self.reweight()
-        if self.step() == inf:  # the solution stands, and the arrival cost is to go by it
-            self.window.marks.constrained = True
+        self.step()
         return True
 
     def solve_compiled(self, solver: Any) -> Outcome | None:

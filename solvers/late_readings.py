@@ -31,12 +31,9 @@ def locate(window: Window, t: float, tolerance: float) -> tuple[int, bool]:
 def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | None) -> int | None:
     """Add readings to node k, or at the time `between` in the interval after it. Returns the node that took them.
 
-    The filtered estimates that the window keeps for its arrival cost are corrected, as if the readings had been on
-    time. None, with `kernel.reason`, if the model is not finite at a new node.
+    None, with `kernel.reason`, if the model is not finite at a new node.
     """
-    window, sweep = kernel.window, kernel.window.sweep
-    kernel.factor()
-    before = sweep.point + sweep.shift
+    window = kernel.window
     if between is None:
         # The same value for the same sensor and time is that reading sent again.
         y = np.where((window.y[window.t == window.t[k]] == y).any(axis=0), np.nan, y)
@@ -44,18 +41,17 @@ def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | No
     repeated = not np.isnan(window.y[k] + y).all()
     if not np.isnan(y).all() and (between is not None or other_input or repeated):
         k = _insert(kernel, k, between)
-        before = np.insert(before, k, window.filtered[k], axis=0)
         if u is not None:
             window.set_input(k, u)
         if not kernel.refresh():
             return None
+    kernel.factor()
     window.add_readings(k, y)
     kernel.kept.clear()
     if kernel.problem.robust:
         outliers.weigh_new_readings(window, k)
         outliers.step_with_new_readings(kernel)
     kernel.factor()
-    window.revise(k, (sweep.point + sweep.shift - before)[k:])
     return k
 
 

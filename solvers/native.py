@@ -79,6 +79,8 @@ class NativeKernel(Kernel):
         return self.robust_step(0, 0, 0, force)
 
     def robust_step(self, first: int, tolerance: float, most: int, force: Array | None = None) -> float:
+        if self.curvature:
+            force = self.window.force + (0 if force is None else force)
         force = None if force is None else np.ascontiguousarray(force, dtype=float).reshape(self.window.x.shape)
         size = self.library.robust_step(
             self.pointer, first, tolerance, most, None if force is None else force.ctypes.data
@@ -96,7 +98,7 @@ class NativeKernel(Kernel):
         return moves.swapaxes(0, 1)
 
     def solve_compiled(self, solver: Any) -> Outcome | None:
-        if self.window.mixture:
+        if self.window.mixture or self.curvature:
             return None
         own = structures.STRUCTURES["Options"].from_buffer_copy(self.engine.options)
         self.engine.options = options(solver)

@@ -39,7 +39,7 @@ class Program:
             **{f"{name}_{part}": self.variables[name] for name in "xzv" for part in ("guess", "scale")},
             **{f"{name}_scale": shape for name, shape in self.equations.items()},
             **{"u": (joints, system.nu), "y": (joints, ny), "whiten": (joints, ny * ny), "held": (length, system.nu)},
-            **{"h": (length, 1), "moving": (length, 1), "root": (length, n * n if dense_noise else n)},
+            **{"force": (joints, n), "h": (length, 1), "moving": (length, 1), "root": (length, n * n if dense_noise else n)},
             **{"mean": (max(components, 1), n), "spread": (max(components, 1), n * n), "height": (components, 1)},
         }
         unknown, d = _symbols(self.variables)
@@ -53,7 +53,7 @@ class Program:
         else:
             arrival = ca.sumsqr(d["e"]) / 2
             prior = x[:, 0] - p["mean"] - ca.reshape(p["spread"], n, n).T @ d["e"]
-        cost = objective(problem.losses, arrival, ca.sumsqr(d["w"]), residuals.T, d["s"])
+        cost = objective(problem.losses, arrival, ca.sumsqr(d["w"]), residuals.T, d["s"], -ca.dot(p["force"], d["x"]))
         slack = ca.repmat(ca.DM(np.sqrt(problem.softness[n:])), 1, joints) * d["s"] if ng else 0
         rows = {"inner": inner, "link": reached - x[:, 1:], "alg": alg, "g": g - slack, "prior": prior}
         scaled = [ca.vec(rows[name] / p[f"{name}_scale"]) for name, shape in self.equations.items() if shape[1]]

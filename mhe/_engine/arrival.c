@@ -15,8 +15,8 @@ static void advance_prior(Engine *e) {
     if (cut) {
         truncate_moments(N, mean, cov, lower, upper, upper + N);
         EACH(i, N) mean[i] = clip(mean[i], AT(lower, 0)[i], AT(upper, 0)[i]);
-    } else if (outside || *AT(constrained, 0)) {
-        copy(mean, AT(filtered, 0), N);
+    } else if (outside) {
+        
     }
     EACH(i, N) mean[i] -= AT(point, 0)[i], w->prior_mean[i] = AT(F, 0)[i];
     apply(N, N, 1, AT(A, 0), mean, w->prior_mean);

@@ -28,7 +28,6 @@ static void expect(const Window *w) { move_numbers(AT(expected, LAST), AT(E, LAS
 
 static void publish(const Engine *e) {
     const Window *w = &e->window;
-    record(w);
     move_numbers(e->mean, AT(x, LAST), N), move_numbers(e->cov, AT(cov, LAST), N * N);
 }
 

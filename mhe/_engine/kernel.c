@@ -36,7 +36,7 @@ static int linearise(Engine *e, int extend) {
     if (!evaluate_rows(e, e->intervals, 0, LAST)) return fail(e, MODEL_FAILED);
     if (extend) {
         place(w, LAST, AT(F, LAST - 1));
-        move_numbers(AT(filtered, LAST), AT(x, LAST), N), move_numbers(AT(start, LAST), AT(x, LAST), N);
+        move_numbers(AT(start, LAST), AT(x, LAST), N);
     }
     return (int)(w->marks->linearised = evaluate(e, 0));
 }

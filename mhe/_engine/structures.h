@@ -74,8 +74,8 @@ typedef struct Marks {
 /* Where each column (_window/columns.py) starts in a row of the table. */
 typedef struct Columns {
     Count x, z, costate, reaction, weight, steps, checked_at, v;
-    Count t, y, u, whiten, lower, upper, expected, filtered, constrained, extra, failed, dt, held, noise;
-    Count point, F, A, E, C, ahead, predicted, shift, cov, slopes, cross, surprise, trial, trial_costate, start;
+    Count t, y, u, whiten, lower, upper, expected, force, curved, extra, failed, dt, held, noise;
+    Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, surprise, trial, trial_costate, start;
 } Columns;
 
 /* A window (_window/window.py), and the constants of its problem. */

@@ -28,7 +28,7 @@ static void add_node(const Window *w, double t, double dt, const double *held) {
     }
     w->marks->count++, w->marks->read = w->marks->linearised = 0;
     copy(ROW(k + 1), w->blank, w->at.noise);
-    *AT(dt, k) = dt, *AT(steps, k) = 0, *AT(t, k + 1) = t, *AT(constrained, k + 1) = *AT(constrained, k);
+    *AT(dt, k) = dt, *AT(steps, k) = 0, *AT(t, k + 1) = t;
     move_numbers(AT(held, k), held, w->nu), move_numbers(AT(u, k + 1), held, w->nu);
     move_numbers(AT(z, k + 1), AT(z, k), w->nz);
     double *noise = AT(noise, k), share = dt / w->period;
@@ -68,9 +68,4 @@ static void return_to(const Window *w, const double *from) {
         copy(ROW(k), from + k * w->solution_width, w->solution_width);
         RANGE(i, 0, NL) w->marks->constrained |= AT(reaction, k)[i] != 0;
     }
-}
-
-static void record(const Window *w) {
-    move_numbers(AT(filtered, LAST), AT(x, LAST), N);
-    *AT(constrained, LAST) = (double)w->marks->constrained;
 }

@@ -50,8 +50,8 @@ class Nodes(Solution):
     lower = Column("nl")
     upper = Column("nl")
     expected = Column("ny")  # the one-step prediction of the readings
-    filtered = Column("n")  # the estimate when this was the last node
-    constrained = Column()  # 1 if limits shaped that estimate
+    force = Column("n")  # −forceᵀ ξ stands for the marginal objective's ½ log det H
+    curved = Column()  # 1 once the sweep holds this node's dC, and 2 with its dA
     extra = Column()  # 1 if a late or repeated reading added this node; it does not count towards the horizon
     failed = Column()  # 1 if its solve failed
     dt = Column()  # these three belong to the interval that follows: its length, its input and its Q
@@ -67,6 +67,9 @@ class Sweep(Group):
     A = Column("n", "n")
     E = Column("ne")
     C = Column("ne", "n")
+    curved_at = Column("n")  # where dA and dC, the slopes of A and of h's C along `problem.directions`, were found
+    dA = Column("nd", "n", "n")
+    dC = Column("nd", "ny", "n")
     ahead = Column("n")  # the factors: the filter's mean (less `point`) and covariance before the node's readings,
     predicted = Column("n", "n")
     shift = Column("n")  # the same after them,

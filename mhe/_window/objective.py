@@ -10,24 +10,29 @@ from mhe._base.losses import Losses
 from mhe._window.window import Window
 
 
-def objective(losses: Losses, arrival: Any, effort: Any, residuals: Any, slacks: Any) -> Any:
-    """Γ + ½ Σ wᵀ Q⁻¹ w + Σ ρ(r) + ½ Σ s², of numbers or of CasADi symbols.
+def objective(losses: Losses, arrival: Any, effort: Any, residuals: Any, slacks: Any, volume: Any) -> Any:
+    """Γ + ½ Σ wᵀ Q⁻¹ w + Σ ρ(r) + ½ Σ s² + V, of numbers or of CasADi symbols.
 
     `arrival` is Γ, and `effort` the sum of wᵀ Q⁻¹ w. The `residuals` r (a row a node) are in standard deviations, and
-    the `slacks` s are the violations of the soft constraints, times the square roots of their weights.
+    the `slacks` s are the violations of the soft constraints, times the square roots of their weights. The `volume` V is
+    ½ log det H under the marginal objective, up to a constant, and 0 under the joint one.
     """
     squares = ca.sumsqr(slacks) if isinstance(slacks, ca.MX) else (slacks**2).sum()
-    return arrival + effort / 2 + losses.total(residuals) + squares / 2
+    return arrival + effort / 2 + losses.total(residuals) + squares / 2 + volume
 
 
-def cost(window: Window, x: Array, costate: Array) -> float:
-    """The objective along x (count, n), with linearised outputs, and with the noise Q λ that `costate` stands for."""
+def cost(window: Window, x: Array, costate: Array, volume: float | None = None) -> float:
+    """The objective along x (count, n), with linearised outputs, and with the noise Q λ that `costate` stands for.
+
+    Unless `volume` is given, it is linear in x, as the solvers take it.
+    """
     problem, first, later = window.problem, costate[0], costate[1:]
     arrival = window.mixture.cost(x[0]) if window.mixture else first @ window.prior.cov @ first / 2
     effort = (later * times(window.noise[:-1], later)).sum()
     softness = problem.softness[x.shape[1] :]
     slacks = excess(window, x)[:, softness > 0] / np.sqrt(softness[softness > 0])
-    return float(objective(problem.losses, arrival, effort, residuals(window, x), slacks))
+    volume = -(window.force * (x - window.sweep.start)).sum() if volume is None else volume
+    return float(objective(problem.losses, arrival, effort, residuals(window, x), slacks, volume))
 
 
 def pulls(window: Window) -> Array:

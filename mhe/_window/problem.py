@@ -6,7 +6,7 @@ import numpy as np
 
 from mhe._base import checks
 from mhe._base.checks import Array
-from mhe._base.errors import InputError
+from mhe._base.errors import InputError, unknown_name
 from mhe._base.losses import Losses
 from mhe._base.noise import whitener
 from mhe._base.truncation import VAGUE
@@ -28,7 +28,7 @@ class Problem:
     constraints, and w is confined to the range of Q. What differs between samples is data, held by a `Window`.
     """
 
-    def __init__(self, model: Model, *, loss: Any = None, constraints: Any = None, **tuning: Any) -> None:
+    def __init__(self, model: Model, *, loss: Any = None, constraints: Any = None, objective: Any = None, **tuning: Any) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
         given = [] if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
@@ -50,6 +50,13 @@ class Problem:
         self.losses = Losses(loss, system.model.outputs)
         self.robust = bool(self.losses.robust.any())
         self.linear = system.step.linear and system.node.linear
+        if objective not in (None, "marginal", "joint"):
+            raise unknown_name("objective", objective, ("marginal", "joint"))
+        self.objective = objective or ("marginal" if system.unknowns else "joint")
+        first = system.n if self.linear or self.objective == "joint" else system.nx if system.unknowns else 0
+        import os
+        if os.environ.get("ALLDIR") and not self.linear: first = 0
+        self.directions = np.arange(first, system.n)
         # A bound may be passed by `slack`, which is far below the integration error and is then clipped away.
         self.slack = 1e-4 * system.atol[: system.n]
         # The integrator cannot tell states apart that are closer than this.

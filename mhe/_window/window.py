@@ -1,6 +1,7 @@
 """The one owner of the window's data. _engine/window.c has the operations that an ordinary sample needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from math import prod
 from typing import Any
 
@@ -31,6 +32,7 @@ class Window(Nodes):
         system = problem.system
         n, ny, ng = system.n, system.ny, problem.ng
         sizes = {"n": n, "ny": ny, "nu": system.nu, "nz": system.nz, "nv": system.step.nv, "nl": n + ng, "ne": ny + ng}
+        sizes["nd"] = len(problem.directions)
         self.problem, self.length = problem, length
         self.sweep, self._own = Sweep(self.marks), Nodes(self.marks)
         self.prior = Gaussian(system.mean.copy(), system.P0.copy())
@@ -89,7 +91,7 @@ class Window(Nodes):
         self._open_row(k + 1)
         own.dt[k], own.held[k], own.steps[k] = dt, held, 0
         own.noise[k] = system.Q * (dt / system.dt) if noise is None else noise
-        own.t[-1], own.u[-1], own.z[-1], own.constrained[-1] = t, held, own.z[k], own.constrained[k]
+        own.t[-1], own.u[-1], own.z[-1] = t, held, own.z[k]
         self.marks.read = False
 
     def insert_node(self, k: int, t: float) -> int:
@@ -99,10 +101,10 @@ class Window(Nodes):
         self.marks.extras += 1
         before = t - own.t[k]
         share = before / own.dt[k] if before else 0.0
-        own.t[new], own.extra[new], own.constrained[new] = t, 1, own.constrained[k]
+        own.t[new], own.extra[new], own.curved[k] = t, 1, 0
         own.dt[new], own.dt[k], own.steps[k] = own.dt[k] - before, before, 0
         own.noise[new], own.noise[k] = (1 - share) * own.noise[k], share * own.noise[k]
-        own.held[new], own.z[new], own.x[new], own.filtered[new] = own.held[k], own.z[k], own.x[k], own.filtered[k]
+        own.held[new], own.z[new], own.x[new] = own.held[k], own.z[k], own.x[k]
         if before:
             own.u[new], own.expected[new] = own.held[k], np.nan
         else:
@@ -136,7 +138,7 @@ class Window(Nodes):
 
     def set_input(self, k: int, u: Array) -> None:
         """Change the input that node k's outputs see. They must then be evaluated again."""
-        self._own.u[k] = u
+        self._own.u[k], self._own.curved[k] = u, 0
         self.touch(k)
 
     def set_limits(self, nodes: int | slice, lower: Array, upper: Array) -> None:
@@ -160,8 +162,8 @@ class Window(Nodes):
     # The solution
 
     def seed(self, nodes: int | slice, x: Array) -> None:
-        """Give nodes their first guess, which stands as their estimate until they have a better one."""
-        self._own.x[nodes] = self._own.filtered[nodes] = self._clipped(nodes, x)
+        """Give nodes their first guess."""
+        self._own.x[nodes] = self._clipped(nodes, x)
 
     def set_path(self, x: Array, costate: Array | float | None = None, z: Array | None = None) -> None:
         """Make x (count, n), clipped to the bounds, the solution."""
@@ -183,6 +185,12 @@ class Window(Nodes):
         self._own.weight[first : first + len(weight)] = weight
         self.touch(first)
 
+    def set_force(self, force: Array) -> None:
+        self._own.force[:] = force
+
+    def set_curved(self, curved: Array) -> None:
+        self._own.curved[:] = curved
+
     def fit_prior(self, x: Array) -> None:
         """Under a mixture, make `prior` its local model at x."""
         if self.mixture is not None:
@@ -203,23 +211,22 @@ class Window(Nodes):
     def expect(self, nodes: int | slice, readings: Array) -> None:
         self._own.expected[nodes] = readings
 
-    def record(self) -> None:
-        """Keep the last node's solution as its filtered estimate."""
-        self._own.filtered[-1], self._own.constrained[-1] = self.x[-1], self.marks.constrained
-
     def record_failure(self, fallback: Array) -> None:
-        """Give the last node a fallback, which the arrival cost is to trust more than the linearisation."""
-        self._own.failed[-1], self._own.x[-1], self.marks.constrained = 1, self._clipped(-1, fallback), True
+        self._own.failed[-1], self._own.x[-1] = 1, self._clipped(-1, fallback)
 
-    def revise(self, first: int, change: Array) -> None:
-        """Correct the filtered estimates from node `first` on."""
-        system = self.problem.system
-        self._own.filtered[first:] = np.clip(self.filtered[first:] + change, system.lower, system.upper)
+    @contextmanager
+    def first_node_alone(self) -> Iterator[None]:
+        """See the window as it would be with only its first node."""
+        count, self.marks.count = self.marks.count, 1
+        try:
+            yield
+        finally:
+            self.marks.count = count
 
     # The stored state
 
     _FLAGS = ("read", "linearised", "constrained")
-    _KEPT_OF_SWEEP = ("point", "F", "A", "E", "C", "start")
+    _KEPT_OF_SWEEP = ("point", "F", "A", "E", "C", "curved_at", "dA", "dC", "start")
 
     def state(self) -> dict[str, Any]:
         """Every quantity by name. The linearisation is there so that a restored run continues bit for bit."""
