@@ -4,7 +4,7 @@ import numpy as np
 
 import mhe
 from benchmarks.problems import Problem, batch, column, cstr, show
-from mhe.scoring import score
+from mhe.diagnostics.scoring import score
 
 LOGS, SEEDS, SKIP = 16, 4, 10
 CLOSE = 1.2

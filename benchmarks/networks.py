@@ -5,7 +5,7 @@ import numpy as np
 import mhe
 from benchmarks.problems import show
 from mhe.case_studies import reactor_network as train
-from mhe.scoring import score
+from mhe.diagnostics.scoring import score
 
 SIZES, SAMPLES, SEEDS = (4, 10, 30, 100), 30, 6
 FLAT, CLOSE = 1.5, 1.3

@@ -11,7 +11,7 @@ from mhe._base import plots
 from mhe._base.checks import Array
 from mhe.estimator import Estimator
 from mhe.models.simulation import Simulation
-from mhe.study import Study
+from mhe.reports.study import Study
 
 HORIZON = 10
 

@@ -5,7 +5,7 @@ import numpy as np
 import mhe
 from mhe.case_studies import _large
 from mhe.models.plants import air_separation
-from mhe.study import Study
+from mhe.reports.study import Study
 
 TRUE = {"efficiency": 0.9}
 

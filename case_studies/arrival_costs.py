@@ -12,9 +12,9 @@ import numpy as np
 import mhe
 from mhe._base import plots
 from mhe.arrival_cost import PRESETS
-from mhe.comparison import Comparison
+from mhe.diagnostics.comparison import Comparison
 from mhe.models.plants import batch_reactor
-from mhe.study import Study
+from mhe.reports.study import Study
 
 FLOOR, SHORT, SKIP, POINTS = "full information", 2, 10, 1000
 COSTS = {name: kind() for name, kind in PRESETS.items()}

@@ -7,7 +7,7 @@ import numpy as np
 
 import mhe
 from mhe.models.plants import batch_reactor
-from mhe.study import Study
+from mhe.reports.study import Study
 
 TRUE_START, GUESS = [0.5, 0.05, 0.0], [1.0, 0.0, 4.0]
 NOISE = {"dt": 0.25, "Q": mhe.sd(0.001), "R": mhe.sd(0.25)}

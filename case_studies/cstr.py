@@ -8,7 +8,7 @@ import numpy as np
 import mhe
 from mhe.models.plants import cstr, van_de_vusse
 from mhe.models.simulation import Simulation
-from mhe.study import Study
+from mhe.reports.study import Study
 
 ESTIMATORS: dict[str, Any] = {
     "MHE": partial(mhe.MHE, horizon=10),

@@ -12,9 +12,9 @@ import mhe
 from mhe._base import plots
 from mhe._base.checks import Array
 from mhe.case_studies import _adm1
+from mhe.diagnostics.scoring import score
 from mhe.models.plants import digester
-from mhe.scoring import score
-from mhe.study import Study
+from mhe.reports.study import Study
 
 DT, SETTLING = 1 / 96, 10  # a sample every 15 minutes
 SENSORS = {"gas_flow": 30.0, "G_co2": 7e-5, "pH": 0.01}

@@ -9,7 +9,7 @@ from mhe._base import plots
 from mhe._base.checks import Array
 from mhe.models.plants import column_a
 from mhe.models.simulation import Simulation
-from mhe.study import Study
+from mhe.reports.study import Study
 
 LAB_PERIOD, LAB_DELAY = 20, 12  # minutes, and so samples
 LAB = slice(-2, None)  # the outputs xB and xD

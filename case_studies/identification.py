@@ -15,7 +15,7 @@ from mhe._base import plots
 from mhe._base.checks import Array
 from mhe.identification import Identified, identify
 from mhe.models.plants import bath_and_cell
-from mhe.study import Study
+from mhe.reports.study import Study
 
 PLANT = bath_and_cell.build()
 LOW, HIGH, REST = 4.0, 20.0, 8.5  # mA

@@ -5,7 +5,7 @@ import numpy as np
 import mhe
 from mhe.case_studies import _large
 from mhe.models.plants import ldpe
-from mhe.study import Study
+from mhe.reports.study import Study
 
 
 def setup(samples: int = 61, cells: int = 14, seed: int = 0) -> _large.Setup:

@@ -8,7 +8,7 @@ import mhe
 from mhe._base import plots
 from mhe.models.plants import cstr
 from mhe.models.simulation import Simulation
-from mhe.study import Study
+from mhe.reports.study import Study
 
 MODEL = cstr.build()
 TUNING: dict[str, Any] = {"dt": 0.05, "x0": [0.8, 322], "P0": mhe.sd(0.1, 4), "Q": mhe.sd(0.002, 0.1), "R": 0.25}

@@ -11,10 +11,10 @@ from scipy.optimize import fsolve
 import mhe
 from mhe._base import plots
 from mhe._base.checks import Array
+from mhe.diagnostics.scoring import score
 from mhe.estimator import Estimator
 from mhe.models.plants import cstr
-from mhe.scoring import score
-from mhe.study import Study
+from mhe.reports.study import Study
 
 DT, STEPS_AHEAD = 0.05, 15
 COOLANT_RANGE = 260.0, 330.0

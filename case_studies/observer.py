@@ -7,9 +7,9 @@ import numpy as np
 import mhe
 from mhe._base import plots
 from mhe._base.checks import Array
+from mhe.diagnostics.scoring import score
 from mhe.models.plants import cstr
-from mhe.scoring import score
-from mhe.study import Study
+from mhe.reports.study import Study
 
 MODEL = cstr.build()
 TUNING: dict[str, Any] = {"dt": 0.05, "x0": [0.8, 322], "P0": mhe.sd(0.1, 4), "Q": mhe.sd(0.002, 0.1), "R": mhe.sd(0.5)}

@@ -6,10 +6,10 @@ import numpy as np
 
 import mhe
 from mhe._base import plots
+from mhe.diagnostics.scoring import score
 from mhe.models.plants import reactor_separator as plant
 from mhe.models.simulation import Simulation
-from mhe.scoring import score
-from mhe.study import Study
+from mhe.reports.study import Study
 
 DT = 0.01  # h, about half a vessel's residence time
 NOISE = {"P0": mhe.sd(0.03, 0.05, 5), "Q": mhe.sd(0.002, 0.002, 0.3), "R": mhe.sd(0.5, 0.01)}

@@ -11,7 +11,7 @@ import numpy as np
 import mhe
 from mhe._base import plots
 from mhe.reconciliation import Replay
-from mhe.study import Study
+from mhe.reports.study import Study
 
 UNITS = {
     "splitter": ("F1", ["F2", "F3"]),

@@ -10,11 +10,11 @@ from scipy.signal import max_len_seq
 
 import mhe
 from mhe._base import plots
+from mhe.diagnostics.scoring import score
 from mhe.models.plants import acetic_column, methanol_column
 from mhe.models.plants._binary import Column
 from mhe.models.simulation import Simulation
-from mhe.scoring import score
-from mhe.study import Study
+from mhe.reports.study import Study
 
 HOLD = 10  # samples between the switches of the test signal
 

@@ -7,10 +7,10 @@ import numpy as np
 import mhe
 from mhe._base import plots
 from mhe.diagnostics import observability
+from mhe.diagnostics.scoring import score
 from mhe.models.plants import quadruple_tank
 from mhe.models.simulation import Simulation
-from mhe.scoring import score
-from mhe.study import Study
+from mhe.reports.study import Study
 
 MODEL = quadruple_tank.build()
 INFLOW = mhe.Unknown(sd=2.0, drift=0.03)

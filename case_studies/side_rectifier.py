@@ -5,7 +5,7 @@ import numpy as np
 import mhe
 from mhe.case_studies import _large
 from mhe.models.plants import side_rectifier
-from mhe.study import Study
+from mhe.reports.study import Study
 
 TRUE = {"feed_methanol": 0.32, "feed_ethanol": 0.27, "side_vapour": 1.12}
 

@@ -5,7 +5,7 @@ import numpy as np
 import mhe
 from mhe.case_studies import _large
 from mhe.models.plants import smb
-from mhe.study import Study
+from mhe.reports.study import Study
 
 TRUE = {"HA": 1.06, "HB": 2.38, "bA": 0.25, "bB": 0.42}
 

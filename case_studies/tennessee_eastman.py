@@ -9,7 +9,7 @@ import mhe
 from mhe.case_studies import _large
 from mhe.models.plants import tennessee_eastman as plant
 from mhe.models.simulation import Simulation
-from mhe.study import Study
+from mhe.reports.study import Study
 
 TRUE = {"A_in_AC_feed": 0.475, "reactor_water_inlet": 37.0, "activity_G": 0.95}
 ANALYSES = ("feed_A", "feed_C", "feed_E", "purge_A", "purge_B", "purge_G", "product_E", "product_G")

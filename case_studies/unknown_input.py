@@ -11,9 +11,9 @@ import numpy as np
 import mhe
 from mhe._base import plots
 from mhe._base.checks import Array
+from mhe.diagnostics.scoring import score
 from mhe.models.simulation import Simulation
-from mhe.scoring import score
-from mhe.study import Study
+from mhe.reports.study import Study
 
 NAMES, SETTLING = ("d", "x1", "x2", "x3"), 10
 TUNING: dict[str, Any] = {"x0": [0, 0, 0], "P0": 1, "Q": 0.01, "R": 0.01, "timing": True}

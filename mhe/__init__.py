@@ -40,15 +40,15 @@ from mhe.moving_horizon import MHE
 from mhe.solvers import IPOPT, RTI, SQP, AdvancedStep
 
 if TYPE_CHECKING:
-    from mhe.comparison import compare
+    from mhe.diagnostics.comparison import compare
     from mhe.filters.prediction_error import RPE
     from mhe.filters.unknown_input import MSUMV
     from mhe.identification import identify
+    from mhe.identification.reduction import reduce
     from mhe.learned import LearnedMHE
     from mhe.networks import ConsensusMHE, PartitionedMHE, Unit
     from mhe.observer import ObserverMHE, SetObserver
     from mhe.reconciliation import Flowsheet, reconcile
-    from mhe.reduction import reduce
     from mhe.tuning import tune
 
 __version__ = "0.1.0"
@@ -59,10 +59,10 @@ _sys.meta_path.append(_moved.Forwarder())
 _ON_DEMAND = {
     "MSUMV": "mhe.filters.unknown_input",
     "RPE": "mhe.filters.prediction_error",
-    "compare": "mhe.comparison",
+    "compare": "mhe.diagnostics.comparison",
     "tune": "mhe.tuning",
     "identify": "mhe.identification",
-    "reduce": "mhe.reduction",
+    "reduce": "mhe.identification.reduction",
     "Flowsheet": "mhe.reconciliation",
     "reconcile": "mhe.reconciliation",
     "ConsensusMHE": "mhe.networks",

@@ -19,7 +19,7 @@ from mhe.files.config import Config
 from mhe.files.config_code import METHODS, PARTS
 from mhe.files.replay import Replay
 from mhe.models.plants import tclab
-from mhe.report import Report
+from mhe.reports.page import Report
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 MODELS = """

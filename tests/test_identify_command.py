@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from mhe.cli import main
 from mhe.identification import load
-from mhe.report import Report
+from mhe.reports.page import Report
 
 
 @pytest.fixture

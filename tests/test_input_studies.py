@@ -5,7 +5,7 @@ import pytest
 from mhe.case_studies import digester as digester_study
 from mhe.case_studies import reduced_column, unknown_input
 from mhe.models.plants import acetic_column, digester, methanol_column
-from mhe.study import Study
+from mhe.reports.study import Study
 
 
 def test_the_head_space_reaches_the_published_steady_state():

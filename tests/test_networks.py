@@ -11,9 +11,9 @@ from truth import SOLVERS, WALK_MEANS, WALK_READINGS, WALK_VARIANCES, Linear
 import mhe
 from mhe.case_studies import reactor_network, sensor_network
 from mhe.diagnostics import observability
+from mhe.diagnostics.scoring import score
 from mhe.networks import ConsensusMHE, PartitionedMHE, Unit
 from mhe.networks import network as shared
-from mhe.scoring import score
 
 x, v, u = (ca.SX.sym(name) for name in "xvu")
 UNIT = {"x0": [0], "P0": 1, "Q": 1, "R": 1}

@@ -10,7 +10,12 @@ MOVED = {
         f"mhe.{name}": f"mhe._base.{name}"
         for name in ("checks", "errors", "losses", "noise", "plots", "priors", "results", "threads")
     },
+    "mhe.comparison": "mhe.diagnostics.comparison",
     "mhe.constraints": "mhe._window.constraints",
+    "mhe.reduction": "mhe.identification.reduction",
+    "mhe.report": "mhe.reports.page",
+    "mhe.scoring": "mhe.diagnostics.scoring",
+    "mhe.study": "mhe.reports.study",
 }
 
 

@@ -58,7 +58,7 @@ def command(
     if not replay.done:
         raise EstimationError(alerts[0])
     with progress_bar("Writing the report"):
-        from mhe.files.replay_report import ReplayReport
+        from mhe.reports.replay import ReplayReport
 
         report = ReplayReport(settings, replay, notes, alerts)
         report.write(folder)

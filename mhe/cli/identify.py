@@ -56,9 +56,9 @@ def command(
     format: Format,
 ) -> None:
     """Identify a linear model from a log; write it with a report and a configuration for `mhe estimate`."""
-    from mhe.identification.logs import read_experiment
+    from mhe.files.experiments import read_experiment
     from mhe.identification.record import detrended, join
-    from mhe.identification.report import FILES, Findings
+    from mhe.reports.identification import FILES, Findings
 
     if checks.scalar("--holdout", holdout, minimum=0) > 0.9:
         raise InputError(f"--holdout: expected a share from 0 to 0.9, got {holdout:g}")

@@ -29,8 +29,8 @@ def command(
 ) -> None:
     """Reconcile each row of a log, and say which meter is suspect and since when."""
     from mhe.files.flowsheet import FlowsheetFile
-    from mhe.files.flowsheet_report import FILES, Findings
     from mhe.reconciliation import Replay
+    from mhe.reports.flowsheet import FILES, Findings
 
     file = FlowsheetFile(flowsheet)
     table, readings = file.read_log(log, format)

@@ -52,7 +52,8 @@ def command(
     The fit is by maximum likelihood. It covers each noise, drift and sd that is not 0, and each parameter that has
     sd0 and no drift. tuning.csv and report.html give the standard errors.
     """
-    from mhe.files import tuned
+    from mhe.files.tuned import configuration
+    from mhe.reports import tuning as reporting
     from mhe.tuning import tune
 
     settings = Config.load(config, parse_changes(changes))
@@ -78,13 +79,13 @@ def command(
             outliers=outliers,
             max_iterations=max_iterations,
         )
-    findings = [*(str(warning.message) for warning in caught), *tuned.findings(tuning)]
+    findings = [*(str(warning.message) for warning in caught), *reporting.findings(tuning)]
     paths = [folder / name for name in FILES]
-    tuned.configuration(settings, tuning).save(paths[0])
-    write_csv(paths[1], tuned.TITLES, tuned.rows(tuning))
-    tuned.report(data, t, tuning, findings).write(folder)
-    show_table(tuned.TITLES, tuned.rows(tuning))
-    print(tuned.summary(tuning))
+    configuration(settings, tuning).save(paths[0])
+    write_csv(paths[1], reporting.TITLES, reporting.rows(tuning))
+    reporting.report(data, t, tuning, findings).write(folder)
+    show_table(reporting.TITLES, reporting.rows(tuning))
+    print(reporting.summary(tuning))
     for finding in findings:
         tell(finding, "warning")
     print("Wrote {}, {} and {}".format(*paths))

@@ -8,9 +8,9 @@ from typing import Any
 
 from mhe._base import plots
 from mhe._base.results import History
+from mhe.diagnostics.scoring import score
 from mhe.models.simulation import Simulation
-from mhe.report import Report
-from mhe.scoring import score
+from mhe.reports.page import Report
 
 
 class Study(Report):

@@ -13,7 +13,7 @@ from mhe.files.config import Config
 from mhe.files.header import counted
 from mhe.files.replay import Replay
 from mhe.moving_horizon import MHE
-from mhe.report import Report
+from mhe.reports.page import Report
 
 MOST_PANELS = 12
 MOST_TESTED = 2_000_000

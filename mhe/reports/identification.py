@@ -10,12 +10,12 @@ import tomlkit
 
 from mhe._base import plots
 from mhe._base.checks import Array
+from mhe.files.experiments import Experiment
 from mhe.files.format import Format
 from mhe.files.writing import write_csv
 from mhe.filters.kalman import KF
-from mhe.identification.logs import Experiment
 from mhe.identification.result import Identified, Validation
-from mhe.report import Report
+from mhe.reports.page import Report
 
 FILES = (
     "A.csv", "B.csv", "C.csv", "D.csv", "Y_Simulation.csv", "variance.csv", "hankel.csv", "model.json", "config.toml",

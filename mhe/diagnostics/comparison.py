@@ -17,9 +17,9 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name
 from mhe._base.results import History
+from mhe.diagnostics.scoring import score
 from mhe.estimator import Estimator
 from mhe.models.simulation import Simulation
-from mhe.scoring import score
 
 if TYPE_CHECKING:
     import pandas as pd

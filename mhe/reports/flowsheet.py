@@ -12,7 +12,7 @@ from mhe.files.tables import Table
 from mhe.files.writing import write_csv
 from mhe.reconciliation.periods import Period
 from mhe.reconciliation.replay import Replay
-from mhe.report import Report
+from mhe.reports.page import Report
 
 FILES = ("reconciled.csv", "periods.csv", "report.html")
 MOST_PANELS = 12

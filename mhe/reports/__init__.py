@@ -1,0 +1,1 @@
+"""What the commands and the case studies write for people to read."""
