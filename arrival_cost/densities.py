@@ -8,9 +8,9 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
-from mhe.filters import clusters, resampling
-from mhe.filters.particle_set import ParticleSet
-from mhe.filters.recursion import Recursion
+from mhe._recursions import clusters, resampling
+from mhe._recursions.particle_set import ParticleSet
+from mhe._recursions.recursion import Recursion
 
 
 def gaussian(recursion: Recursion) -> Gaussian:

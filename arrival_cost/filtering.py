@@ -12,13 +12,13 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.errors import InputError, warn
 from mhe._base.priors import Gaussian, Mixture
+from mhe._recursions.ensemble import Ensemble
+from mhe._recursions.particle_set import ParticleSet, Sampling
+from mhe._recursions.recursion import Recursion, checked_seed, sample_count
+from mhe._recursions.unscented import SigmaPoints, Unscented
 from mhe.arrival_cost import densities
 from mhe.arrival_cost.linearised import EKFArrival
 from mhe.arrival_cost.protocol import Departure
-from mhe.filters.ensemble import Ensemble
-from mhe.filters.particle_set import ParticleSet, Sampling
-from mhe.filters.recursion import Recursion, checked_seed, sample_count
-from mhe.filters.unscented import SigmaPoints, Unscented
 from mhe.models.system import System
 
 

@@ -14,9 +14,9 @@ from scipy import optimize, stats
 from truth import WALK_MEANS, WALK_READINGS, WALK_VARIANCES, Linear, reactor, reactor_data, walk
 
 import mhe
-from mhe.filters import resampling
-from mhe.filters.box import Box
-from mhe.filters.clusters import Clusters
+from mhe._recursions import resampling
+from mhe._recursions.box import Box
+from mhe._recursions.clusters import Clusters
 from mhe.models.plants import batch_reactor
 
 EXACT = {"EKF": mhe.EKF, "UKF": mhe.UKF, "augmented": partial(mhe.UKF, form="augmented", square_root=True)}

@@ -10,8 +10,8 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import Unknown, whitener
 from mhe._base.results import OK, History, Outcome
+from mhe._recursions import recursion
 from mhe.estimator import Estimator
-from mhe.filters import recursion
 from mhe.filters.kalman_native import compiled_filter
 from mhe.models.batch import Batch
 from mhe.models.model import Model

@@ -12,12 +12,13 @@ from mhe._base.errors import EstimationError, InputError, unknown_name
 from mhe._base.noise import Unknown
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
+from mhe._recursions import resampling as weighting
+from mhe._recursions.distributions import Noise
+from mhe._recursions.particle_set import ParticleSet, Sampling
 from mhe.estimator import group
-from mhe.filters import resampling as weighting
-from mhe.filters.distributions import Noise
-from mhe.filters.particle_set import ParticleSet, Sampling
-from mhe.filters.recursion import RecursiveFilter, bounded_system
+from mhe.filters.recursive import RecursiveFilter, bounded_system
 from mhe.models.model import Model
+from mhe.moving_horizon import MHE
 
 
 class ParticleFilter(RecursiveFilter):
@@ -87,9 +88,6 @@ class ParticleFilter(RecursiveFilter):
         settings["distributions"] = {name: noise.summary for name, noise in noises.items()} or None
         self._guide = None
         if proposal == "mhe":
-            # The estimators are built on the filters, so this import cannot stand at the top.
-            from mhe.moving_horizon import MHE
-
             settings["horizon"] = horizon = checks.whole("horizon", 10 if horizon is None else horizon)
             tuning["x0"] = system.mean[: system.nx] + (noises["P0"].mean if "P0" in noises else 0)
             limited = [name for name in system.names + model.algebraics if name in system.bounds]

@@ -11,9 +11,9 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import Unknown, root, whitener
 from mhe._base.results import OK, Outcome
+from mhe._recursions.recursion import ABSURD, FARTHEST, HELD, LOST, UNREAD
 from mhe.estimator import Estimator
 from mhe.filters.prediction_error_fit import RecursiveFit, within_bounds
-from mhe.filters.recursion import ABSURD, FARTHEST, HELD, LOST, UNREAD
 from mhe.models.model import Model
 from mhe.models.system import System
 

@@ -11,8 +11,8 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name, warn
 from mhe._base.noise import Unknown, covariance, root, whitener
 from mhe._base.results import OK, Outcome
+from mhe._recursions.recursion import ABSURD, HELD, LOST, UNREAD, farthest
 from mhe.estimator import Estimator
-from mhe.filters.recursion import ABSURD, HELD, LOST, UNREAD, farthest
 from mhe.filters.unknown_input_rank import require_rank
 from mhe.filters.unknown_input_window import Fit, Window
 from mhe.models.model import Model

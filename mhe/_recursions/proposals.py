@@ -8,10 +8,10 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
-from mhe.filters import resampling
-from mhe.filters.clusters import Clusters
-from mhe.filters.distributions import Noise
-from mhe.filters.unscented import SigmaPoints
+from mhe._recursions import resampling
+from mhe._recursions.clusters import Clusters
+from mhe._recursions.distributions import Noise
+from mhe._recursions.unscented import SigmaPoints
 
 MOST_STAGES, MOST_SWEEPS = 40, 12
 # Towards a reading more standard deviations away than this, `tempered` would lag behind its target.

@@ -1,9 +1,6 @@
 """What the filters that move points share. A `Recursion` is the filter proper, and also serves as an arrival cost."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import replace
-from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -12,11 +9,9 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.kalman import FARTHEST
-from mhe._base.noise import whitener
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
-from mhe.estimator import Estimator
-from mhe.filters.box import Box
+from mhe._recursions.box import Box
 from mhe.models.system import System
 
 MOST_NUMBERS = 10**8
@@ -77,62 +72,6 @@ class Recursion(ABC):
         system = self.system
         self.begin(Gaussian(np.clip(self.mean, system.lower, system.upper), system.P0 + system.Q))
         return Outcome(False, LOST)
-
-
-class RecursiveFilter(Estimator):
-    """A `Recursion` behind the common calls. `options` are those that a checkpoint must share."""
-
-    def __init__(self, recursion: Recursion, options: dict[str, Any], *, on_failure: str, timing: bool) -> None:
-        system = recursion.system
-        super().__init__(system, on_failure=on_failure, timing=timing)
-        self._recursion, self._options, self._note = recursion, options, ""
-        self._whiten = whitener(system.R, np.ones(system.ny, dtype=bool))
-        self._reader = system.reader(1) if system.nz else None
-        recursion.begin(Gaussian(system.mean, system.P0))
-
-    def _update(self, y: Array, u: Array) -> Outcome:
-        recursion = self._recursion
-        if isfinite(sum(y.tolist())):
-            outcome = recursion.correct(y, u, self._whiten)
-        else:
-            outcome = recursion.correct(np.nan_to_num(y), u, whitener(self.system.R, np.isfinite(y)))
-        self._mean[:], self._cov[:], self._innovation_cov[:] = recursion.mean, recursion.cov, recursion.expected_cov
-        np.subtract(y, recursion.expected, out=self._innovation)
-        if self._note:
-            outcome, self._note = replace(outcome, note="; ".join(filter(None, [self._note, outcome.note]))), ""
-        if reader := self._reader:
-            reader.x[0], reader.z[0], reader.u[:] = self._mean, recursion.z, u
-            if not reader.run() and outcome.ok:
-                outcome = Outcome(False, "the algebraic equations have no solution at the estimate")
-            self._z[:] = recursion.z[:] = reader.z[0]
-        return outcome
-
-    def _predict(self, held: Array, dt: float) -> None:
-        outcome = self._recursion.move(held, dt)
-        if not outcome.ok:
-            self._trouble = outcome.note
-        elif outcome.note:
-            self._note = outcome.note
-        if self._recursion.inaccurate:
-            self._warn_inaccurate()
-
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), **self._options, "bounds": self._recursion.box.bounded}
-
-    def _state(self) -> dict[str, Any]:
-        return {"note": self._note, **self._recursion.state()}
-
-    def _load(self, state: dict[str, Any]) -> None:
-        self._note = str(state["note"])
-        self._recursion.load(state)
-
-
-def bounded_system(model: Any, bounds: Any, **tuning: Any) -> tuple[System, bool]:
-    """The system, and whether to keep within its bounds. `bounds` is False, True or a dict of other limits."""
-    if not (bounds is None or isinstance(bounds, bool | Mapping)):
-        raise InputError(f"bounds: expected True, False or a dict of name: (lower, upper), got {bounds!r:.80}")
-    own = bounds if isinstance(bounds, Mapping) else None
-    return System(model, bounds=own, guard=True, **tuning), own is not None or bool(bounds)
 
 
 def flag(argument: str, value: Any) -> bool:

@@ -11,14 +11,24 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name, warn
 from mhe._base.priors import Gaussian
 from mhe._base.results import OK, Outcome
-from mhe.filters import proposals, resampling
-from mhe.filters.box import Box
-from mhe.filters.cloud import Cloud
-from mhe.filters.clusters import Clusters, Frame, bandwidth, moments
-from mhe.filters.distributions import Noise
-from mhe.filters.ensemble import analyse, confine
-from mhe.filters.recursion import ABSURD, HELD, UNREAD, Recursion, checked_seed, flag, generator, restored, sample_count
-from mhe.filters.traced import HUGE, Numeric
+from mhe._recursions import proposals, resampling
+from mhe._recursions.box import Box
+from mhe._recursions.cloud import Cloud
+from mhe._recursions.clusters import Clusters, Frame, bandwidth, moments
+from mhe._recursions.distributions import Noise
+from mhe._recursions.ensemble import analyse, confine
+from mhe._recursions.recursion import (
+    ABSURD,
+    HELD,
+    UNREAD,
+    Recursion,
+    checked_seed,
+    flag,
+    generator,
+    restored,
+    sample_count,
+)
+from mhe._recursions.traced import HUGE, Numeric
 from mhe.models.system import System
 
 # Below these effective sizes a set is too thin to go on from (at most a tenth of it), and has collapsed.

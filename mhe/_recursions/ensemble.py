@@ -1,0 +1,132 @@
+"""The recursion of the ensemble Kalman filter."""
+
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.priors import Gaussian
+from mhe._base.results import OK, Outcome
+from mhe._recursions import resampling
+from mhe._recursions.box import Box
+from mhe._recursions.cloud import Cloud
+from mhe._recursions.recursion import (
+    ABSURD,
+    HELD,
+    UNREAD,
+    Recursion,
+    generator,
+    restored,
+    sample_count,
+)
+from mhe._recursions.traced import HUGE, Numeric
+from mhe.models.system import System
+
+
+def analyse(members: Array, residuals: Array, rng: np.random.Generator) -> Array:
+    """Members (n, count) after the update with perturbed readings, from their standardised residuals (ny, count)."""
+    count = members.shape[1]
+    states, readings = _centred(members), -_centred(residuals)
+    spread = Numeric.cholesky(readings @ readings.T + (count - 1) * np.eye(len(readings)))
+    gain = Numeric.solve(spread, readings @ states.T).T
+    return members + gain @ Numeric.solve(spread, residuals + _centred(rng.standard_normal(residuals.shape)))
+
+
+def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
+    """Replace the members that lie beyond the bounds by draws from the part of the ensemble's Gaussian within them.
+
+    Projection is the last resort: it heaps members up in a corner, which the ensemble takes for certainty.
+    """
+    beyond = np.flatnonzero(~box.holds(members))
+    if not beyond.size:
+        return members
+    cov, count = _covariance(members), min(members.shape[1], 20 * beyond.size)
+    draws, logs = box.draw(np.repeat(members.mean(axis=1, keepdims=True), count, axis=1), Numeric.cholesky(cov), rng)
+    weights = resampling.normalise(logs)
+    if resampling.effective_size(weights) < min(5, count / 4):
+        return box.project(members, cov)
+    members = members.copy()
+    members[:, beyond] = draws[:, resampling.systematic(weights, beyond.size, rng)]
+    return members
+
+
+def _centred(points: Array) -> Array:
+    return points - points.mean(axis=1, keepdims=True)
+
+
+class Ensemble(Recursion):
+    """The belief is `members` (n, count). Noise is drawn with a mean of exactly zero."""
+
+    def __init__(self, system: System, bounded: bool, samples: int, inflation: float, seed: Any) -> None:
+        super().__init__(system, bounded)
+        self.count, self.inflation = sample_count(samples, system.n), checks.scalar("inflation", inflation, minimum=1)
+        self.rng, self.members = generator(seed), np.zeros((system.n, self.count))
+        self._cloud, self._process = Cloud(system, self.count), Numeric.cholesky(system.Q)
+
+    def begin(self, prior: Gaussian) -> None:
+        self._adopt(prior.mean[:, None] + self._noise(Numeric.cholesky(prior.cov)))
+
+    def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
+        outputs, _ = self._cloud.read(self.members, self.z, u)
+        kept, outcome = self._survivors(outputs, UNREAD)
+        if kept is None:
+            self.expected[:] = np.nan
+            return outcome
+        members, outputs = self.members[:, kept], outputs[:, kept]
+        with np.errstate(all="ignore"):
+            self.expected[:], self.expected_cov[:] = outputs.mean(axis=1), _covariance(outputs) + self.system.R
+            if self._surprise(y, whiten) > self._farthest:
+                return ABSURD
+            members = analyse(members, whiten @ (y[:, None] - outputs), self.rng)
+        return outcome if self._adopt(members) else self._start_again()
+
+    def move(self, held: Array, dt: float) -> Outcome:
+        moved, share = self._cloud.move(self.members, self.z, held, dt), dt / self.system.dt
+        self.inaccurate = self._cloud.inaccurate
+        kept, outcome = self._survivors(moved, HELD)
+        if kept is None:
+            moved = self.members + (np.clip(self.mean, self.system.lower, self.system.upper) - self.mean)[:, None]
+        else:
+            moved = moved[:, kept]
+        with np.errstate(all="ignore"):
+            moved = moved + self._noise(sqrt(share) * self._process)
+            if self.inflation > 1:
+                moved += (np.float64(self.inflation) ** share - 1) * _centred(moved)
+        return outcome if self._adopt(moved) else self._start_again()
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "members": self.members, "random": self.rng.bit_generator.state}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        self.members, self.rng.bit_generator.state = restored(self.members, state["members"]), state["random"]
+
+    def _noise(self, factor: Array) -> Array:
+        return factor @ _centred(self.rng.standard_normal(self.members.shape))
+
+    def _adopt(self, members: Array) -> bool:
+        if not np.abs(members).max() < HUGE:
+            return False
+        members = confine(members, self.box, self.rng) if self.box.bounded else members
+        # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
+        self.members = members = np.ascontiguousarray(members)
+        self.mean[:], self.cov[:] = self.box.clip(members.mean(axis=1, keepdims=True))[:, 0], _covariance(members)
+        return True
+
+    def _survivors(self, values: Array, failure: str) -> tuple[Any, Outcome]:
+        """Indices that replace the members at which the model failed by copies of others; None if it failed at most."""
+        good = np.flatnonzero(np.isfinite(values[0]))
+        lost = self.count - len(good)
+        if not lost:
+            return slice(None), OK
+        if len(good) < max(2, self.count / 10):
+            return None, Outcome(False, failure)
+        note = f"the model gave NaN at {lost} of {self.count} members, which were replaced"
+        return np.concatenate([good, self.rng.choice(good, lost)]), Outcome(lost <= len(good), note)
+
+
+def _covariance(points: Array) -> Array:
+    offsets = _centred(points)
+    return offsets @ offsets.T / (points.shape[1] - 1)
