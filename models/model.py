@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,9 +12,7 @@ from mhe._base import checks
 from mhe._base.checks import Array, Bounds
 from mhe._base.errors import InputError
 from mhe.models import symbols
-
-if TYPE_CHECKING:
-    from mhe.models.simulation import Simulation
+from mhe.models.simulation import Simulation, simulate
 
 
 class Model:
@@ -182,14 +180,12 @@ class Model:
         R: Any = 0.0,
         seed: Any = None,
         clip: bool = False,
-    ) -> "Simulation":
+    ) -> "Simulation[Model]":
         """Simulate x(k+1) = F(x(k), u(k)) + w and y(k) = h(x(k), u(k)) + v with CasADi's CVODES or IDAS.
 
         The number of rows comes from `u`, `t` or `samples`. `p` overrides `p0` by name, with a number or one value
         a row. `Q` (per `dt`) and `R` are covariances. `clip` keeps the noisy states within the bounds.
         """
-        from mhe.models.simulation import simulate
-
         return simulate(self, x0, u, dt=dt, samples=samples, t=t, p=p, Q=Q, R=R, seed=seed, clip=clip)
 
     def period(self, dt: float | None) -> float:

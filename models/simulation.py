@@ -1,8 +1,8 @@
 """Seeded simulation, on integrators that share nothing with the estimators' discretisation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -11,14 +11,37 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import EstimationError, InputError, unknown_name
 from mhe._base.noise import covariance, root
-from mhe.models.model import Model
+
+
+class Plant(Protocol):
+    """What a simulation needs of a `Model`, which lies above this module because it simulates itself."""
+
+    states: tuple[str, ...]
+    algebraics: tuple[str, ...]
+    inputs: tuple[str, ...]
+    parameters: tuple[str, ...]
+    outputs: tuple[str, ...]
+    discrete: bool
+    dynamics: ca.Function
+    output: ca.Function
+    z0: Array
+
+    @property
+    def p0(self) -> Mapping[str, float]: ...
+
+    def limits(self, names: Sequence[str]) -> tuple[Array, Array]: ...
+
+    def period(self, dt: float | None) -> float: ...
+
+
+Simulated = TypeVar("Simulated", bound=Plant)
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Generic[Simulated]):
     """Simulated data, a row a sample: times `t`, true `x` and `z`, inputs `u`, parameters `p`, noisy readings `y`."""
 
-    model: Model
+    model: Simulated
     t: Array
     x: Array
     z: Array
@@ -46,8 +69,8 @@ def whole_periods(argument: str, span: float, period: float) -> int:
 
 
 def simulate(
-    model: Model, x0: Any, u: Any, *, dt: Any, samples: Any, t: Any, p: Any, Q: Any, R: Any, seed: Any, clip: bool
-) -> Simulation:
+    model: Simulated, x0: Any, u: Any, *, dt: Any, samples: Any, t: Any, p: Any, Q: Any, R: Any, seed: Any, clip: bool
+) -> Simulation[Simulated]:
     """See `Model.simulate`."""
     state = checks.vector("x0", x0, model.states)
     if u is None and model.inputs:
@@ -87,7 +110,7 @@ def simulate(
     return Simulation(model, clock, x, z, inputs, dict(zip(model.parameters, values.T, strict=True)), y)
 
 
-def _parameter_rows(model: Model, p: Any, rows: int) -> Array:
+def _parameter_rows(model: Plant, p: Any, rows: int) -> Array:
     if p is not None and not isinstance(p, Mapping):
         p = dict(zip(model.parameters, checks.vector("p", p, model.parameters), strict=True))
     values = np.empty((rows, len(model.parameters)))
@@ -99,11 +122,11 @@ def _parameter_rows(model: Model, p: Any, rows: int) -> Array:
     return values
 
 
-def _symbols(model: Model) -> list[Any]:
+def _symbols(model: Plant) -> list[Any]:
     return model.dynamics.sx_in() if model.dynamics.is_a("SXFunction") else model.dynamics.mx_in()
 
 
-def _consistent(model: Model) -> Callable[..., Array]:
+def _consistent(model: Plant) -> Callable[..., Array]:
     """(x, guess, u, p) → the z that solves the algebraic equations."""
     if not model.algebraics:
         return lambda x, z, u, p: z
@@ -113,7 +136,7 @@ def _consistent(model: Model) -> Callable[..., Array]:
     return lambda x, z, u, p: solver(z, x, u, p).full().ravel()
 
 
-def _stepper(model: Model, period: float, x0: Array) -> Callable[..., tuple[Array, Array]]:
+def _stepper(model: Plant, period: float, x0: Array) -> Callable[..., tuple[Array, Array]]:
     """(x, z, u, p, span) → x and a guess of z one interval later."""
     if model.discrete:
         settle = _consistent(model)

@@ -2,15 +2,31 @@
 
 from collections.abc import Sequence
 from math import ceil
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from mhe._base.checks import Array
 from mhe._base.errors import unknown_name
-from mhe._base.results import History
 
 MOST_POINTS = 4000
+
+
+class Drawable(Protocol):
+    """What is drawn of a `History`, which lies above this module because it plots itself."""
+
+    layout: Any
+    t: Array
+
+    @property
+    def ok(self) -> Any: ...
+
+    def sd(self, name: str) -> Any: ...
+
+    def __getitem__(self, name: str) -> Any: ...
+
+    def __contains__(self, name: object) -> bool: ...
 
 
 class _Figure(Figure):
@@ -47,9 +63,9 @@ def thin(rows: int) -> slice:
     return slice(None, None, max(1, ceil(rows / MOST_POINTS)))
 
 
-def band(axis: Any, history: History, name: str, label: str | None = None, width: float = 1.3) -> None:
+def band(axis: Any, history: Drawable, name: str, label: str | None = None, width: float = 1.3) -> None:
     """Draw one estimate with a band of ±2 standard deviations. The first, widest bands do not set the limits."""
-    rows = thin(len(history))
+    rows = thin(len(history.t))
     t, values = history.t[rows], history[name][rows]
     (line,) = axis.plot(t, values, linewidth=width, label=label)
     if name in history.layout.names:
@@ -75,7 +91,7 @@ def legend(figure: Figure) -> None:
     )
 
 
-def plot_history(history: History, names: Sequence[str] | None = None) -> Figure:
+def plot_history(history: Drawable, names: Sequence[str] | None = None) -> Figure:
     layout = history.layout
     if names is None:
         names = [*layout.states[:: ceil(layout.nx / 12)], *layout.unknowns[:12]]

@@ -2,7 +2,6 @@
 
 from mhe.identification.pipeline import identify
 from mhe.identification.regression import regress
-from mhe.identification.result import Identified
-from mhe.identification.storage import load
+from mhe.identification.result import Identified, load
 
 __all__ = ["Identified", "identify", "load", "regress"]

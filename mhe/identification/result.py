@@ -1,6 +1,6 @@
 """What `identify` returns and `load` reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -12,6 +12,7 @@ from mhe._base import checks, kalman
 from mhe._base.checks import Array
 from mhe._base.errors import EstimationError, InputError
 from mhe._base.noise import whitener
+from mhe.identification import storage
 from mhe.identification.linear import radius, respond
 from mhe.models.model import Model
 
@@ -176,9 +177,7 @@ class Identified:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model file, which `mhe.identification.load` and a configuration's `model` read."""
-        from mhe.identification.storage import save
-
-        save(self, path)
+        storage.write({field.name: getattr(self, field.name) for field in fields(self)}, path)
 
     def _matrices(self) -> tuple[Array, ...]:
         return self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy()
@@ -200,3 +199,8 @@ class Identified:
             f"Identified({self.states} states, {len(self.inputs)} inputs, {len(self.outputs)} outputs; "
             f"ARX({self.order}) by {self.method}, components {self.components})"
         ) + "".join(f"\n  {note}" for note in self.notes)
+
+
+def load(path: str | PathLike[str]) -> Identified:
+    """Read a model file that `Identified.save` or `mhe identify` wrote, in this release or an earlier one."""
+    return Identified(**storage.read(path))

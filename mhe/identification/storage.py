@@ -1,7 +1,6 @@
 """The model file: JSON that holds names and numbers, and nothing that runs."""
 
 import json
-from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,14 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import covariance
-from mhe.identification.result import Identified
 
 FORMAT, VERSION = "mhe-linear-model", 1
 MOST_BYTES = 100_000_000
 
 
-def save(result: Identified, path: str | PathLike[str]) -> None:
-    content = {"format": FORMAT, "version": VERSION, **{f.name: getattr(result, f.name) for f in fields(result)}}
+def write(entries: dict[str, Any], path: str | PathLike[str]) -> None:
+    """`entries` are the fields of an `Identified`."""
+    content = {"format": FORMAT, "version": VERSION, **entries}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, default=np.ndarray.tolist, allow_nan=False)}"
         for key, value in content.items()
@@ -27,8 +26,8 @@ def save(result: Identified, path: str | PathLike[str]) -> None:
     Path(path).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
-def load(path: str | PathLike[str]) -> Identified:
-    """Read a model file that `Identified.save` or `mhe identify` wrote, in this release or an earlier one."""
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    """The fields of an `Identified`, checked."""
     try:
         if Path(path).stat().st_size > MOST_BYTES:
             raise InputError(f"a model file has at most {MOST_BYTES // 10**6} MB")
@@ -43,7 +42,7 @@ def load(path: str | PathLike[str]) -> Identified:
         raise InputError(f"{path}: the model file is damaged or is not JSON ({error})") from error
 
 
-def _parse(content: Any) -> Identified:
+def _parse(content: Any) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f'expected a model file from `mhe identify`, with "format": "{FORMAT}"')
     if checks.whole("version", content["version"], minimum=1) > VERSION:
@@ -67,7 +66,7 @@ def _parse(content: Any) -> Identified:
     if not nu or not ny or len({*inputs, *outputs}) < nu + ny:
         raise InputError("inputs, outputs: expected at least one of each, all with different names")
     states = [f"x_{i}" for i in range(n)]
-    return Identified(
+    return dict(
         A=array("A", n, n),
         B=array("B", n, nu),
         C=array("C", ny, n),
