@@ -166,6 +166,22 @@ def test_projection_is_bounded_least_squares(seed):
     assert_allclose(Box(lower, upper).project(points, root @ root.T).T, expected, atol=1e-5)
 
 
+def test_many_points_are_projected_as_each_alone_in_any_units():
+    rng, units = np.random.default_rng(0), np.array([1e-6, 1, 1e6, 1])
+    root, points = rng.normal(size=(4, 4)) + np.eye(4), 3 * rng.normal(size=(4, 300))
+    lower, upper = np.array([0, -1, -np.inf, 0.5]), np.array([np.inf, 1, 0.5, 0.5])
+    alone = np.hstack([Box(lower, upper).project(point[:, None], root @ root.T) for point in points.T])
+    root, points = units[:, None] * root, units[:, None] * points
+    together = Box(units * lower, units * upper).project(points, root @ root.T)
+    assert_allclose(together / units[:, None], alone, atol=1e-8)
+
+
+def test_projection_clips_what_a_singular_covariance_cannot_reach():
+    box, cov = Box(np.zeros(3), np.full(3, np.inf)), np.outer([1.0, -1, 0], [1, -1, 0])
+    points = np.array([[-1.0, 3, -1], [-2, 1, 1], [1, 1, -1]]).T
+    assert_allclose(box.project(points, cov).T, [[0, 2, 0], [0, 1, 1], [1, 1, 0]], atol=1e-12)
+
+
 def test_inflation_widens_the_ensemble():
     enkf = walk(mhe.EnKF, Q=0, inflation=1.5)
     before = enkf.members

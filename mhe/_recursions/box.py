@@ -6,9 +6,12 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from mhe._base.checks import Array
+from mhe._base.quadratic import find_forces
 
 # A Gaussian has less than 1e-9 of its mass beyond this many standard deviations.
 REACH = 6.0
+# A point beyond a bound by fewer standard deviations than this is only clipped: well above rounding, and negligible.
+TOLERANCE = 1e-9
 
 
 class Box:
@@ -26,35 +29,24 @@ class Box:
     def project(self, points: Array, cov: Array) -> Array:
         """For each point m, the x within the bounds that minimises (x − m)ᵀ cov⁻¹ (x − m).
 
-        Unlike clipping, this moves correlated states along. It pivots on the multipliers λ in x = m + cov λ, for all
-        points at once, so cov may be singular. What cov cannot reach is clipped.
+        Unlike clipping, this moves correlated states along. cov may be singular; what it cannot reach is clipped.
         """
-        result, pending = points.copy(), np.flatnonzero(~self.holds(points))
-        if not pending.size:
-            return result
-        scale = np.sqrt(np.maximum(cov.diagonal(), 0))[:, None]
-        scale[scale == 0] = np.inf
-        correlation = cov / scale / scale.T
-        sides = (points[:, pending] < self.lower) * 1.0 - (points[:, pending] > self.upper)
-        for iteration in range(10 + 4 * len(cov)):
-            rows, start = np.flatnonzero(sides.any(axis=1)), points[:, pending]
-            held = sides[rows].T != 0
-            gaps = np.where(sides > 0, self.lower, np.where(sides < 0, self.upper, start)) - start
-            matrices = correlation[np.ix_(rows, rows)] * held[:, :, None] * held[:, None, :] + 1e-12 * np.eye(len(rows))
-            forces = np.zeros_like(start)
-            forces[rows] = np.linalg.solve(matrices, (gaps / scale)[rows].T[:, :, None])[:, :, 0].T
-            result[:, pending] = moved = start + gaps * (sides != 0) + (sides == 0) * (cov @ (forces / scale))
-            wanted = np.where(
-                sides != 0, sides * (sides * forces >= 0), (moved < self.lower) * 1.0 - (moved > self.upper)
-            )
-            wrong = wanted != sides
-            if iteration > 5:  # changing every wrong side at once is quick but can cycle; the first alone cannot
-                wanted = np.where(wrong.cumsum(axis=0) == 1, wanted, sides)
-            going = wrong.any(axis=0)
-            pending, sides = pending[going], wanted[:, going]
-            if not pending.size:
-                break
-        return self.clip(result)
+        beyond = np.flatnonzero(~self.holds(points))
+        if not beyond.size:
+            return points.copy()
+        # A limit is a finite bound on a variable that can move. Distances are in standard deviations.
+        spread, bounds = np.sqrt(np.maximum(cov.diagonal(), 0)), np.array([self.lower[:, 0], self.upper[:, 0]])
+        sides, rows = np.nonzero(np.isfinite(bounds) & (spread > 0))
+        edges, inward = bounds[sides, rows, None], np.where(sides, -1, 1)[:, None] / spread[rows, None]
+        response, moved = inward * cov[rows], points[:, beyond]
+        forces = _forces(response[:, rows] * inward.T, inward * (edges - moved[rows]))
+        moved += response.T @ forces
+        # Exactly on the bound, which is how an estimator tells that a state lies there.
+        held, point = np.nonzero(forces > 0)
+        moved[rows[held], point] = edges[held, 0]
+        result = points.copy()
+        result[:, beyond] = self.clip(moved)
+        return result
 
     def draw(self, centres: Array, factor: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """A point within the bounds from N(centre, factor factorᵀ) for each centre, and its log weight.
@@ -79,6 +71,28 @@ class Box:
                 logs[near[(centre < self.lower[i]) | (centre > self.upper[i])]] = -np.inf
         points[:, near] = centres + factor @ normal
         return self.clip(points), logs
+
+
+def _forces(H: Array, shortfalls: Array) -> Array:
+    """`find_forces` for each column of `shortfalls` (limits, count); zero where the limits cannot all be met.
+
+    Most points are held by the same limits as many others, so each solution's active set is tried on all the rest.
+    """
+    forces, tolerance = np.zeros_like(shortfalls), np.full(len(H), TOLERANCE)
+    pending = np.flatnonzero((shortfalls > TOLERANCE).any(axis=0))
+    while pending.size:
+        first, pending = pending[0], pending[1:]
+        found = find_forces(H, shortfalls[:, first], tolerance, shortfalls[:, first] > 0)
+        if found is None:
+            continue
+        forces[:, first], active = found, np.flatnonzero(found)
+        if pending.size:
+            wanted = shortfalls[:, pending]
+            trial = np.linalg.solve(H[np.ix_(active, active)], wanted[active])
+            optimal = (trial >= 0).all(axis=0) & (wanted - H[:, active] @ trial <= TOLERANCE).all(axis=0)
+            forces[np.ix_(active, pending[optimal])] = trial[:, optimal]
+            pending = pending[~optimal]
+    return forces
 
 
 def _truncated(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe._recursions.box import Box
 
 # The first guess of the innovations' covariance counts as this many samples.
 PRIOR_SAMPLES = 10
@@ -79,10 +80,5 @@ class RecursiveFit:
 
 def within_bounds(step: Array, cov: Array, lower: Array, upper: Array) -> Array:
     """`step` with its leading entries brought within [lower, upper]; the rest follow as their covariance says."""
-    size, held, moved = len(lower), np.zeros(len(lower), dtype=bool), step
-    while (beyond := ~held & ((moved[:size] < lower) | (moved[:size] > upper)) & (cov.diagonal()[:size] > 0)).any():
-        held |= beyond
-        rows = np.flatnonzero(held)
-        edge = np.where(np.abs(moved[:size] - lower) < np.abs(moved[:size] - upper), lower, upper)[rows]
-        moved = step - cov[:, rows] @ np.linalg.solve(cov[np.ix_(rows, rows)], step[rows] - edge)
-    return moved
+    free = np.full(len(step) - len(lower), np.inf)
+    return Box(np.append(lower, -free), np.append(upper, free)).project(step[:, None], cov)[:, 0]
