@@ -7,11 +7,13 @@ import numpy as np
 
 from mhe._base import checks
 from mhe._base.checks import Array
+from mhe._base.kalman import HUGE
 from mhe._base.priors import Gaussian
 from mhe._base.results import OK, Outcome
 from mhe._recursions import resampling
 from mhe._recursions.box import Box
 from mhe._recursions.cloud import Cloud
+from mhe._recursions.factors import cholesky, inverse
 from mhe._recursions.recursion import (
     ABSURD,
     HELD,
@@ -21,7 +23,6 @@ from mhe._recursions.recursion import (
     restored,
     sample_count,
 )
-from mhe._recursions.traced import HUGE, Numeric
 from mhe.models.system import System
 
 
@@ -29,9 +30,9 @@ def analyse(members: Array, residuals: Array, rng: np.random.Generator) -> Array
     """Members (n, count) after the update with perturbed readings, from their standardised residuals (ny, count)."""
     count = members.shape[1]
     states, readings = _centred(members), -_centred(residuals)
-    spread = Numeric.cholesky(readings @ readings.T + (count - 1) * np.eye(len(readings)))
-    gain = Numeric.solve(spread, readings @ states.T).T
-    return members + gain @ Numeric.solve(spread, residuals + _centred(rng.standard_normal(residuals.shape)))
+    whiten = inverse(cholesky(readings @ readings.T + (count - 1) * np.eye(len(readings))))
+    gain = states @ readings.T @ whiten.T @ whiten
+    return members + gain @ (residuals + _centred(rng.standard_normal(residuals.shape)))
 
 
 def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
@@ -43,7 +44,7 @@ def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
     if not beyond.size:
         return members
     cov, count = _covariance(members), min(members.shape[1], 20 * beyond.size)
-    draws, logs = box.draw(np.repeat(members.mean(axis=1, keepdims=True), count, axis=1), Numeric.cholesky(cov), rng)
+    draws, logs = box.draw(np.repeat(members.mean(axis=1, keepdims=True), count, axis=1), cholesky(cov), rng)
     weights = resampling.normalise(logs)
     if resampling.effective_size(weights) < min(5, count / 4):
         return box.project(members, cov)
@@ -63,10 +64,10 @@ class Ensemble(Recursion):
         super().__init__(system, bounded)
         self.count, self.inflation = sample_count(samples, system.n), checks.scalar("inflation", inflation, minimum=1)
         self.rng, self.members = generator(seed), np.zeros((system.n, self.count))
-        self._cloud, self._process = Cloud(system, self.count), Numeric.cholesky(system.Q)
+        self._cloud, self._process = Cloud(system, self.count), cholesky(system.Q)
 
     def begin(self, prior: Gaussian) -> None:
-        self._adopt(prior.mean[:, None] + self._noise(Numeric.cholesky(prior.cov)))
+        self._adopt(prior.mean[:, None] + self._noise(cholesky(prior.cov)))
 
     def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
         outputs, _ = self._cloud.read(self.members, self.z, u)

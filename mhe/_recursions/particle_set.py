@@ -9,6 +9,7 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name, warn
+from mhe._base.kalman import HUGE
 from mhe._base.priors import Gaussian
 from mhe._base.results import OK, Outcome
 from mhe._recursions import proposals, resampling
@@ -17,6 +18,7 @@ from mhe._recursions.cloud import Cloud
 from mhe._recursions.clusters import Clusters, Frame, bandwidth, moments
 from mhe._recursions.distributions import Noise
 from mhe._recursions.ensemble import analyse, confine
+from mhe._recursions.factors import cholesky
 from mhe._recursions.recursion import (
     ABSURD,
     HELD,
@@ -28,7 +30,6 @@ from mhe._recursions.recursion import (
     restored,
     sample_count,
 )
-from mhe._recursions.traced import HUGE, Numeric
 from mhe.models.system import System
 
 # Below these effective sizes a set is too thin to go on from (at most a tenth of it), and has collapsed.
@@ -85,14 +86,14 @@ class ParticleSet(Recursion):
         self.points = self.centres = np.zeros((n, self.count))
         self.logs = self.centre_logs = np.zeros(self.count)
         self.factor, self.source, self._spared = np.zeros((n, n)), "", 0
-        self._cloud, self._process = Cloud(system, self.count, explicit), Numeric.cholesky(system.Q)
+        self._cloud, self._process = Cloud(system, self.count, explicit), cholesky(system.Q)
         limits = np.array([system.bounds.get(name, (-np.inf, np.inf)) for name in system.model.algebraics])
         self._z_box = Box(*limits.T) if bounded and np.isfinite(limits).any() else None
 
     def begin(self, prior: Gaussian) -> None:
         self.mean[:], self.cov[:] = prior
         centres = np.repeat(prior.mean[:, None], self.count, axis=1)
-        self._scatter(centres, np.zeros(self.count), Numeric.cholesky(prior.cov), "P0", 1.0)
+        self._scatter(centres, np.zeros(self.count), cholesky(prior.cov), "P0", 1.0)
 
     def move(self, held: Array, dt: float) -> Outcome:
         share = dt / self.system.dt
@@ -257,7 +258,7 @@ class ParticleSet(Recursion):
             return _collapsed(cause, "were drawn again")
         if self.guide:
             centres = np.repeat(self.guide.mean[:, None], self.count, axis=1)
-            self._scatter(centres, np.zeros(self.count), Numeric.cholesky(self.guide.cov), "", 1.0)
+            self._scatter(centres, np.zeros(self.count), cholesky(self.guide.cov), "", 1.0)
             return _collapsed(cause, "were drawn again around the MHE solution")
         weights = resampling.normalise(np.where(np.abs(outputs.sum(axis=0)) < HUGE, self.logs, -np.inf))
         chosen = resampling.systematic(weights, self.count, self.rng)

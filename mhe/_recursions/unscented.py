@@ -1,4 +1,8 @@
-"""The recursion of the unscented Kalman filter."""
+"""The recursion of the unscented Kalman filter.
+
+On a few states the cost of a sample is that of NumPy's calls, so these are few, and products use `dot`, which takes
+half the time of `@`.
+"""
 
 from dataclasses import dataclass, replace
 from math import sqrt
@@ -10,11 +14,12 @@ from scipy.linalg import helmert
 from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name
+from mhe._base.kalman import HUGE
 from mhe._base.priors import Gaussian
 from mhe._base.results import OK, Outcome
 from mhe._base.truncation import VAGUE, truncate
-from mhe._recursions import traced
 from mhe._recursions.box import Box
+from mhe._recursions.factors import cholesky, inverse, triangle
 from mhe._recursions.recursion import ABSURD, HELD, UNREAD, Recursion, flag, restored
 from mhe.models.flow import Points
 from mhe.models.system import System
@@ -45,7 +50,7 @@ class SigmaPoints:
         )
 
     def rule(self, size: int) -> tuple[Array, tuple[float, float]]:
-        """Points (size, 1 + m) of mean 0 and covariance I, the centre first; and the constants of `_moments`."""
+        """Points (size, 1 + m) of mean 0 and covariance I, the centre first; and the constants of `_Transform`."""
         alpha = self.alpha or min(1.0, sqrt(3 / size))
         reach = alpha**2 * (size + checks.scalar("kappa", self.kappa, above=-size))
         stretch = 1 + (self.beta - alpha**2) * size / reach
@@ -58,43 +63,20 @@ class SigmaPoints:
         return np.hstack([np.zeros((size, 1)), frame / sqrt(weight)]), (weight, shift)
 
 
-def _moments(rule: tuple[float, float], values: Any) -> tuple[Any, Any]:
-    """The unscented mean, and D such that D Dᵀ is the unscented covariance.
+class _Transform:
+    """The unscented transform of values with a row for each of `count` points, the centre first."""
 
-    The centre's weight, which can be negative, is folded into the other columns, so that nothing is ever downdated.
-    """
-    (weight, shift), offsets = rule, values[:, 1:] - values[:, :1]
-    bend = offsets @ np.full((offsets.shape[1], 1), weight)
-    return values[:, :1] + bend, sqrt(weight) * (offsets + shift * bend)
+    def __init__(self, count: int, weight: float, shift: float) -> None:
+        # The centre's weight, which can be negative, is folded into the other rows, so that nothing is ever downdated.
+        others = np.eye(count)[1:]
+        bend = weight * others.sum(axis=0)
+        self._weights = np.vstack([bend, sqrt(weight) * (others + shift * bend)])
 
-
-def _factor(ops: Any, square_root: bool, wide: Any) -> Any:
-    return ops.triangle(wide) if square_root else ops.cholesky(wide @ wide.T)
-
-
-def _spread(ops: Any, mean: Any, factor: Any, unit: Any) -> list[Any]:
-    return [mean + factor.T @ unit]
-
-
-def _gather(ops: Any, rule: Any, square_root: bool, points: Any, noise: Any) -> list[Any]:
-    mean, deviations = _moments(rule, points)
-    factor = _factor(ops, square_root, ops.beside(deviations, noise))
-    return [mean, factor.T, factor @ factor.T, ops.size(mean) + ops.size(factor)]
-
-
-def _condition(ops: Any, rule: Any, square_root: bool, *matrices: Any) -> list[Any]:
-    points, outputs, y, whiten, noise, R = matrices
-    (mean, states), (expected, seen) = _moments(rule, points), _moments(rule, outputs[: R.shape[0], :])
-    readings = ops.beside(whiten.T @ seen, np.zeros(R.shape)) + noise.T
-    states = ops.beside(states, np.zeros((mean.shape[0], R.shape[0])))
-    spread = _factor(ops, square_root, readings)
-    readings = ops.solve(spread, readings)
-    gain = states @ readings.T
-    errors = ops.solve(spread, whiten.T @ (y - expected))
-    mean = mean + gain @ errors
-    factor = _factor(ops, square_root, states - gain @ readings)  # Joseph's form, which cannot turn indefinite
-    belief = [mean, factor.T, factor @ factor.T, ops.size(mean) + ops.size(factor)]
-    return [*belief, expected, seen @ seen.T + R, ops.size(errors)]
+    def moments(self, values: Array) -> tuple[Array, Array]:
+        """The mean, and deviations D with a row for each point but the centre, such that Dᵀ D is the covariance."""
+        centre = values[0]
+        weighted = self._weights.dot(values - centre)
+        return centre + weighted[0], weighted[1:]
 
 
 class Unscented(Recursion):
@@ -113,27 +95,17 @@ class Unscented(Recursion):
         curved = not (system.step.linear and system.node.linear)
         self._vague = np.where(limited & curved, (VAGUE * system.typical) ** 2, np.inf)
         self._tangents: dict[bool, Points] = {}
-        self._process = traced.Numeric.cholesky(system.Q).T
+        self._unit, self._moments = unit[:n].T.copy(), _Transform(count, *rule).moments
+        self._standard, self._square_root = self._moments(self._unit)[1], options.square_root
+        self._factor, self._points = np.zeros((n, n)), np.zeros((count, n))
+        # The noises as deviations. Additive noise has rows of its own; augmented noise lies in those of the points.
+        self._process, self._sensor = cholesky(system.Q).T, np.eye(count - 1 + ny, ny, 1 - count)
         if self._augmented:
-            self._process, self._sensor = unit[n : 2 * n].T @ self._process, _moments(rule, unit[2 * n :])[1]
-        self._factor, self._points, self._noise = np.zeros((n, n)), np.zeros((count, n)), np.zeros((n, n))
-        self._y, self._whiten, self._unit_noise = (
-            np.zeros(ny),
-            np.zeros((ny, ny)),
-            np.eye(ny, count - 1 + ny, count - 1),
-        )
-        self._new = new = [np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros(1)]
-        small, constants = n + ny <= traced.LARGEST_TRACED, (rule, options.square_root)
-        self._draw = traced.bind(_spread, [self.mean, self._factor, unit[:n].T.copy()], [self._points], small=small)
-        self._gather = traced.bind(_gather, [self._mover.out, self._noise], new, *constants, small=small)
-        inputs = [self._points, self._reader.out, self._y, self._whiten, self._unit_noise, system.R]
-        self._distance = np.zeros(1)
-        outputs = [*new, self.expected, self.expected_cov, self._distance]
-        self._condition = traced.bind(_condition, inputs, outputs, *constants, small=small)
+            self._process, self._sensor = unit[n : 2 * n].T @ self._process, self._moments(unit[2 * n :].T)[1]
 
     def begin(self, prior: Gaussian) -> None:
         self.mean[:], self.cov[:], self._kept = *prior, False
-        self._factor[:] = traced.Numeric.cholesky(self.cov)
+        self._factor[:] = cholesky(self.cov)
 
     def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
         if not self._kept:
@@ -142,14 +114,11 @@ class Unscented(Recursion):
         if outcome is None:
             self.expected[:] = np.nan
             return Outcome(False, UNREAD)
-        self._y[:], self._whiten[:], self._kept = y, whiten, False
-        if self._augmented:
-            present = whiten.any(axis=1)
-            self._unit_noise[:] = np.hstack([np.diag(present) @ self._sensor, np.diag(~present)])
-        self._condition()
-        if self._distance[0] > self._farthest:
+        mean, factor, surprise = self._condition(y, whiten)
+        self._kept = False
+        if sum(map(abs, surprise.tolist())) > self._farthest:
             return ABSURD
-        outcome = self._adopt() or outcome
+        outcome = self._adopt(mean, factor) or outcome
         if self.system.nz:
             self.z[:] = self._reader.z[0]
         at_bound = self._confine() if self.box.bounded else ()
@@ -166,10 +135,7 @@ class Unscented(Recursion):
         if self._augmented:
             mover.out += share * self._process
             self._points[:], self._kept = mover.out, True
-        else:
-            np.multiply(self._process, share, out=self._noise)
-        self._gather()
-        return self._adopt() or outcome
+        return self._adopt(*self._gather(share)) or outcome
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "factor": self._factor, "points": self._points, "kept": self._kept}
@@ -178,6 +144,50 @@ class Unscented(Recursion):
         super().load(state)
         self._factor[:], self._points[:] = state["factor"], restored(self._points, state["points"])
         self._kept = bool(state["kept"])
+
+    def _draw(self) -> None:
+        np.add(self.mean, self._unit.dot(self._factor.T), out=self._points)
+
+    @np.errstate(all="ignore")
+    def _gather(self, share: float) -> tuple[Array, Array]:
+        """The mean and the factor of the moved points, with `share` of the process noise's standard deviation."""
+        mean, deviations = self._moments(self._mover.out)
+        if not self._augmented:
+            deviations = np.concatenate([deviations, share * self._process])
+        return mean, self._factorise(deviations)
+
+    @np.errstate(all="ignore")
+    def _condition(self, y: Array, whiten: Array) -> tuple[Array, Array, Array]:
+        """The mean and the factor given `y`, and the innovation made white. It sets `expected` and `expected_cov`.
+
+        With X the deviations of the states, and Y those of the whitened readings with their noise:
+
+            L Lᵀ = Yᵀ Y,   W = Y L⁻ᵀ,   G = Wᵀ X,   mean ← mean + Gᵀ L⁻¹ e,   X ← X − W G
+
+        The last is Joseph's form, which cannot turn indefinite.
+        """
+        # Points that were drawn from the belief have its moments.
+        mean, X = self._moments(self._points) if self._kept else (self.mean, self._standard.dot(self._factor.T))
+        expected, outputs = self._moments(self._reader.out[:, : len(y)])
+        self.expected[:], self.expected_cov[:] = expected, outputs.T.dot(outputs) + self.system.R
+        Y = self._reading_noise(whiten)
+        Y[: len(X)] += outputs.dot(whiten.T)
+        decorrelate = inverse(self._factorise(Y))
+        W, surprise = Y.dot(decorrelate.T), decorrelate.dot(whiten.dot(y - expected))
+        G = W[: len(X)].T.dot(X)
+        left = W.dot(G)
+        left[: len(X)] -= X
+        return mean + surprise.dot(G), self._factorise(left), surprise
+
+    def _reading_noise(self, whiten: Array) -> Array:
+        """The deviations of the whitened noise. A missing reading has a row of its own, which no state shares."""
+        if not self._augmented:
+            return self._sensor.copy()
+        present = whiten.any(axis=1)
+        return np.concatenate([self._sensor * present, np.diag(~present)])
+
+    def _factorise(self, deviations: Array) -> Array:
+        return triangle(deviations) if self._square_root else cholesky(deviations.T.dot(deviations))
 
     def _confine(self) -> tuple[str, ...]:
         """Bring the belief within the bounds, and name what then lies on one.
@@ -194,11 +204,10 @@ class Unscented(Recursion):
         self.mean[:] = self.box.project(self.mean[:, None], self.cov)[:, 0]
         return tuple(system.names[i] for i in np.flatnonzero((self.mean <= system.lower) | (self.mean >= system.upper)))
 
-    def _adopt(self) -> Outcome | None:
-        mean, factor, cov, size = self._new
-        if not size[0] < traced.HUGE:
+    def _adopt(self, mean: Array, factor: Array) -> Outcome | None:
+        if not np.vdot(mean, mean) + np.vdot(factor, factor) < HUGE**2:
             return self._start_again()
-        self.mean[:], self._factor[:], self.cov[:] = mean, factor, cov
+        self.mean[:], self._factor[:], self.cov[:] = mean, factor, factor.dot(factor.T)
         return None
 
     def _evaluate(self, arrays: Points, u: Array) -> Outcome | None:
