@@ -1,12 +1,17 @@
 import os
-
-# Small matrices gain nothing from threads, and the tests run in several processes.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from mhe.report import Report
+
+# Small matrices gain nothing from threads, and the tests run in several processes. The variable reaches only those
+# that start later: this one loaded NumPy and SciPy when pytest read the warning filters.
+if "OPENBLAS_NUM_THREADS" not in os.environ:
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    threadpool_limits(1, "blas")
 
 # The only fixture that the property tests use picks the implementation, which all their examples may share.
 QUIET = [HealthCheck.function_scoped_fixture]
@@ -14,6 +19,29 @@ settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=QUIET
 )
 settings.load_profile("quick")
+
+# Every test in these modules runs on the C engine and on NumPy.
+ON_EACH_IMPLEMENTATION = {
+    "test_arrival_costs.py",
+    "test_checkpoints.py",
+    "test_filters.py",
+    "test_learned.py",
+    "test_linear.py",
+    "test_misuse.py",
+    "test_model.py",
+    "test_networks.py",
+    "test_nonlinear.py",
+    "test_observer.py",
+    "test_plant_data.py",
+    "test_prediction_error.py",
+    "test_stored_formats.py",
+    "test_unknown_input.py",
+}
+
+
+def pytest_collectstart(collector):
+    if isinstance(collector, pytest.Module) and collector.path.name in ON_EACH_IMPLEMENTATION:
+        collector.add_marker(pytest.mark.usefixtures("each_implementation"))
 
 
 @pytest.fixture
@@ -29,8 +57,29 @@ def measured():
     return find
 
 
+@pytest.fixture
+def undrawn_figures(monkeypatch):
+    """The figures that reports are given. They are built but not drawn, which takes most of a second each."""
+    figures = []
+    monkeypatch.setattr(Report, "figure", lambda _, figure, caption="": figures.append(figure))
+    return figures
+
+
 @pytest.fixture(params=["C", "NumPy"])
 def each_implementation(request, monkeypatch):
-    """Run the test with a C compiler, where there is one, and without."""
+    """Run the test with a C compiler, where there is one, and without. The value says which."""
     if request.param == "NumPy":
         monkeypatch.setenv("MHE_COMPILE", "0")
+    return request.param
+
+
+@pytest.fixture
+def sized(each_implementation):
+    """`sized(c, numpy)` picks by implementation. A sample costs more on NumPy, and a new model in C, which compiles."""
+    return lambda c, numpy: c if each_implementation == "C" else numpy
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """For a test that is not about the engine, and whose models take longer to compile than to run."""
+    monkeypatch.setenv("MHE_COMPILE", "0")

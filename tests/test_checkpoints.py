@@ -2,28 +2,27 @@ import json
 import signal
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
-from truth import SOLVERS, reactor, reactor_data, walk
+from formats.cases import CASES, make, window
+from numpy.testing import assert_array_equal
+from truth import reactor, reactor_data, walk
 
 import mhe
 
-OPTIONS = [
-    *((mhe.MHE, {"solver": solver, "horizon": 4, "bounds": {"cA": (0, 0.8)}}) for solver in SOLVERS),
-    *((mhe.MHE, {"arrival": arrival, "horizon": 4}) for arrival in ("qr", "fixed", "none")),
-    (mhe.MHE, {"loss": "huber", "solver": "rti", "horizon": 4}),
-    (mhe.FIE, {}),
-    (mhe.EKF, {}),
-]
+# These are restored before every call, so at every position while the window fills and slides.
+THROUGHOUT = ["bounds-rti", "late-sqp", "cauchy-sqp", "horizon-0", "dae-advanced-step", "two-peaks-mixture"]
 
 
-@pytest.mark.parametrize(("kind", "options"), OPTIONS, ids=str)
+@pytest.mark.parametrize("solver", ["sqp", "rti"])
 @pytest.mark.parametrize("after", ["update", "predict"])
-def test_a_restored_run_continues_identically(kind, options, after, tmp_path):
+def test_a_log_continues_identically(solver, after, tmp_path):
     (model, tuning), data = reactor(), reactor_data(16)
-    first, second = (kind(model, estimate={"UA": mhe.Unknown(1e3)}, **tuning, **options) for _ in range(2))
+    options = {"solver": solver, "horizon": 4, "bounds": {"cA": (0, 0.8)}, "estimate": {"UA": mhe.Unknown(1e3)}}
+    first, second = (mhe.MHE(model, **tuning, **options) for _ in range(2))
     first.run(data.y[:9], data.u[:9])
     if after == "predict":
         first.predict(data.u[8])
@@ -33,6 +32,30 @@ def test_a_restored_run_continues_identically(kind, options, after, tmp_path):
     one, other = (estimator.run(data.y[9:], data.u[9:]) for estimator in (first, second))
     assert np.array_equal(one.t, other.t)
     assert np.array_equal(one.values, other.values)
+
+
+def assert_identical(found, expected):
+    assert_array_equal(found.t, expected.t)
+    assert_array_equal(found.values, expected.values)
+    assert found.status == expected.status
+
+
+@pytest.mark.filterwarnings("ignore:.*(failed|collapsed):mhe.EstimationWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_a_restored_run_continues_bit_for_bit(name, tmp_path):
+    """Each checkpoint goes to a new estimator, so whatever it lacks is lost."""
+    case, expected, found = CASES[name], [], []
+    stops = [*range(len(case.calls))] if name in THROUGHOUT else [*case.stops().values()]
+    original = estimator = case.build()
+    make(original, case.calls[: stops[0]])
+    for start, end in pairwise([*stops, None]):
+        estimator.save(tmp_path / "state")
+        estimator = case.build().restore(tmp_path / "state")
+        found += make(estimator, case.calls[start:end])
+        expected += make(original, case.calls[start:end])
+    assert_identical(mhe.History.of(found), mhe.History.of(expected))
+    if window(original) is not None:
+        assert_identical(window(estimator), window(original))
 
 
 def python(script, *arguments):
@@ -54,12 +77,6 @@ estimator.save(sys.argv[1])
 """
     assert python(script, tmp_path / "state").returncode == -signal.SIGKILL
     assert walk().restore(tmp_path / "state").run([3, 5])["x"] == pytest.approx([38 / 13, 143 / 34])
-
-
-def test_version_1_still_opens():
-    """The file holds the random walk after the readings 2 and 4. It must never be written again."""
-    estimator = walk(horizon=2).restore(Path(__file__).parent / "formats" / "checkpoint-1.npz")
-    assert estimator.run([3, 5])["x"] == pytest.approx([38 / 13, 143 / 34])
 
 
 @pytest.fixture
