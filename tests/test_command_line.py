@@ -8,6 +8,7 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
+import plain_mhe
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from truth import WALK_MEANS
@@ -330,23 +331,40 @@ def test_the_reactor_example_finds_the_fouling_and_the_spikes(capsys):
     assert "10 late readings went in" in page
 
 
-def lab_run(path):
+def lab(path):
     config = Config.load(EXAMPLES / ("tclab-by-position.toml" if path.name.startswith("apm") else "tclab.toml"))
-    log = config.read_log(path)
+    return config, config.read_log(path)
+
+
+def lab_run(path):
+    config, log = lab(path)
     return log, config.estimator(log), config.estimator(log).run(log.y, log.u, log.t)
 
 
+def classical_estimator(config, log, solver):
+    """The configured MHE, with the joint objective over states and parameters."""
+    return config.estimator(log, solver=solver)
+
+
+@pytest.mark.parametrize("name", ["simulated", "apm_steps_1s.txt", "dowling_sine.csv"])
+def test_the_lab_agrees_with_a_plain_ipopt_estimator(measured, name):
+    config, log = lab(EXAMPLES / "tclab-simulated.csv" if name == "simulated" else measured(f"tclab/{name}"))
+    stretch = log.y[:90], log.u[:90], log.t[:90]
+    expected = plain_mhe.estimates(*stretch)
+    # In standard deviations. One iteration a sample lags by up to 0.34 of one while the parameters still move fast.
+    for solver, tolerance in (("sqp", 1e-3), ("rti", 0.5)):
+        history = classical_estimator(config, log, solver).run(*stretch)
+        sd = np.sqrt(np.diagonal(history.cov, 0, 1, 2))
+        assert_allclose((history.mean - expected) / sd, 0, atol=tolerance, err_msg=solver)
+
+
 @pytest.mark.parametrize(
-    ("name", "parameters", "one_step", "forecast"),
-    [
-        ("apm_steps_1s.txt", [3.04, 0.0060, 0.0032, 13.0], 0.120, 0.99),
-        ("dowling_sine.csv", [4.63, 0.0099, 0.0075, 15.8], 0.130, 1.08),
-    ],
+    ("name", "one_step", "forecast"), [("apm_steps_1s.txt", 0.120, 0.99), ("dowling_sine.csv", 0.130, 1.08)]
 )
-def test_the_measured_lab_agrees_with_a_plain_ipopt_estimator(measured, name, parameters, one_step, forecast):
+def test_prediction_errors_on_the_measured_lab_are_no_larger_than_recorded(measured, name, one_step, forecast):
+    """The figures are this package's own RMS errors, in K. They guard against a regression, and are no reference."""
     log, estimator, history = lab_run(measured(f"tclab/{name}"))
-    assert_allclose(history.mean[-1, 4:], parameters, rtol=0.02)
-    assert np.sqrt(np.mean(history.innovation**2)) == pytest.approx(one_step, rel=0.1)
+    assert np.sqrt(np.mean(history.innovation**2)) < 1.1 * one_step
     # Forecast 60 rows from each estimate of the second half, by the midpoint rule.
     starts = np.arange(len(log) // 2, len(log) - 60)
     rates, x = estimator.model.dynamics.map(len(starts)), ca.DM(history.x[starts].T)
@@ -354,7 +372,7 @@ def test_the_measured_lab_agrees_with_a_plain_ipopt_estimator(measured, name, pa
     for k in range(60):
         u, h = log.u[starts + k].T, ca.DM(np.tile(np.diff(log.t)[starts + k], (4, 1)))
         x += h * rates(x + h / 2 * rates(x, [], u, p)[0], [], u, p)[0]
-    assert np.sqrt(np.mean((x.full()[2:].T - log.y[starts + 60]) ** 2)) == pytest.approx(forecast, rel=0.1)
+    assert np.sqrt(np.mean((x.full()[2:].T - log.y[starts + 60]) ** 2)) < 1.1 * forecast
 
 
 @pytest.mark.parametrize(("name", "rows"), [("apm_mhe_matlab_3s.txt", 200), ("dowling_step.csv", 901)])
