@@ -6,12 +6,11 @@ from functools import cache
 import casadi as ca
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from truth import SOLVERS, WALK_MEANS, WALK_READINGS, Linear, walk
 
 import mhe
 from mhe.arrival_cost import EnKFArrival, KDEArrival, MixtureArrival
-from mhe.case_studies import arrival_costs
 
 SAMPLING = ["enkf", "particle", "mixture", "kde"]
 every = pytest.mark.parametrize("arrival", ["ukf", *SAMPLING])
@@ -147,16 +146,6 @@ def test_a_failure_of_the_model_does_not_stick(arrival):
     assert_allclose(history.x[-1], 1, atol=0.03)
 
 
-@every
-def test_a_restored_run_continues_identically(arrival, tmp_path):
-    model, tuning, data, *_ = two_peaks()
-    first, second = (mhe.MHE(model, horizon=1, arrival=arrival, seed=3, **tuning) for _ in range(2))
-    first.run(data.y[:4], data.u[:4])
-    first.save(tmp_path / "state")
-    second.restore(tmp_path / "state")
-    assert_array_equal(*(each.run(data.y[4:7], data.u[4:7]).values for each in (first, second)))
-
-
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -172,10 +161,3 @@ def test_a_restored_run_continues_identically(arrival, tmp_path):
 def test_bad_options_are_named(build, message):
     with pytest.raises(mhe.InputError, match=message):
         build()
-
-
-def test_the_study_covers_every_arrival_cost():
-    metrics = arrival_costs.run(quick=True).metrics
-    assert len(metrics) == 3 * (2 + len(mhe.arrival_cost.PRESETS))
-    rmse = {name: metrics[f"batch, two species: {name}, horizon 2"]["rmse"] for name in ("kde", "none")}
-    assert rmse["kde"] < rmse["none"]

@@ -93,7 +93,7 @@ def test_a_hidden_state_is_named_with_its_fate(pole, decays, rows):
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.7, 1.0, 1.3]), st.lists(st.integers(-6, 6), min_size=3, max_size=3))
-def test_the_kalman_decomposition_is_recovered_in_any_units(seed, pole, powers):
+def test_the_kalman_decomposition_is_recovered_in_any_units(uncompiled, seed, pole, powers):
     rng, units = np.random.default_rng(seed), 10.0 ** np.array(powers)
     turn = linalg.qr(rng.normal(size=(3, 3)))[0]
     A = turn @ np.array([[1.05, 0.5, 0], [0, 0.6, 0], [*rng.normal(size=2), pole]]) @ turn.T

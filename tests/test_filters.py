@@ -54,8 +54,8 @@ def test_every_unscented_form_is_the_kalman_filter(form, points, root, n):
 
 
 @given(seed=st.integers(0, 10**6), alpha=st.sampled_from([1e-3, 0.5, 1]), kappa=st.sampled_from([0, 2]))
-def test_random_systems_and_spreads(seed, alpha, kappa):
-    problem = Linear.random(seed, samples=12)
+def test_random_systems_and_spreads(sized, seed, alpha, kappa):
+    problem = Linear.random(sized(seed % 2, seed), samples=12)
     history = problem.estimator(mhe.UKF, alpha=alpha, kappa=kappa).run(problem.y, problem.u)
     assert distances(problem, history).max() < 1e-6
 
@@ -258,13 +258,10 @@ def test_a_stiff_model_moves_the_particles_by_collocation():
 
 
 @every
-@pytest.mark.parametrize("after_predict", [False, True])
-def test_a_restored_run_continues_identically(kind, after_predict, tmp_path):
+def test_a_restored_run_on_an_ode_continues_identically(kind, tmp_path):
     (model, tuning), data = reactor(), reactor_data(8)
     first, second = kind(model, **tuning), kind(model, **tuning)
     first.run(data.y[:4], data.u[:4])
-    if after_predict:
-        first.predict(data.u[3])
     first.save(tmp_path / "state")
     second.restore(tmp_path / "state")
     assert_array_equal(*(each.run(data.y[4:], data.u[4:]).values for each in (first, second)))

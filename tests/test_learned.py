@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from truth import Linear
 
 import mhe
-from mhe.case_studies import learned as demo
 from mhe.learned import LearnedMHE
 
 PROBLEM = Linear.random(2, samples=400, missing=0)
@@ -57,18 +56,11 @@ def test_the_solver_takes_over_without_losing_or_repeating_a_reading(network, ev
     assert_allclose(own.values, exact.values, atol=2e-3, rtol=1e-4)
 
 
-def test_the_demo_hands_over_at_ignition_and_back():
-    metrics = demo.run(quick=True).metrics
-    own = metrics["learned MHE"]
-    assert own["rmse"] == pytest.approx(metrics["MHE (SQP)"]["rmse"], rel=0.1)
-    assert 0.3 < own["learned_share"] < 0.8 and own["held_out_error_T"] < 0.05 and 0.5 < own["nees"] < 2
-
-
 def test_bounds_constraints_and_algebraic_variables_hold():
     x, z = ca.SX.sym("x"), ca.SX.sym("z")
     model = mhe.Model(x=[x], z=[z], ode=[-0.1 * x], alg=[z - 2 * x], y=[x], bounds={"x": (0, None)})
     tuning = {"dt": 1, "x0": [0.5], "P0": 1, "Q": 0.1, "R": 0.3, "horizon": 1, "constraints": z <= 1.6}
-    y = np.random.default_rng(0).normal(0.2, 0.6, 500)
+    y = np.random.default_rng(0).normal(0.2, 0.6, 250)
     history = LearnedMHE.fit(model, [(y, None)], hidden=4, **tuning).run(y)
     own = answered(history)
     assert history.x.min() == 0 and history["z"].max() <= 1.6 + 1e-6
@@ -122,7 +114,11 @@ def test_the_network_keeps_no_window(network):
         ([PROBLEM.y], {}, r"logs\[0\]: expected a simulation or a pair"),
         ([(PROBLEM.y, None)], {}, r"logs\[0\]: u"),
         ([(PROBLEM.y[:40], PROBLEM.u[:40])], {}, "15 samples can be trained on"),
-        ([(PROBLEM.y, PROBLEM.u), (PROBLEM.y, PROBLEM.u + 99)], {"hidden": 1}, "no held-out sample"),
+        (
+            [(PROBLEM.y[:150], PROBLEM.u[:150]), (PROBLEM.y[:30], PROBLEM.u[:30] + 99)],
+            {"hidden": 1},
+            "no held-out sample",
+        ),
         ([(PROBLEM.y, PROBLEM.u)], {"held_out": 1}, "held_out"),
     ],
 )

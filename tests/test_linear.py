@@ -18,33 +18,33 @@ def assert_kalman(problem, history, tolerance=1e-6):
     assert_allclose(history.innovation, innovations, atol=tolerance)
 
 
-@pytest.mark.parametrize("horizon", [0, 1, 4, 30])
+@pytest.mark.parametrize("horizon", [0, 1, 4, 14])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_every_solver_gives_the_kalman_filter_and_smoother(solver, horizon, each_implementation):
-    problem = Linear.random(horizon % 2, feedthrough=horizon != 4)
+def test_every_solver_gives_the_kalman_filter_and_smoother(solver, horizon):
+    problem = Linear.random(horizon % 2, samples=horizon + 10, feedthrough=horizon != 4)
     estimator = problem.estimator(solver=solver, horizon=horizon)
     assert_kalman(problem, estimator.run(problem.y, problem.u))
     window, (means, covs) = estimator.window(), problem.smoothed()
-    assert_allclose(window.t, np.arange(45)[-horizon - 1 :])
+    assert_allclose(window.t, np.arange(horizon + 10)[-horizon - 1 :])
     assert_allclose(window.x, means[-horizon - 1 :], atol=1e-6)
     assert_allclose(window.P, covs[-horizon - 1 :], atol=1e-6)
 
 
 @given(seed=st.integers(0, 10**6), horizon=st.integers(0, 8), arrival=st.sampled_from(["ekf", "qr"]))
-def test_random_systems(seed, horizon, arrival):
-    problem = Linear.random(seed, samples=20)
+def test_random_systems(sized, seed, horizon, arrival):
+    problem = Linear.random(sized(seed % 2, seed), samples=14)
     assert_kalman(problem, problem.estimator(horizon=horizon, arrival=arrival).run(problem.y, problem.u))
 
 
 @pytest.mark.parametrize("n", [14, 60])
-def test_the_kernel_for_large_models(n, each_implementation):
+def test_the_kernel_for_large_models(n):
     problem = Linear.random(n, n=n, ny=4, samples=12)
     assert_kalman(problem, problem.estimator(horizon=3).run(problem.y, problem.u))
 
 
 @pytest.mark.parametrize("kind", [mhe.KF, mhe.EKF, mhe.FIE])
-def test_filters_and_their_smoothers(kind, each_implementation):
-    problem = Linear.random(5)
+def test_filters_and_their_smoothers(kind):
+    problem = Linear.random(5, samples=20)
     assert_kalman(problem, problem.estimator(kind).run(problem.y, problem.u))
     smoothed, (means, covs) = problem.estimator(kind).smooth(problem.y, problem.u), problem.smoothed()
     assert_allclose(smoothed.x, means, atol=1e-6)

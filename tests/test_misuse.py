@@ -151,11 +151,11 @@ def test_a_history_can_be_plotted():
 
 
 @pytest.mark.parametrize("solver", ["rti", "sqp"])
-def test_memory_is_flat_and_no_file_is_left(solver, tmp_path, monkeypatch):
+def test_memory_is_flat_and_no_file_is_left(solver, tmp_path, monkeypatch, sized):
     monkeypatch.chdir(tmp_path)
     estimator, y, sizes = (
         walk(solver=solver, bounds={"x": (0, None)}),
-        np.random.default_rng(0).normal(size=(3000, 1)),
+        np.random.default_rng(0).normal(size=(sized(3000, 100), 1)),
         [],
     )
     tracemalloc.start()
@@ -166,6 +166,7 @@ def test_memory_is_flat_and_no_file_is_left(solver, tmp_path, monkeypatch):
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
+    # The smallest array takes 112 bytes, so keeping one a sample would show.
     assert sizes[1] - sizes[0] < 10_000
     assert not list(tmp_path.iterdir())
 

@@ -73,7 +73,7 @@ def test_order_of_convergence(scheme, options, order, dae):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
 
-def test_derivatives_match_finite_differences(each_implementation):
+def test_derivatives_match_finite_differences():
     (model, _), x0 = reactor(), np.array([0.8, 345])
     scheme = mhe.Collocation(steps=3)
     differences = [
@@ -104,7 +104,7 @@ STIFF = {
 
 
 @pytest.mark.parametrize("name", STIFF)
-def test_the_default_is_accurate_without_tuning(name, each_implementation):
+def test_the_default_is_accurate_without_tuning(name):
     rates, x0, dt = STIFF[name]
     x = ca.SX.sym("x", len(x0))
     exact = solve_ivp(lambda _, s: rates(s, np), (0, dt), x0, "LSODA", rtol=1e-11, atol=1e-13).y[:, -1]
@@ -139,7 +139,7 @@ def test_a_users_own_discretisation(solver):
 
 
 @pytest.mark.parametrize("solver", ["sqp", "ipopt"])
-def test_a_model_with_a_table_and_a_matrix_solve(solver, each_implementation):
+def test_a_model_with_a_table_and_a_matrix_solve(solver):
     x = ca.MX.sym("x", 2)
     table = ca.interpolant("table", "bspline", [np.linspace(-5, 5, 11)], 2 * np.linspace(-5, 5, 11))
     mass = ca.vertcat(ca.horzcat(2 + 0 * x[0], 1), ca.horzcat(1, 3))
@@ -150,13 +150,13 @@ def test_a_model_with_a_table_and_a_matrix_solve(solver, each_implementation):
     assert_allclose(history.x, mhe.KF(linear, **tuning).run(y).x, atol=2e-5)
 
 
-def test_the_algebraic_equations_are_solved_from_a_poor_guess(each_implementation):
+def test_the_algebraic_equations_are_solved_from_a_poor_guess():
     x, z = ca.SX.sym("x"), ca.SX.sym("z")
     model = mhe.Model(x=[x], z=[z], ode=[0], alg=[ca.atan(z - x)], y=[z], z0=[6])
     assert_allclose(mhe.MHE(model, dt=1, x0=0, P0=1, Q=1, R=1).run([2, 4])["z"], [1, 2.8])
 
 
-def test_a_discrete_model_crosses_a_gap_in_whole_periods(each_implementation):
+def test_a_discrete_model_crosses_a_gap_in_whole_periods():
     estimator = mhe.MHE(mhe.Model.linear(0.5), dt=2, x0=16, P0=0, Q=0, R=1)
     assert_allclose(estimator.run([None] * 3, t=[0, 2.1, 8]).x.ravel(), [16, 8, 1])
 

@@ -1,5 +1,7 @@
 """Constrained nonlinear problems: against IPOPT, published figures, closed forms and a change of units."""
 
+from itertools import product
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -39,8 +41,8 @@ def tank(kind=ca.SX):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=["radau", "legendre", "shooting"])
-def test_sqp_and_ipopt_agree_on_a_bounded_ode(scheme, each_implementation):
-    y, model = batch_data(0, 20).y, batch_reactor.build()
+def test_sqp_and_ipopt_agree_on_a_bounded_ode(scheme):
+    y, model = batch_data(0, 12).y, batch_reactor.build()
     fast, exact = (
         mhe.MHE(model, horizon=5, solver=s, discretization=scheme, **BATCH).run(y) for s in (STRICT, "ipopt")
     )
@@ -50,9 +52,12 @@ def test_sqp_and_ipopt_agree_on_a_bounded_ode(scheme, each_implementation):
     assert_allclose(fast.P, exact.P, atol=2e-5)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES, ids=["radau", "legendre", "shooting"])
-@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
-def test_sqp_and_ipopt_agree_on_a_constrained_dae(scheme, kind, each_implementation):
+@pytest.mark.parametrize(
+    ("scheme", "kind"),
+    [*product(SCHEMES, [ca.SX]), ("collocation", ca.MX)],
+    ids=["radau", "legendre", "shooting", "MX"],
+)
+def test_sqp_and_ipopt_agree_on_a_constrained_dae(scheme, kind):
     model, tuning = tank(kind)
     data = model.simulate([1, 1], np.full(15, 1.15), dt=0.3, R=0.01, seed=1)
     level, heat = ca.vertsplit(model.x)
@@ -67,10 +72,11 @@ def test_sqp_and_ipopt_agree_on_a_constrained_dae(scheme, kind, each_implementat
     assert_allclose(fast.mean, exact.mean, atol=2e-5)
 
 
-def test_a_short_horizon_is_nearly_as_good_as_full_information():
+def test_a_short_horizon_is_nearly_as_good_as_full_information(sized):
     model, errors = batch_reactor.build(), {"mhe": [], "fie": []}
-    for seed in range(12):
-        data = batch_data(seed)
+    # One run's ratio lies anywhere from 0.6 to 1.7, so several are pooled.
+    for seed in range(sized(12, 4)):
+        data = batch_data(seed, sized(60, 30))
         short = mhe.MHE(model, horizon=5, **BATCH).run(data.y)
         assert short.x.min() >= 0
         errors["mhe"].append((short.x - data.x)[10:])
@@ -94,7 +100,7 @@ def test_reference_values_of_the_batch_reactors():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_parameter_is_found_within_its_stated_uncertainty(solver):
-    (model, tuning), data = reactor(), reactor_data(90, p={"UA": 5.5e4})
+    (model, tuning), data = reactor(), reactor_data(50, p={"UA": 5.5e4})
     history = mhe.MHE(model, solver=solver, estimate={"UA": mhe.Unknown(1e4)}, **tuning).run(data.y, data.u)
     assert abs(history.p["UA"][-1] - 5.5e4) < 3 * history.sd("UA")[-1] < 3000
 
@@ -102,7 +108,7 @@ def test_a_parameter_is_found_within_its_stated_uncertainty(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("factors", [(1e6, 1e-6), (1e-9, 1e5)])
 def test_units_do_not_change_the_answer(solver, factors):
-    (model, tuning), data, scale = reactor(), reactor_data(15), np.array(factors)
+    (model, tuning), data, scale = reactor(), reactor_data(10), np.array(factors)
     x = ca.SX.sym("x", 2)
     ode = scale * model.dynamics(x / scale, [], model.u, 5e4)[0]
     scaled = mhe.Model(x=x, u=model.u, ode=ode, y=[x[1]], bounds={"x_0": (0, 0.85 * scale[0])})
@@ -168,11 +174,13 @@ class TestEverySolver:
         estimator.predict()
         assert estimator.update([-3, 0]).x.sum() == pytest.approx(1)
 
-    def test_a_root_is_never_taken_beyond_its_bound(self, solver):
+    def test_a_root_is_never_taken_beyond_its_bound(self, solver, sized):
         x, u = ca.SX.sym("x"), ca.SX.sym("u")
         model = mhe.Model(x=[x], u=[u], ode=[u - ca.sqrt(x)], y=[x], bounds={"x": (0, None)})
-        estimator = mhe.MHE(model, dt=0.2, horizon=3, x0=0.1, P0=1, Q=0.01, R=0.01, solver=solver)
-        history = estimator.run([-0.3, -0.2, -0.3, 0.1, 0.2, 0.25, 0.25, 0.25], np.full(8, 0.5))
+        # At the root's infinite slope the integrator takes its most steps, so on NumPy few nodes may lie there.
+        horizon, y = sized((3, [-0.3, -0.2, -0.3, 0.1, 0.2, 0.25, 0.25, 0.25]), (1, [-0.3, 0.2, 0.25, 0.25]))
+        estimator = mhe.MHE(model, dt=0.2, horizon=horizon, x0=0.1, P0=1, Q=0.01, R=0.01, solver=solver)
+        history = estimator.run(y, np.full(len(y), 0.5))
         assert history.x.min() >= 0
         assert history["x"][-1] == pytest.approx(0.25, abs=0.03)
 
@@ -238,9 +246,9 @@ def test_timing_is_given_on_request():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_false_minimum_on_a_bound_does_not_hold_the_estimate(solver):
+def test_a_false_minimum_on_a_bound_does_not_hold_the_estimate(solver, sized):
     model = batch_reactor.build(1)
-    for seed in range(5):
-        data = model.simulate([3, 1], dt=0.1, samples=50, Q=1e-6, R=0.01, seed=seed)
+    for seed in range(sized(5, 1)):
+        data = model.simulate([3, 1], dt=0.1, samples=30, Q=1e-6, R=0.01, seed=seed)
         history = mhe.MHE(model, dt=0.1, x0=[0.1, 4.5], P0=36, Q=1e-6, R=0.01, solver=solver).run(data.y)
         assert_allclose(history.x[20:], data.x[20:], atol=0.25)

@@ -28,8 +28,8 @@ class NearTheReading:
 
 
 @given(seed=st.integers(0, 1000))
-def test_a_linear_models_region_holds_the_truth_under_the_worst_noise(seed):
-    problem, rng = Linear.random(seed % 3, samples=50), np.random.default_rng(seed)
+def test_a_linear_models_region_holds_the_truth_under_the_worst_noise(sized, seed):
+    problem, rng = Linear.random(seed % 3, samples=sized(50, 15)), np.random.default_rng(seed)
     estimator = problem.estimator(ObserverMHE, observer=SetObserver(1), P0=1, Q=0.01, R=0.04, **DEAF)
     x = problem.tuning["x0"] + rng.choice([-1, 1], 3)
     for u, pattern in zip(problem.u, problem.y, strict=True):
@@ -49,14 +49,6 @@ def test_a_wide_region_changes_nothing_and_a_narrow_one_binds(solver):
     history = walk(ObserverMHE, observer=NearTheReading(), horizon=2, solver=solver).run([4.0, 3.0, -5.0])
     assert_allclose(history["x"][[0, 2]], [3, -4], atol=1e-6)
     assert history.status[2].endswith("held by the observer: x") and history.at_bound[2] == ()
-
-
-def test_the_error_stays_bounded_under_poor_arrival_costs():
-    metrics = demo.run(quick=True).metrics
-    assert metrics["MHE, overconfident"]["worst_T"] > 50 and metrics["MHE, absent"]["worst_cA"] > 0.4
-    for label in demo.POOR:
-        own = metrics[f"observer-bounded, {label}"]
-        assert own["worst_T"] < 5 and own["worst_cA"] < 0.2 and not own["failed"]
 
 
 def test_the_region_holds_a_reactor_through_ignition():

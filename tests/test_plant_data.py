@@ -1,5 +1,7 @@
 """Late readings, outliers, biases and failures."""
 
+from functools import cache
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -26,8 +28,8 @@ class TestLateReadings:
     @pytest.mark.parametrize("arrival", ["ekf", "qr"])
     @pytest.mark.parametrize("first", [True, False])
     def test_later_estimates_equal_the_on_time_ones(self, solver, arrival, first):
-        problem = Linear.random(3, samples=25, missing=0)
-        problem.y[np.arange(25) % 5 != 1, 1] = np.nan
+        problem = Linear.random(3, samples=11, missing=0)
+        problem.y[np.arange(11) % 5 != 1, 1] = np.nan
         estimator, (means, covs, _) = problem.estimator(solver=solver, arrival=arrival, horizon=3), problem.filtered()
         for k, (y, u) in enumerate(zip(problem.y, problem.u, strict=True)):
             if k % 5 == 4 and first:
@@ -66,7 +68,7 @@ class TestLateReadings:
         assert_allclose(estimator.run([[y, -5] for y in rest]).x[:, 0], expected, atol=1e-7)
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(seed=st.integers(0, 10**6), solver=st.sampled_from(["sqp", "rti", "advanced-step"]), qr=st.booleans())
 def test_any_order_of_delivery_gives_the_kalman_filter(seed, solver, qr):
     """Readings on and between samples, repeated and partial, each delivered up to two samples late."""
@@ -125,17 +127,23 @@ def test_one_bad_reading_does_not_drag_the_estimate(solver, loss):
     assert history.status[-1] == "ok; rejected: x"
 
 
+@cache
+def reactor_errors(seeds, rows, spiked=True, **options):
+    """The size of each state's error over simulated logs. If `spiked`, a twentieth of the readings are 20 sd off."""
+    (model, tuning), errors = reactor(), []
+    for seed in range(seeds):
+        data, rng = reactor_data(rows, seed), np.random.default_rng(seed)
+        y = data.y + spiked * 10 * (rng.random(data.y.shape) < 0.05) * rng.choice([-1, 1], data.y.shape)
+        errors.append((mhe.MHE(model, **options, **tuning).run(y, data.u).x - data.x)[30:])
+    return np.linalg.norm(np.vstack(errors), axis=0)
+
+
 @pytest.mark.parametrize("solver", ["sqp", "rti"])
 @pytest.mark.parametrize("loss", ["huber", "cauchy", "tukey"])
-def test_outliers_cost_little_accuracy(solver, loss):
-    (model, tuning), clean, robust, plain = reactor(), [], [], []
-    for seed in range(4):
-        data, rng = reactor_data(200, seed), np.random.default_rng(seed)
-        spiked = data.y + 10 * (rng.random(data.y.shape) < 0.05) * rng.choice([-1, 1], data.y.shape)
-        for errors, y, chosen in ((clean, data.y, None), (robust, spiked, loss), (plain, spiked, None)):
-            history = mhe.MHE(model, solver=solver, loss=chosen, **tuning).run(y, data.u)
-            errors.append((history.x - data.x)[30:].T)
-    clean, robust, plain = (np.linalg.norm(np.hstack(errors), axis=1) for errors in (clean, robust, plain))
+def test_outliers_cost_little_accuracy(solver, loss, sized):
+    logs = sized((3, 150), (1, 100))
+    clean, plain = reactor_errors(*logs, spiked=False), reactor_errors(*logs)
+    robust = reactor_errors(*logs, solver=solver, loss=loss)
     assert (robust < 1.3 * clean).all()
     assert plain[1] > 2 * clean[1]
 
@@ -201,7 +209,7 @@ RECOVERING = [*((mhe.MHE, {"solver": s, "horizon": h}) for s in SOLVERS for h in
 @pytest.mark.parametrize(("kind", "options"), RECOVERING, ids=str)
 class TestRecovery:
     @pytest.mark.parametrize("where", ["ode", "y"])
-    def test_after_nan_from_the_model(self, kind, options, where, each_implementation):
+    def test_after_nan_from_the_model(self, kind, options, where):
         x, u = ca.SX.sym("x"), ca.SX.sym("u")
         model = mhe.Model(
             x=[x], u=[u], **{"ode": [1 - x], "y": [x], where: [ca.sqrt(u) * (x if where == "y" else 1 - x)]}

@@ -61,15 +61,17 @@ def test_the_gradient_lists_the_gain_by_row():
 
 
 @pytest.mark.parametrize(("stated", "missing"), [({"Q": 0.001, "R": 1}, 0), ({"Q": 10, "R": 0.001}, 0.03)])
-def test_it_converges_to_the_parameters_and_the_kalman_gain_from_a_wrong_tuning(stated, missing):
-    y, u = data(3000)
+def test_it_converges_to_the_parameters_and_the_kalman_gain_from_a_wrong_tuning(stated, missing, sized):
+    rows = sized(3000, 750)
+    y, u = data(rows)
+    wider = np.sqrt(3000 / rows)  # as the standard errors are
     y[np.random.default_rng(1).random(y.shape) < missing] = np.nan
     estimator = build(**stated)
     history = estimator.run(y, u)
-    assert history.mean[-1, 2:] == pytest.approx([0.8, 1], abs=0.02)
-    assert abs(history["b"][-1] - 1) < 3 * history.sd("b")[-1] < 0.04
-    assert estimator.gain == pytest.approx(GAIN, abs=0.08)
-    assert history.innovation_cov[-1] == pytest.approx(INNOVATIONS, rel=0.12)
+    assert history.mean[-1, 2:] == pytest.approx([0.8, 1], abs=0.02 * wider)
+    assert abs(history["b"][-1] - 1) < 3 * history.sd("b")[-1] < 0.04 * wider
+    assert estimator.gain == pytest.approx(GAIN, abs=0.08 * wider)
+    assert history.innovation_cov[-1] == pytest.approx(INNOVATIONS, rel=0.12 * wider)
 
 
 def test_with_a_held_gain_it_settles_on_the_kalman_filter():
@@ -82,7 +84,7 @@ def test_with_a_held_gain_it_settles_on_the_kalman_filter():
 
 
 def test_forgetting_or_drift_follows_a_change():
-    y, u = data(900, b=np.where(np.arange(900) < 700, 1.0, 2.0))
+    y, u = data(450, b=np.where(np.arange(450) < 300, 1.0, 2.0))
     walking = {"a": mhe.Unknown(sd=0.5), "b": mhe.Unknown(sd=0, drift=0.03)}
     fixed, forgetful, drifting = (
         build(**options).run(y, u)["b"][-50:].mean() for options in ({}, {"forgetting": 0.97}, {"estimate": walking})

@@ -40,9 +40,9 @@ def paper_data(seed, rows=300):
 @pytest.mark.parametrize(
     ("steps", "table"), [(5, [0.0464, 0.0912, 0.1036, 0.1450]), (1, [0.0975, 0.1303, 0.1707, 0.1741])]
 )
-def test_table_1_and_its_covariance(steps, table):
+def test_table_1_and_its_covariance(steps, table, sized):
     errors = []
-    for seed in range(5):
+    for seed in range(sized(5, 2)):
         d, x, y = paper_data(seed)
         history = build(steps=steps, Qd=0.0156).run(y)
         errors.append(np.column_stack([history["d0"][10:] - d[9:-1, 0], (history.x - x)[10:]]))
