@@ -31,6 +31,8 @@ class Elimination:
         typical.data /= np.repeat(np.where(largest > 0, largest, 1), np.diff(typical.indptr))
         # Distinct tiny values keep entries that happen to be zero here in the pattern, and the matrix regular.
         typical.data += 1e-12 * np.random.default_rng(0).uniform(1, 2, typical.nnz)
+        # Before 1.15, SciPy's matching takes only 32-bit indices.
+        typical.indices, typical.indptr = typical.indices.astype(np.intc), typical.indptr.astype(np.intc)
         cost = typical.copy()
         cost.data = np.round(2 - np.log(np.abs(cost.data)))
         matched_rows, matched_columns = min_weight_full_bipartite_matching(cost)
