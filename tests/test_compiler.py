@@ -1,22 +1,133 @@
-"""Finding a compiler, and the cache of what it builds."""
+"""Finding a compiler, the cache of what it builds, and the code of models."""
 
+import ctypes
 import os
+import shlex
+import shutil
 import subprocess
 import sys
+import tempfile
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import casadi as ca
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import mhe
-from mhe._engine import compiler
+from mhe._engine import cache, compiler, model_code, toolchain
+from mhe._engine.functions import Callables
 
 needs_compiler = pytest.mark.skipif(compiler.command() is None, reason="there is no C compiler")
+needs_modes = pytest.mark.skipif(os.name == "nt", reason="Windows has no owners and modes of this kind")
+needs_root = pytest.mark.skipif(os.name == "nt" or os.geteuid() != 0, reason="only root can act as another user")
+NOBODY = 65534
+REMEDY = 'pip install "mhe[compiler]"'
 SCRIPT = "import mhe; print(round(mhe.EKF(mhe.Model.linear(1), x0=0, P0=1, Q=1, R=1).run([2, 4]).x[-1, 0], 9))"
+NO_COMPILER = "import os, sys; os.environ.update(PATH='', CC=''); sys.modules['ziglang'] = None\n"
+SEVEN = "int seven(void) { return 7; }\n"
 
 
-def start(**environment):
-    command = [sys.executable, "-c", SCRIPT]
+def start(script=SCRIPT, *arguments, **environment):
+    command = [sys.executable, "-c", script, *arguments]
     return subprocess.Popen(command, env=os.environ | environment, text=True, stdout=-1, stderr=-1)
+
+
+def load(source=SEVEN):
+    """As a new process would."""
+    compiler._loaded.clear()
+    return compiler.load_source(source, "-O1", lambda library: None)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty cache, and no memory of libraries, failures or warnings."""
+    for name, empty in {"_loaded": {}, "_broken": set(), "_said": set()}.items():
+        monkeypatch.setattr(compiler, name, empty)
+    monkeypatch.setenv("MHE_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def caught():
+    with warnings.catch_warnings(record=True) as found:
+        yield found
+
+
+def remove_compilers(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setitem(sys.modules, "ziglang", None)
+    warnings.simplefilter("always", mhe.EstimationWarning)
+
+
+def test_ziglang_is_found_with_an_empty_path(folder, monkeypatch):
+    pytest.importorskip("ziglang")
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.delenv("MHE_COMPILE", raising=False)
+    assert "ziglang" in compiler.command()[0]
+    # With zig's checks for undefined behaviour, this overflow would end the process.
+    library = compiler.load_source("int next(int i) { return i + 1; }\n", "-O0", lambda library: None)
+    assert library.next(2**31 - 1) == -(2**31)
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "broken", [shlex.join([Path(sys.executable).as_posix(), "-c", "1/0"]), "no-such-compiler", '"']
+)
+def test_a_broken_compiler_is_reported_once_and_the_next_is_used(broken, folder, monkeypatch):
+    working = compiler.command()
+    monkeypatch.setattr(toolchain, "candidates", lambda found=toolchain.candidates: [*found(), working])
+    monkeypatch.setenv("CC", broken)
+    with pytest.warns(mhe.EstimationWarning, match="passed over") as said:
+        libraries = compiler.side_by_side(*(lambda i=i: load(SEVEN + "\n" * i) for i in range(3)))
+    assert [library.seven() for library in libraries] == [7, 7, 7]
+    assert len(said) == 1
+
+
+def test_a_broken_compiler_does_no_harm_where_there_is_no_other(folder):
+    output, errors = start(NO_COMPILER + "os.environ['CC'] = 'false'\n" + SCRIPT, MHE_COMPILE="1").communicate()
+    assert output == "2.8\n"
+    assert errors.count("passed over") == errors.count(REMEDY) == 1
+
+
+def test_without_a_compiler_one_warning_names_the_remedy(folder, monkeypatch, caught):
+    monkeypatch.delenv("MHE_COMPILE", raising=False)
+    remove_compilers(monkeypatch)
+    for kind in (mhe.MHE, mhe.EKF, mhe.MHE):
+        assert kind(mhe.Model.linear(1), x0=0, P0=1, Q=1, R=1).update(2).x[0] == pytest.approx(1)
+    assert [(REMEDY in str(warning.message), warning.filename) for warning in caught] == [(True, __file__)]
+    assert not folder.exists()
+
+
+@pytest.mark.parametrize("command", ["estimate", "tune"])
+def test_the_command_line_names_the_remedy_once(command, folder, tmp_path):
+    config, log = tmp_path / "lab.toml", tmp_path / "log.csv"
+    config.write_text(
+        'model = "tclab"\ndt = 1\ninputs = {Q1 = 0, Q2 = 0}\n'
+        'states = {"*" = {x0 = 20, sd0 = 1, noise = 0.1}}\noutputs = {"*" = {sd = 0.15}}\n'
+    )
+    log.write_text("Time,T1,T2\n" + "".join(f"{k},{20 + k % 3 / 9},{20 - k % 4 / 9}\n" for k in range(20)))
+    script = NO_COMPILER + "from mhe.cli import main; sys.exit(main())"
+    process = start(script, command, str(config), str(log), "-o", str(tmp_path / "out"), MHE_COMPILE="1")
+    shown = "".join(process.communicate())
+    assert process.returncode == 0, shown
+    assert shown.count(REMEDY) == 1
+    assert "EstimationWarning" not in shown
+
+
+@needs_compiler
+def test_switching_off_is_quiet_and_uses_no_cache(folder, monkeypatch, caught):
+    assert load()
+    remove_compilers(monkeypatch)
+    monkeypatch.setenv("MHE_COMPILE", "0")
+    assert compiler.load_source(SEVEN, "-O1", print) is None
+    assert load() is None
+    assert not caught
 
 
 @needs_compiler
@@ -26,33 +137,266 @@ def test_the_cache_survives_races_and_damage(tmp_path):
         assert process.communicate() == ("2.8\n", "")
     files = sorted(cache.iterdir())
     assert files
-    assert all(file.suffix == ".so" for file in files)
-    for file in files:
-        if file.stat().st_size == min(other.stat().st_size for other in files):
-            file.write_bytes(file.read_bytes()[:3000])
-            break
+    assert all(file.suffix == toolchain.SUFFIX for file in files)
+    smallest = min(files, key=os.path.getsize)
+    smallest.write_bytes(smallest.read_bytes()[:1000])
+    # Builds need not be equal byte for byte, so the race may have left a twin.
+    for twin in set(cache.glob(smallest.name[:32] + "*")) - {smallest}:
+        twin.unlink()
     assert start(MHE_CACHE=str(cache)).communicate() == ("2.8\n", "")
-    assert min(file.stat().st_size for file in cache.iterdir()) > 3000
+    assert min(file.stat().st_size for file in cache.iterdir()) > 1000
 
 
 @needs_compiler
-def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
-    tmp_path.chmod(0o777)
-    monkeypatch.setenv("MHE_CACHE", str(tmp_path))
+def test_a_cache_needs_no_compiler_but_the_same_processor(folder, monkeypatch, caught):
+    load()
+    remove_compilers(monkeypatch)
+    assert load().seven() == 7
+    assert not caught
+    monkeypatch.setattr(cache, "_processor", lambda: "another")
+    assert load() is None
+
+
+@needs_root
+@needs_compiler
+def test_a_cache_that_root_built_serves_a_user_who_cannot_write_to_it():
+    # Python and the package may lie where that user cannot go, so root reads them first, by the same estimator.
+    script = f"""{NO_COMPILER}
+import mhe
+from mhe._engine import compiler
+def kernel():
+    return type(mhe.EKF(mhe.Model.linear(1), x0=0, P0=1, Q=1, R=1).system.step_flow).__name__
+print(kernel())
+compiler._loaded.clear()
+os.environ["MHE_CACHE"] = sys.argv[1]
+os.setgroups([]), os.setgid({NOBODY}), os.setuid({NOBODY})
+print(kernel(), os.access(sys.argv[1], os.W_OK))
+"""
+    assert start().communicate() == ("2.8\n", "")
+    with tempfile.TemporaryDirectory() as shared:
+        shutil.copytree(cache.folder(), shared, dirs_exist_ok=True, ignore=shutil.ignore_patterns("adding-*"))
+        os.chmod(shared, 0o755)
+        assert start(script, shared).communicate() == ("NativeFlow\nNativeFlow False\n", "")
+
+
+@needs_compiler
+def test_what_a_read_only_cache_lacks_is_built_with_one_warning(folder, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    with pytest.warns(mhe.EstimationWarning, match="not cached.*Permission denied") as said:
+        assert load().seven() == load(SEVEN + "\n").seven() == 7
+    assert len(said) == 1
+    assert not compiler._broken
+
+
+@needs_modes
+@needs_compiler
+@pytest.mark.parametrize("flaw", ["others can write", pytest.param("another user", marks=needs_root)])
+def test_a_cache_that_others_can_write_to_is_not_used(flaw, folder, monkeypatch, caught):
+    load()
+    stored = list(folder.iterdir())
+    folder.chmod(0o777) if flaw == "others can write" else os.chown(folder, NOBODY, NOBODY)
     x = ca.SX.sym("x")
-    with pytest.warns(mhe.EstimationWarning, match="not cached"):
+    with pytest.warns(mhe.EstimationWarning, match=f"not cached.*{flaw}"):
         assert compiler.load_functions([ca.Function("f", [x], [x * 1.234567])])
-    assert not list(tmp_path.iterdir())
+    assert list(folder.iterdir()) == stored
+    remove_compilers(monkeypatch)
+    assert load() is None
+    assert [flaw in str(warning.message) for warning in caught] == [True]
 
 
-@pytest.mark.skipif(os.name == "nt", reason="nothing is compiled on Windows")
-def test_a_broken_compiler_is_reported_and_does_no_harm():
-    output, errors = start(CC="false", MHE_COMPILE="1").communicate()
-    assert output == "2.8\n"
-    assert "interpreted kernels" in errors
+def test_pruning_keeps_the_last_used_and_what_is_not_ours(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_FILES", 2)
+    used, unused = (cache.store(letter * 32, b"") for letter in "ab")
+    other = folder / f"my-own{toolchain.SUFFIX}"
+    other.touch()
+    for time, path in enumerate([other, used, unused]):
+        os.utime(path, (time, time))
+    assert list(cache.find("a" * 32)) == [used]
+    newest = cache.store("c" * 32, b"")
+    assert set(folder.iterdir()) == {other, used, newest}
+
+
+def test_an_estimator_is_built_in_a_thread_that_outlives_the_main_one():
+    script = """
+import threading, mhe
+def work():
+    threading.main_thread().join()
+    print(round(mhe.MHE(mhe.Model.linear(0.987), x0=0, P0=1, Q=1, R=1).update(2).x[0], 9))
+threading.Thread(target=work).start()
+"""
+    output, errors = start(script).communicate()
+    assert output == "1.0\n", errors
+
+
+@pytest.mark.parametrize("threads", [True, False])
+def test_jobs_side_by_side_warn_and_raise_in_the_caller(threads, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    if not threads:
+        monkeypatch.setattr(threading.Thread, "start", refuse)
+    with pytest.warns(mhe.EstimationWarning, match="late") as said:
+        assert compiler.side_by_side(lambda: 1, lambda: compiler._warn("late"), lambda: 3) == [1, None, 3]
+    assert [warning.filename for warning in said] == [__file__]
+    with pytest.raises(mhe.EstimationWarning):
+        compiler.side_by_side(int, lambda: mhe._base.errors.warn("an error, by the filter of these tests"))
+    with pytest.raises(ZeroDivisionError):
+        compiler.side_by_side(int, lambda: 1 / 0)
+
+
+GRID = np.linspace(-1, 2, 9)
+HOSTILE = ['*/ #error evil "\n/*', 'evil"; }', "evil\\", "evil\n#error", "evil??/\n{", "évil kg/s"]
+
+
+def nested(x, names=("in", "out")):
+    s = ca.SX.sym(HOSTILE[0])
+    return ca.Function("evil", [s], [ca.sin(s)], [names[0]], [names[1]], {"never_inline": True})(x)
+
+
+def root(method, x):
+    z, p = ca.MX.sym("z"), ca.MX.sym("p")
+    return ca.rootfinder("root", method, ca.Function("cubic", [z, p], [z**3 + z - p]))(0, x)
+
+
+def decay(x):
+    z = ca.MX.sym("z")
+    return ca.integrator("decay", "cvodes", {"x": z, "ode": -z}, 0, 1)(x0=x)["xf"]
+
+
+class Doubling(ca.Callback):
+    def __init__(self):
+        super().__init__()
+        self.construct("doubling", {"enable_fd": True})
+
+    def eval(self, arguments):
+        return [2 * arguments[0]]
+
+
+GENERATED = {
+    "linear table": lambda x: ca.interpolant("evil", "linear", [GRID], GRID**2)(x[0]),
+    "spline": lambda x: ca.interpolant("evil", "bspline", [GRID, GRID], np.outer(GRID, np.cos(GRID)).ravel())(x),
+    "nested": lambda x: nested(x[0]) * nested(x[1]),
+    "linear solve": lambda x: ca.solve(ca.diag(x) + 1, x, "qr"),
+    "root": lambda x: root("fast_newton", x[0]),
+}
+CALLED_BACK = {
+    "callback": lambda x, kept=Doubling(): kept(x[0]),  # noqa: B008 (CasADi does not keep it alive)
+    "integrator": lambda x: decay(x[0]),
+    "root": lambda x: root("newton", x[0]),
+    "assertion": lambda x: x.attachAssert(x[0] > 0, "*/ evil /*"),
+}
+
+
+def with_slopes(expression):
+    x = ca.MX.sym(HOSTILE[0], 2)
+    value = expression(x)
+    return ca.Function("f", [x], [ca.densify(ca.vertcat(value, ca.vec(ca.jacobian(value, x))))])
+
+
+def as_the_engine_calls(function, x):
+    """The result, and whether it came from C."""
+    packed, out = np.array(x, dtype=float), np.zeros(function.nnz_out(0))
+    callables = Callables([function], packed, out)
+    work = np.full(callables.work + 8, 123.0)
+    arg, res = (ctypes.byref(ctypes.c_void_p(array.ctypes.data)) for array in (packed, out))
+    assert callables.pointers[0](arg, res, None, ctypes.c_void_p(work.ctypes.data), 0) == 0
+    assert (work[callables.work :] == 123).all()
+    return out, callables.compiled
+
+
+def assert_right(function, *, compiled, x=(0.3, 0.8)):
+    out, in_c = as_the_engine_calls(function, x)
+    assert_allclose(out, function(x).full().ravel(), rtol=1e-9, atol=1e-12)
+    assert in_c == compiled
+
+
+@needs_compiler
+@pytest.mark.parametrize("case", GENERATED)
+def test_what_casadi_can_generate_is_compiled_and_safe_in_threads(case):
+    function = with_slopes(GENERATED[case])
+    assert "evil" not in model_code.source([function])
+    assert_right(function, compiled=True)
+    pointer, size = getattr(compiler.load_functions([function]), model_code.entry(function)), model_code.work(function)
+
+    def always_right(x, expected):
+        out, work = np.zeros(len(expected)), (ctypes.c_double * size)()
+        arg, res = (ctypes.byref(ctypes.c_void_p(array.ctypes.data)) for array in (x, out))
+        return all(pointer(arg, res, None, work, 0) == 0 and abs(out - expected).max() < 1e-9 for _ in range(500))
+
+    points = np.array([[0.1, 0.9], [1.4, 0.2]])
+    with ThreadPoolExecutor(2) as pool:
+        assert all(pool.map(always_right, points, [function(x).full().ravel() for x in points]))
+
+
+@needs_compiler
+@pytest.mark.parametrize("case", CALLED_BACK)
+def test_the_rest_is_called_back_quietly(case, folder, capfd):
+    assert_right(with_slopes(CALLED_BACK[case]), compiled=False)
+    assert not compiler._broken
+    assert capfd.readouterr() == ("", "")
+
+
+@needs_compiler
+def test_an_external_function_is_called_back(tmp_path):
+    x, generator = ca.SX.sym("x", 2), ca.CodeGenerator("outside")
+    generator.add(ca.Function("outside", [x], [ca.sin(x)]))
+    outside = ca.external("outside", str(toolchain.build(compiler.command(), generator.dump(), "-O0", tmp_path)))
+    x = ca.MX.sym("x", 2)
+    assert_right(ca.Function("f", [x], [outside(x)]), compiled=False)
+
+
+@needs_compiler
+def test_model_code_that_does_not_compile_is_called_back_with_a_warning(folder, monkeypatch):
+    monkeypatch.setattr(model_code, "source", lambda functions: "not C")
+    with pytest.warns(mhe.EstimationWarning, match="model's code"):
+        assert_right(with_slopes(ca.sin), compiled=False)
+    assert not compiler._broken
+
+
+@needs_compiler
+@pytest.mark.parametrize("level", ["-O0", "-O1"])
+def test_long_code_is_compiled_in_pieces(level, monkeypatch):
+    monkeypatch.setattr(model_code, "LONGEST_WHOLE", 0)
+    monkeypatch.setattr(model_code, "PIECE", 7)
+    monkeypatch.setattr(compiler, "LEVELS", {level: np.inf})
+    x, weights = ca.SX.sym("x", 2), np.random.default_rng(0).normal(size=(3, 2))
+    layer = ca.Function("layer", [x], [weights.T @ ca.tanh(weights @ ca.fmax(x, 0.5))], {"never_inline": True})
+    function = with_slopes(lambda x: layer(layer(x)) * GENERATED["linear table"](x))
+    # Scalar code can hold calls from CasADi 3.7 on.
+    for each in (function, with_slopes(layer).expand(), *[function.expand()] * hasattr(ca.SX, "is_call")):
+        assert "kept" in model_code.source([each])
+        assert_right(each, compiled=True)
+
+
+@pytest.mark.parametrize("name", HOSTILE)
+def test_no_text_of_a_user_is_in_the_code(name):
+    s = ca.MX.sym(name)
+    for function in (
+        ca.Function("f", [s], [nested(s, (name, name + "2"))]),
+        ca.Function("f", [s], [2 * s], [name], [name + "2"]),
+        ca.Function("f", [s], [s.monitor(name)]),
+        ca.Function("f", [s], [s.attachAssert(s > 0, name)]),
+    ):
+        assert "vil" not in (model_code.source([function]) or "")
 
 
 def test_names_never_reach_the_compiler():
     x = ca.SX.sym('*/ #error "\n')
     model = mhe.Model(x=[x], ode=[-0.123 * x], y={"*/ }": x})
     assert mhe.MHE(model, dt=1, x0=0, P0=1, Q=1, R=1).update(2)[x.name()] == pytest.approx(1)
+
+
+@needs_compiler
+def test_an_estimator_with_a_table_calls_nothing_back(monkeypatch):
+    def estimator():
+        x = ca.MX.sym(HOSTILE[0])
+        model = mhe.Model(x=[x], ode=[-GENERATED["linear table"](x)], y=[x])
+        return mhe.MHE(model, dt=0.1, x0=1, P0=1, Q=0.01, R=0.01, horizon=3)
+
+    compiled, y = estimator(), [1.1, 0.9, 0.85, 0.8, 0.7]
+    assert compiled._kernel.called_back == []
+    monkeypatch.setenv("MHE_COMPILE", "0")
+    assert_allclose(compiled.run(y).x, estimator().run(y).x, atol=1e-5)

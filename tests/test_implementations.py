@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from truth import Linear, reactor, reactor_data, walk
 
 import mhe
-from mhe._engine import algebra, compiler, libraries, structures
+from mhe._engine import algebra, compiler, libraries, structures, toolchain
 from mhe.models import implicit
 from mhe.models.plants import batch_reactor
 from mhe.solvers.kernel import Kernel
@@ -183,7 +183,7 @@ def test_structures_that_are_laid_out_otherwise_are_refused(monkeypatch):
     text, words = libraries._text("sweep.c")
     packed = text.replace("typedef struct Rows {", "typedef struct Rows {\n    char spare;")
     monkeypatch.setattr(libraries, "_text", lambda name: (packed, words))
-    monkeypatch.setattr(compiler, "_broken", set())
+    monkeypatch.setattr(compiler, "_broken", set(toolchain.candidates()) - {compiler.command()})
     with pytest.warns(mhe.EstimationWarning, match="structure Rows"):
         assert algebra.library(1, 1) is None
     with pytest.raises(TypeError, match="stride"):

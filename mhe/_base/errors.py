@@ -25,7 +25,8 @@ class EstimationWarning(RuntimeWarning):
 def warn(message: str) -> None:
     """Issue an `EstimationWarning` that points at the first caller outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mhe":
+    # A cached property puts a frame of functools between two of ours.
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("mhe", "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EstimationWarning, stacklevel=level)
 

@@ -1,151 +1,166 @@
-"""Compile C to shared libraries, cached by content and safe to share between processes."""
+"""Load C as a shared library: from the cache, or else from the first compiler that works."""
 
 import ctypes
-import hashlib
 import os
-import platform
-import re
-import shlex
-import shutil
-import subprocess
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
 
 from mhe._base.errors import warn
+from mhe._engine import cache, model_code, toolchain
+from mhe._engine.toolchain import Command
 
-CACHE_FILES = 500
-# Beyond this many operations the compiler takes seconds, and linear algebra outweighs the interpreter anyway.
-LARGEST_COMPILED = 15_000
+# The most operations of model code for each level, so that a first construction takes under about 15 s. An operation
+# takes 0.2 ms to compile with -O1, and 0.06 ms with -O0, which runs half as fast, yet twice as fast as the
+# interpreter. -O2 takes longer again, and gains most on small models.
+LEVELS = {"-O2": 3000, "-O1": 40_000}
+LARGEST_COMPILED = 200_000
 
-_loaded: dict[str, ctypes.CDLL] = {}
-_broken: set[tuple[str, ...]] = set()
+NO_COMPILER = "no working C compiler was found, so estimators run several times slower"
+
+Check = Callable[[ctypes.CDLL], None]
+
+_loaded: dict[str, ctypes.CDLL | None] = {}
+_broken: set[Command] = set()
+_said: set[str] = set()
+_lock = threading.Lock()
+_held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
-def command() -> tuple[str, ...] | None:
-    """The C compiler: $CC, or the first of cc, gcc and clang. None if there is none, or if MHE_COMPILE=0."""
-    if os.environ.get("MHE_COMPILE") == "0" or os.name == "nt":
+def command() -> Command | None:
+    """The C compiler that a build would try first. None if there is none, or if MHE_COMPILE=0."""
+    if _switched_off():
         return None
-    for candidate in [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]:
-        program, *options = shlex.split(candidate) or [""]
-        path = shutil.which(program)
-        if path and (path, *options) not in _broken:
-            return (path, *options)
-    return None
+    return next((candidate for candidate in toolchain.candidates() if candidate not in _broken), None)
 
 
-def load_source(source: str, level: str, check: Callable[[ctypes.CDLL], None]) -> ctypes.CDLL | None:
-    """C text as a library that `check` accepts (it raises OSError if not). None without a working compiler."""
-    return _load(source, lambda: source, level, check)
+def load_source(source: str, level: str, check: Check) -> ctypes.CDLL | None:
+    """C text as a library that `check` accepts (it raises OSError if not). None if it cannot be had."""
+    return None if _switched_off() else _load(source, level, check)
+
+
+def load_functions(functions: Sequence[ca.Function]) -> ctypes.CDLL | None:
+    """CasADi functions as C, under the names from `model_code.entry`. None if they are left to the interpreter."""
+    if _switched_off() or (size := model_code.operations(functions)) > LARGEST_COMPILED:
+        return None
+    source = model_code.source(functions)
+    level = next((level for level, most in LEVELS.items() if size <= most), "-O0")
+    return None if source is None else _load(source, level, None)
 
 
 def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     """The results of jobs that may each wait for the compiler. Only the first, in this thread, may use CasADi."""
-    with ThreadPoolExecutor(len(jobs) - 1) as pool:
-        others = [pool.submit(job) for job in jobs[1:]]
-        return [jobs[0](), *(other.result() for other in others)]
+    results: list[Any] = [None] * len(jobs)
+    errors: list[BaseException] = []
+    messages: list[str] = []
 
-
-def load_functions(functions: Sequence[ca.Function]) -> ctypes.CDLL | None:
-    """CasADi functions as C. None without a working compiler, or if they are better left to the interpreter."""
-    if not all(f.is_a("SXFunction") and not f.find_functions() for f in functions):
-        return None
-    size = sum(f.n_instructions() for f in functions)
-    if size > LARGEST_COMPILED:
-        return None
-
-    def generate() -> str:
-        # Scalar code holds numbers only: no name that a user chose reaches the compiler.
-        generator = ca.CodeGenerator("model", {"verbose": False})
-        for function in functions:
-            generator.add(function)
-        # Our callers never pass null, and the tests for it triple the time to compile.
-        code = re.sub(r"arg\[\d+\]\? (arg\[\d+\]\[\d+\]) : 0", r"\1", generator.dump())
-        return re.sub(r"if \(res\[\d+\]!=0\) ", "", code)
-
-    return _load("".join(f.serialize() for f in functions), generate, "-O2" if size < 3000 else "-O1")
-
-
-def _load(
-    identity: str, generate: Callable[[], str], level: str, check: Callable[[ctypes.CDLL], None] | None = None
-) -> ctypes.CDLL | None:
-    compiler = command()
-    if compiler is None:
-        return None
-    flags = [level, "-shared", "-fPIC", "-fno-math-errno", "-fopenmp-simd"]
-    flags += ["-march=native"] if platform.machine() in ("x86_64", "AMD64") else []
-    key = _digest(repr((identity, compiler, flags, _processor(), ca.__version__)).encode())
-    if key not in _loaded:
-        folder = _cache_folder()
+    def run(index: int) -> None:
+        _held_warnings.set(messages)
         try:
-            library = _cached(folder, key) or _build(folder, key, [*compiler, *flags], generate())
-            if check:
-                check(library)
-            _loaded[key] = library
-        except (OSError, subprocess.SubprocessError) as error:
-            _broken.add(compiler)
-            detail = (getattr(error, "stderr", None) or str(error)).strip()[-300:]
-            warn(f"{compiler[0]} could not build a library, so the slower interpreted kernels are used: {detail}")
-            return None
-    return _loaded[key]
+            results[index] = jobs[index]()
+        except BaseException as error:  # noqa: BLE001 (it is raised again in the caller's thread)
+            errors.append(error)
 
-
-def _cached(folder: Path | None, key: str) -> ctypes.CDLL | None:
-    for path in folder.glob(f"{key}-*.so") if folder else ():
-        # Another process may prune the file at any time; it is then built again.
-        with suppress(OSError):
-            # Loading a damaged library can crash the process, so its name carries its digest.
-            if path.stem == f"{key}-{_digest(path.read_bytes())}":
-                path.touch()
-                return ctypes.CDLL(str(path))
-            path.unlink()
-    return None
-
-
-def _build(folder: Path | None, key: str, compiler: list[str], source: str) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory(dir=folder, prefix="building-") as scratch:
-        code, library = Path(scratch, "source.c"), Path(scratch, f"{key}.so")
-        code.write_text(source, encoding="utf-8")
-        subprocess.run([*compiler, code, "-o", library, "-lm"], check=True, capture_output=True, text=True, timeout=300)
-        loaded = ctypes.CDLL(str(library))
-        if folder:
-            library.replace(folder / f"{key}-{_digest(library.read_bytes())}.so")
-            with suppress(FileNotFoundError):  # another process is pruning too
-                for old in sorted(folder.glob("*-*.so"), key=os.path.getmtime)[:-CACHE_FILES]:
-                    if re.fullmatch(r"[0-9a-f]{32}-[0-9a-f]{32}", old.stem):
-                        old.unlink()
-        return loaded
-
-
-def _cache_folder() -> Path | None:
-    """$MHE_CACHE or the user's cache folder. None, with a warning, if it is unusable or others can write to it."""
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("MHE_CACHE") or Path(base, "mhe"))
+    # Plain threads, since an executor takes no work once the main thread has ended.
+    threads = []
+    for index in range(1, len(jobs)):
+        thread = threading.Thread(target=copy_context().run, args=(run, index))
+        try:
+            thread.start()
+            threads.append(thread)
+        except RuntimeError:  # some versions of Python start no thread then either
+            copy_context().run(run, index)
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022 and os.access(folder, os.W_OK):
-            return folder
-        reason = "it must be yours, and writable by you alone"
-    except OSError as error:
-        reason = str(error)
-    warn(f"compiled code is not cached in {folder}: {reason}. Set MHE_CACHE to another folder.")
+        results[0] = jobs[0]()
+    finally:
+        for thread in threads:
+            thread.join()
+    for message in messages:
+        _warn(message)
+    if errors:
+        raise errors[0]
+    return results
+
+
+def _switched_off() -> bool:
+    return os.environ.get("MHE_COMPILE") == "0"
+
+
+def _load(source: str, level: str, check: Check | None) -> ctypes.CDLL | None:
+    """The engine's sources come with a `check`, and model code without."""
+    key = cache.key(source, toolchain.flags(level))
+    if key in _loaded:
+        return _loaded[key]
+    for path in cache.find(key):
+        with suppress(OSError):  # pruned meanwhile, or linked to another C library: it is built again
+            return _loaded.setdefault(key, _open(path, check))
+    while compiler := command():
+        try:
+            return _loaded.setdefault(key, _build(compiler, key, source, level, check))
+        except OSError as error:
+            if check is None and _works(compiler):
+                _loaded[key] = None
+                _warn(f"{compiler[0]} could not build the model's code, so it is interpreted, which is slower: {error}")
+                return None
+            if _is_new(compiler, _broken):
+                _warn(f"the compiler {compiler[0]} could not build a library, and is passed over: {error}")
+    if _is_new(NO_COMPILER, _said):
+        unused = f" (the cache {cache.folder()} is not used: {reason})" if (reason := cache.refusal()) else ""
+        _warn(f'{NO_COMPILER}{unused}. Get one with: pip install "mhe[compiler]". MHE_COMPILE=0 does without, quietly.')
     return None
 
 
-@cache
-def _processor() -> str:
-    """What -march=native depends on, for home folders that several machines share."""
-    info = Path("/proc/cpuinfo")
-    features = re.search(r"^(flags|Features).*", info.read_text(), re.MULTILINE) if info.exists() else None
-    return platform.machine() + (features[0] if features else platform.node())
+def _build(compiler: Command, key: str, source: str, level: str, check: Check | None) -> ctypes.CDLL:
+    # Windows cannot delete a loaded DLL, so one that is not cached stays behind.
+    with tempfile.TemporaryDirectory(prefix="mhe-", ignore_cleanup_errors=True) as scratch:
+        path = toolchain.build(compiler, source, level, Path(scratch))
+        content = path.read_bytes()
+        try:
+            path = cache.store(key, content)
+        except OSError as error:
+            message = f"compiled code is not cached in {cache.folder()}: {error.strerror or error}"
+            if _is_new(message, _said):
+                _warn(f"{message}. Set MHE_CACHE to another folder.")
+        try:
+            return _open(path, check)
+        except OSError:
+            cache.discard(path)
+            raise
 
 
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
+def _open(path: Path, check: Check | None) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    if check:
+        check(library)
+    return library
+
+
+def _works(compiler: Command) -> bool:
+    """Whether it builds anything at all."""
+    with suppress(OSError), tempfile.TemporaryDirectory(prefix="mhe-", ignore_cleanup_errors=True) as scratch:
+        _open(toolchain.build(compiler, "#include <math.h>\nint one(void) { return 1; }\n", "-O1", Path(scratch)), None)
+        return True
+    return False
+
+
+def _is_new(item: Any, seen: set[Any]) -> bool:
+    """Add `item` to `seen`. Of several threads that do so, one gets True."""
+    with _lock:
+        new = item not in seen
+        seen.add(item)
+    return new
+
+
+def _warn(message: str) -> None:
+    """In a thread of `side_by_side` the warning is held, so that it comes from the caller's own thread and line."""
+    held = _held_warnings.get()
+    if held is None:
+        warn(message)
+    else:
+        held.append(message)

@@ -9,7 +9,7 @@ import casadi as ca
 
 from mhe._base.buffered import Buffered
 from mhe._base.checks import Array
-from mhe._engine import compiler
+from mhe._engine import compiler, model_code
 
 _FUNCTION = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p, c_int)
 
@@ -21,12 +21,12 @@ class Callables:
     """
 
     def __init__(self, functions: Sequence[ca.Function], packed: Array, out: Array) -> None:
-        self.work = max(function.sz_w() for function in functions)
+        self.work = max(map(model_code.work, functions))
         self._raised: list[BaseException] = []
         library = compiler.load_functions(functions)
         self.compiled = library is not None
         if library:
-            self.pointers = [getattr(library, function.name()) for function in functions]
+            self.pointers = [getattr(library, model_code.entry(function)) for function in functions]
         else:
             self.pointers = [self._callback(Buffered(f, [packed], [out[: f.nnz_out(0)]])) for f in functions]
 
