@@ -94,7 +94,9 @@ def vector(argument: str, value: Any, names: Sequence[str], *, missing: bool = F
 def series(argument: str, value: Any, names: Sequence[str], *, missing: bool = False) -> Array:
     """A (rows, len(names)) array from an array, a dict of columns, a list of dicts or a data frame."""
     if _is_labelled(getattr(value, "columns", None), names):
-        value = {name: value[name].to_numpy(na_value=np.nan) for name in value.columns if name in names}
+        # pandas 2 refuses NaN as the filler of an integer column, even where there is nothing to fill.
+        fill = {name: {"na_value": np.nan} if value[name].isna().to_numpy().any() else {} for name in value.columns}
+        value = {name: value[name].to_numpy(**fill[name]) for name in value.columns if name in names}
     if isinstance(value, Mapping):
         columns = [numbers(argument, column) for column in by_name(argument, value, names, None if missing else ...)]
         shapes = {column.shape for column in columns if column.ndim}

@@ -106,11 +106,14 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
     """Yield a function that takes the number done. Without a `total` the bar pulses. It shows only on a terminal."""
     console = Console(stderr=True)
+    if not console.is_terminal:  # in older versions of Rich, even a disabled bar prints an empty line
+        yield lambda done: None
+        return
     counts = (
         [progress.MofNCompleteColumn(), progress.TimeRemainingColumn()] if total else [progress.TimeElapsedColumn()]
     )
     columns = (progress.TextColumn("{task.description}", markup=False), progress.BarColumn(), *counts)
-    with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with progress.Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)
 
