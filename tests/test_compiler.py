@@ -366,7 +366,8 @@ def test_long_code_is_compiled_in_pieces(level, monkeypatch):
     layer = ca.Function("layer", [x], [weights.T @ ca.tanh(weights @ ca.fmax(x, 0.5))], {"never_inline": True})
     function = with_slopes(lambda x: layer(layer(x)) * GENERATED["linear table"](x))
     # Scalar code can hold calls from CasADi 3.7 on.
-    for each in (function, with_slopes(layer).expand(), *[function.expand()] * hasattr(ca.SX, "is_call")):
+    with_calls = [] if ca.__version__.startswith("3.6") else [function.expand()]
+    for each in (function, with_slopes(layer).expand(), *with_calls):
         assert "kept" in model_code.source([each])
         assert_right(each, compiled=True)
 

@@ -17,9 +17,9 @@ from mhe._engine import cache, model_code, toolchain
 from mhe._engine.toolchain import Command
 
 # The most operations of model code for each level, so that a first construction takes under about 15 s. An operation
-# takes 0.2 ms to compile with -O1, and 0.06 ms with -O0, which runs half as fast, yet twice as fast as the
-# interpreter. -O2 takes longer again, and gains most on small models.
-LEVELS = {"-O2": 3000, "-O1": 40_000}
+# takes 0.2 ms to compile with -O1. With -O0 it takes 0.06 ms, and runs 2 to 4 times slower, but still faster than the
+# interpreter. -O2 takes longest, and gains most on small models.
+LEVELS = {"-O2": 3000, "-O1": 60_000}
 LARGEST_COMPILED = 200_000
 
 NO_COMPILER = "no working C compiler was found, so estimators run several times slower"

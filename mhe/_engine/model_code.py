@@ -72,7 +72,7 @@ def _with_nested(functions: Sequence[ca.Function]) -> list[ca.Function]:
 
 
 def _must_be_interpreted(function: ca.Function) -> bool:
-    if function.is_a("External"):  # its code is in a library of its own
+    if function.class_name().endswith("External"):  # its code is in a library of its own
         return True
     # CasADi copies names and messages into the code as they are. These characters could end a comment or a string.
     if re.search(r'[*"\\]', "".join(function.name_in() + function.name_out())):
