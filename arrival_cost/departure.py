@@ -7,10 +7,14 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.priors import Gaussian, Mixture
-from mhe._base.truncation import truncate
+from mhe._base.truncation import DEEPEST_ARRIVAL_CUT, truncate
+from mhe._window.objective import equalities
 from mhe._window.window import Window
 from mhe.arrival_cost.protocol import ArrivalCost, Departure
 from mhe.solvers import limits
+
+# A variance this far below the linearised one is no better estimate: the points behind it have collapsed.
+COLLAPSED = 1e-3
 
 
 def next_prior(arrival: ArrivalCost, window: Window) -> Gaussian | Mixture:
@@ -23,13 +27,20 @@ def next_prior(arrival: ArrivalCost, window: Window) -> Gaussian | Mixture:
     return prior
 
 
+def collapsed(prior: Gaussian | Mixture, window: Window) -> bool:
+    """Whether a prior for the second node is far surer of some variable than the readings so far allow."""
+    linearised = window.sweep.predicted[1].diagonal()
+    floor = COLLAPSED * np.minimum(linearised, window.problem.vague**2) - window.problem.resolution**2
+    return not (np.diagonal(prior.cov) >= floor).all()
+
+
 def _departure(window: Window) -> Departure:
     system, sweep = window.problem.system, window.sweep
     filtered, filtered_cov = _filtered(window)
     arrays = {
         **{name: getattr(window, name)[0] for name in ("y", "u", "held", "z")},
         **{name: getattr(sweep, name)[0] for name in ("point", "A")},
-        "F": sweep.F[0] + sweep.A[0] @ (filtered_cov @ window.force[0]),
+        "F": sweep.F[0] + window.offset[0],
         "whiten": np.sqrt(window.weight[0, :, None]) * window.whiten[0],
         "weights": window.weight[0],
         "Q": window.noise[0],
@@ -39,6 +50,7 @@ def _departure(window: Window) -> Departure:
         "following": window.x[1],
         "h": sweep.E[0, : system.ny],
         "C": sweep.C[0, : system.ny],
+        **dict(zip(("equality_slopes", "equality_misses"), equalities(window, 0), strict=True)),
     }
     return Departure(system, float(window.t[0]), float(window.dt[0]), **{key: a.copy() for key, a in arrays.items()})
 
@@ -47,7 +59,7 @@ def _filtered(window: Window) -> tuple[Array, Array]:
     """The mean and covariance of the first node, given the readings up to it and the limits.
 
     A vague state whose linear estimate is beyond a bound gets the moments of the Gaussian that the bound cuts off.
-    Otherwise, where limits shaped the estimate at the time, that estimate is the mean.
+    Otherwise the mean moves to the nearest point within the limits, and the covariance stands.
     """
     problem, sweep, n = window.problem, window.sweep, window.problem.system.n
     mean, cov = sweep.point[0] + sweep.shift[0], sweep.cov[0]
@@ -56,9 +68,10 @@ def _filtered(window: Window) -> tuple[Array, Array]:
     # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
     vague = (cov.diagonal() > problem.vague**2) & (np.arange(n) < problem.system.nx) & (not problem.linear)
     if (outside & vague).any():
-        mean, cov = truncate(mean, cov, np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf))
+        cuts = np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf)
+        mean, cov = truncate(mean, cov, *cuts, DEEPEST_ARRIVAL_CUT)
         return np.clip(mean, lower, upper), cov
-    with window.first_node_alone():
+    with window.first_nodes(1):
         sweep.trial[0] = mean
         if limits.violated(window) and limits.impose(window) is not None:
             mean = sweep.trial[0]

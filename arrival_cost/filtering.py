@@ -33,6 +33,9 @@ class Follower:
         recursion = self.recursion
         recursion.z[:], recursion.guide = leaving.z, Gaussian(leaving.filtered, leaving.filtered_cov)
         outcome = recursion.correct(np.nan_to_num(leaving.y), leaving.u, leaving.whiten)
+        if outcome.ok and leaving.equality_misses.size:
+            slopes = leaving.equality_slopes
+            recursion.constrain(slopes, leaving.equality_misses + slopes @ leaving.point)
         if outcome.ok and leaving.dt:
             outcome = recursion.move(leaving.held, leaving.dt)
         if outcome.ok:

@@ -48,7 +48,9 @@ class QRArrival:
         n, L = len(prior.mean), root(prior.cov)
         miss = np.nan_to_num(leaving.y - leaving.h - leaving.C @ (prior.mean - leaving.point))
         readings = leaving.whiten @ np.column_stack([leaving.C @ L, miss])
-        upper = qr(np.vstack([readings, np.eye(n, n + 1)]), mode="r", check_finite=False)[0]
+        slopes = leaving.equality_slopes.reshape(-1, n)
+        equalities = np.column_stack([slopes @ L, leaving.equality_misses - slopes @ (prior.mean - leaving.point)])
+        upper = qr(np.vstack([equalities, readings, np.eye(n, n + 1)]), mode="r", check_finite=False)[0]
         spread = solve_triangular(upper[:n, :n], L.T, trans="T", check_finite=False).T
         moved = leaving.A @ spread
         mean = leaving.F + leaving.A @ (prior.mean - leaving.point) + moved @ upper[:n, n]

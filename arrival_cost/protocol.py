@@ -1,7 +1,9 @@
 """What an arrival cost is, and what it is told."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
+
+import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
@@ -20,6 +22,8 @@ class Departure:
     `smoothed` and `following` are the window's present estimates of this node and the next, and `z` goes with
     `smoothed`. These have seen later readings: they are good places to linearise, but a prior centred on them counts
     those readings twice. Near `point`, the outputs are h + C (ξ − point), and the next state is F + A (ξ − point).
+    Under the marginal objective F includes that objective's pull on the next prior. The equality constraints are white
+    readings: `equality_misses` = `equality_slopes` (ξ − point), which `filtered` and `filtered_cov` have taken in.
     """
 
     system: System
@@ -41,6 +45,8 @@ class Departure:
     C: Array
     F: Array
     A: Array
+    equality_slopes: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    equality_misses: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class ArrivalCost(Protocol):

@@ -16,7 +16,10 @@ from mhe._base.errors import EstimationError, InputError, LateReadingError, unkn
 from mhe._base.results import Estimate, History, Layout, Outcome, Rows
 from mhe._base.stopwatch import Stopwatch
 from mhe._base.threads import SMALLEST_THREADED, on_one_thread
+from mhe._base.trust import Monitor
+from mhe._engine import structures
 from mhe._window import checkpoint
+from mhe.models import gaps
 from mhe.models.batch import MOST_STEPS
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
@@ -64,7 +67,8 @@ class Estimator(ABC):
         self._t = self._origin = 0.0
         self._ticks = 0
         self._started = self._input_known = self._logged = self._warned_inaccurate = False
-        self._trouble = ""
+        self._trouble, self._watch = "", structures.blank("Watch")
+        self._monitor = Monitor(model.outputs, self._watch)
         self._feedthrough = system.node.uses_input
         self._stopwatch = Stopwatch() if timing else None
         self._do_update, self._do_predict = self._phase("update", self._update), self._phase("predict", self._predict)
@@ -91,6 +95,11 @@ class Estimator(ABC):
         self._started = True
         if self._trouble:
             outcome, self._trouble = replace(outcome, ok=False, note=self._trouble), ""
+        if not (self._watch.observed and outcome.ok):
+            self._observe(outcome)
+        self._watch.observed = False
+        if self._watch.doubt and not outcome.doubt:
+            outcome = self._monitor.judged(outcome)
         estimate = Estimate(self._layout, self._t, self._values.copy(), outcome)
         if self._stopwatch:
             estimate.timing = self._stopwatch.lap()
@@ -115,7 +124,10 @@ class Estimator(ABC):
         if self._feedthrough:
             self._u[:] = u
         self._logged = False
-        self._do_predict(held, span)
+        if dt is not None and gaps.is_gap(span, self.dt):
+            self._phase("predict", self._cross_gap)(held, gaps.pieces(span, self.dt))
+        else:
+            self._do_predict(held, span)
 
     def run(self, y: Any, u: Any = None, t: Any = None) -> History:
         """Replay a log. Row k holds y(k) and the input held from t(k) to t(k+1); `t` defaults to one row a period.
@@ -183,6 +195,23 @@ class Estimator(ABC):
         """The options, beyond the system, that a checkpoint must share with the estimator that restores it."""
         return {"estimator": type(self).__name__}
 
+    def _cross_gap(self, held: Array, spans: list[float]) -> None:
+        """Move on by several periods, with an empty row between each two. The clock already shows the end."""
+        end, nothing = self._t, np.full(self.system.ny, np.nan)
+        for span, left in zip(spans, np.cumsum([0, *spans[:0:-1]])[::-1].tolist(), strict=True):
+            self._t = end - left
+            self._predict(held, span)
+            if left and not (outcome := self._update(nothing, self._u)).ok:
+                self._trouble = self._trouble or outcome.note
+        self._watch.observed = False
+
+    def _observe(self, outcome: Outcome) -> None:
+        """Show the monitor an update that C has not. One that failed may have left any estimate behind."""
+        if not self._watch.observed:
+            self._monitor.observe(self._innovation, self._innovation_cov, outcome.rejected)
+        if not outcome.ok:
+            self._monitor.unsettle()
+
     def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
         """Cross any number of `rows` at once, and write their `results`.
 
@@ -201,7 +230,9 @@ class Estimator(ABC):
         if t is not None and abs((t := checks.scalar("t", t)) - self._t) > self._time_tolerance():
             if t > self._t:
                 raise InputError(f"t: a reading from {t:g} lies ahead of the present time {self._t:g}; predict first")
-            return self._update_late(y, u, t)
+            outcome = self._update_late(y, u, t)
+            self._watch.observed = True  # the result's innovations are those of the present, which count once
+            return outcome
         if u is not None:
             self._u[:] = u
             self._input_known = True
@@ -223,9 +254,9 @@ class Estimator(ABC):
             self._span("t", gap)
             if self.model.inputs and not self._input_known:
                 raise InputError(f"t: no input is known from now ({self._t:g}) until the log starts ({t[0]:g})")
-        if self.model.discrete:
-            for span in np.unique(np.diff(t)).tolist():
-                self._span("t", span)
+        spans = np.unique(np.diff(t))
+        for span in (spans if self.model.discrete else spans[-1:]).tolist():
+            self._span("t", span)
         return y, u, t
 
     def _replay(self, y: Array, u: Array, t: Array | None) -> Iterator[Estimate]:
@@ -268,6 +299,7 @@ class Estimator(ABC):
 
     def _span(self, argument: str, dt: Any) -> float:
         dt = checks.scalar(argument, dt, above=0)
+        gaps.check_gap(argument, dt, self.dt, self.model.discrete)
         if self.model.discrete:
             whole_periods(argument, dt, self.dt)
         return dt
@@ -300,7 +332,8 @@ class Estimator(ABC):
     def _snapshot(self) -> dict[str, Any]:
         common = {f"common.{key}": getattr(self, f"_{key}") for key in self._ARRAYS + self._SCALARS}
         estimate = {f"estimate.{name}": part for name, part in self._layout.parts(self._values).items()}
-        return {**common, **estimate, **self._state()}
+        trust = {f"trust.{key}": value for key, value in self._monitor.state().items()}
+        return {**common, **estimate, **trust, **self._state()}
 
     def _resume(self, state: dict[str, Any]) -> None:
         for name, part in self._layout.parts(self._values).items():
@@ -310,6 +343,7 @@ class Estimator(ABC):
             array[:] = state[f"common.{key}"].reshape(array.shape)
         for key in self._SCALARS:
             setattr(self, f"_{key}", type(getattr(self, f"_{key}"))(state[f"common.{key}"]))
+        self._monitor.load(group(state, "trust"))
         self._load(state)
 
     def __reduce__(self) -> Any:

@@ -5,8 +5,10 @@ from typing import Any
 
 from mhe._base.errors import InputError
 from mhe._base.results import History, Outcome
+from mhe.models import gaps
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
+from mhe.solvers import assessment
 
 GUESS_HORIZON = 10
 
@@ -37,12 +39,12 @@ class FIE(MHE):
         self._set_clock(float(guess.t[0]))
         for k in range(rows):
             if k:
-                window.add_node(guess.t[k], guess.t[k] - guess.t[k - 1], u[k - 1])
-            window.set_input(k, u[k])
-            window.add_readings(k, y[k])
-        window.seed(slice(None), guess.mean)
-        window.set_path(guess.mean, z=guess.z)
-        window.expect(slice(None), y - guess.innovation)
+                self._add_nodes(u[k - 1], gaps.pieces(guess.t[k] - guess.t[k - 1], self.dt), guess.t[k], None)
+            window.set_input(-1, u[k])
+            window.add_readings(-1, y[k])
+            window.seed(-1, guess.mean[k])
+            window.set_algebraic(-1, guess.z[k])
+            window.expect(-1, y[k] - guess.innovation[k])
         self._started = self._logged = self._input_known = window.marks.read = True
         self._set_clock(float(guess.t[-1]))
         self._u[:] = self._held[:] = u[-1]
@@ -56,6 +58,7 @@ class FIE(MHE):
             self._report(f"the solve over the whole log failed: {outcome.note}")
             guess.outcomes = [outcome] * rows
             return guess
+        self._watch.doubt = assessment.doubt(window)
         return self.window()
 
     def _length(self, horizon: Any) -> float:

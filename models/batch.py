@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from mhe._base.checks import Array
 
 # Past this many elements an interval holds a switch or a singularity, and more would not cure it.
@@ -13,6 +15,8 @@ MOVED = 5000
 STATE_RTOL, ALGEBRAIC_RTOL = 1e-7, 1e-6
 # An element can be shortened, so Newton's method gives up early on it; algebraic equations have no such remedy.
 ELEMENT_ITERATIONS, ALGEBRAIC_ITERATIONS = 15, 80
+# The probe's size in tolerances, which holds the derivative to about 1 %.
+PROBE = 100
 
 
 @dataclass(frozen=True)
@@ -20,14 +24,22 @@ class Stepping:
     """How a map is evaluated. `p` holds the parameters, and `atol` an absolute tolerance for each of [x; z].
 
     A `chained` map crosses an interval in several elements: none longer than `longest`, or, where that is None,
-    as many as step doubling finds are needed. An `explicit` one also has its derivative checked.
+    as many as step doubling finds are needed.
     """
 
     p: Array
     atol: Array
     chained: bool = False
     longest: float | None = None
-    explicit: bool = False
+
+    @property
+    def probe(self) -> Array:
+        """Where a derivative is wanted, step doubling starts this far from the state, over [x; z].
+
+        A state at rest shows no error, however wrong its derivative. The irregular pattern stirs every mode.
+        """
+        pattern = np.cos(2.4 * np.arange(len(self.atol)) ** 1.5)
+        return PROBE * self.atol * (pattern + np.sign(pattern)) / 1.5
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,13 @@ class Elimination:
         return cls(rows.tolist(), columns.tolist(), _fill(typical[rows][:, columns]))
 
     @classmethod
+    def plan_with_last(cls, sample: sparse.csr_array) -> "Elimination":
+        """As `plan`, but the last row and column stay last."""
+        last, rest = sample.shape[0] - 1, cls.plan(sample[:-1, :-1])
+        rows, columns = [*rest.rows, last], [*rest.columns, last]
+        return cls(rows, columns, _fill(sample[rows][:, columns]))
+
+    @classmethod
     def in_order(cls, pattern: sparse.csr_array) -> "Elimination":
         """Pivot down the diagonal as it stands."""
         order = list(range(pattern.shape[0]))

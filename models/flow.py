@@ -33,16 +33,16 @@ class Points:
         shared_u, shared_dt = np.broadcast_to(self.u, (count, implicit.nu)), np.broadcast_to(self.dt, count)
         jacobian = self.jacobian if derive else None
         self._count = count
-        self._evaluate = flow.bind(
+        self.evaluator = flow.bind(
             Batch(self.x, shared_u, self.v, self.out, jacobian, shared_dt, self.z, self.steps, self.checked_at)
         )
 
     @property
     def inaccurate(self) -> bool:
         """Whether the last `run` fell short of the integration tolerance."""
-        return bool(self._evaluate.inaccurate)
+        return bool(self.evaluator.inaccurate)
 
     def run(self) -> bool:
         """False if any point failed; it then has NaN in `out`."""
-        self._evaluate.inaccurate = False
-        return self._evaluate(0, self._count)
+        self.evaluator.inaccurate = False
+        return self.evaluator(0, self._count)

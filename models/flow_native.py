@@ -36,7 +36,6 @@ class NativeFlow:
         sparse, entries = _plan(None if implicit.fused else implicit, len(out) - 1)
         scratch = {
             "work": self.functions.work,
-            "jacobians": 2 * n * n * stepping.explicit,
             "spare": max(n * n, size * width) if implicit.fused else size * width,
             "factors": entries,
             "tangent": 0 if implicit.fused else n * (n + width),
@@ -48,7 +47,7 @@ class NativeFlow:
         self.map = structures.build(
             "Map", n=n, nv=nv, nu=implicit.nu, np=implicit.np, size=size, value=value, slopes=slopes,
             fused=implicit.fused is not None, linear=implicit.linear, chained=stepping.chained,
-            adaptive=stepping.longest is None, explicit_scheme=stepping.explicit, longest=stepping.longest or 0,
+            adaptive=stepping.longest is None, probe=stepping.probe, longest=stepping.longest or 0,
             like=implicit.like, p=stepping.p, atol=stepping.atol, packed=packed, out=out,
             **sparse, **{name: structures.aligned(count) for name, count in scratch.items()},
         )  # fmt: skip

@@ -3,6 +3,7 @@
 This one pivots at each Newton step, so it also takes over the points that C, with its fixed pivots, fails on.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,39 +74,37 @@ class NumpyFlow:
             self._commit(batch, rows[settled], steps[settled], warm=True),
             self._commit(batch, rows[cold], -steps[cold], warm=False),
         ])  # fmt: skip
-        if not left.size:
-            return left, False
-        if longest is None:
-            counts, inaccurate = self._choose(batch, left)
-        else:
-            counts, inaccurate = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3)), False
-        usable = counts > 0
-        batch.steps[left], batch.checked_at[left] = counts, batch.x[left]
-        return np.concatenate(
-            [left[~usable], self._commit(batch, left[usable], counts[usable], warm=False)]
-        ), inaccurate
+        inaccurate = False
+        # The probe may lie outside the model's domain, or be easier to cross from than the state.
+        for probed in (True, False) if batch.jacobian is not None and longest is None else (False,):
+            if not left.size:
+                break
+            if longest is None:
+                start = replace(batch, x=batch.x + self.stepping.probe[: self.map.n]) if probed else batch
+                counts, inaccurate = self._double(start, left)
+            else:
+                counts = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3))
+            failed = np.append(left[counts == 0], self._commit(batch, left[counts > 0], counts[counts > 0], warm=False))
+            done = ~np.isin(left, failed)
+            batch.steps[left[done]], batch.checked_at[left[done]], left = counts[done], batch.x[left[done]], failed
+        return left, inaccurate
 
-    def _choose(self, batch: Batch, rows: Any) -> tuple[Array, bool]:
+    def _double(self, batch: Batch, rows: Any) -> tuple[Array, bool]:
         """Step doubling: for each row the fewest elements that twice as many confirm, or 0 if none gets across."""
-        derive = self.stepping.explicit
         counts = np.abs(batch.steps[rows])
         counts[(counts == 0) | (counts > 8)] = 1
         pending, inaccurate = np.arange(len(rows)), False
-        coarse, first, _ = self._cross(batch, rows, counts, False, derive)
+        coarse = self._cross(batch, rows, counts, False, False)[0]
         while pending.size:
-            fine, second, _ = self._cross(batch, rows[pending], 2 * counts[pending], False, derive)
-            allowed = self._allowed(batch.x[rows[pending]], fine)
-            agreed = (np.abs(coarse - fine) <= allowed).all(axis=1)
-            if derive:
-                floor = allowed[:, :, None] / allowed[:, None, :]
-                agreed &= (np.abs(first - second) <= 0.01 * (floor + np.abs(second))).all(axis=(1, 2))
+            fine = self._cross(batch, rows[pending], 2 * counts[pending], False, False)[0]
+            agreed = (np.abs(coarse - fine) <= self._allowed(batch.x[rows[pending]], fine)).all(axis=1)
             counts[pending[~agreed]] *= 2
             spent = ~agreed & (counts[pending] > MOST_STEPS)
             crossed = np.isfinite(fine).all(axis=1)
             counts[pending[spent & ~crossed]] = 0
             inaccurate |= bool((spent & crossed).any())
             going = ~agreed & ~spent
-            pending, coarse, first = pending[going], fine[going], second[going]
+            pending, coarse = pending[going], fine[going]
         return counts, inaccurate
 
     def _allowed(self, a: Array, b: Array) -> Array:

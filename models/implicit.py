@@ -20,18 +20,23 @@ class ImplicitMap:
     An element of the discretisation is such a map (E is the next state), and so is a node (v is z, and E holds the
     outputs). `equations` is the definition, which IPOPT takes as it is. The other functions are derived from it, and
     take one packed vector [v; x; u; p; h]. `like` is as in `Element`, over [x; z]. `sample` is a typical packed vector.
+    With `cut`, the last unknown places a switch; its equation may lack it, so it must be the last pivot.
     """
 
-    def __init__(self, symbols: list[Any], residual: Any, end: Any, like: Any, sample: Array) -> None:
+    def __init__(
+        self, symbols: list[Any], residual: Any, end: Any, like: Any, sample: Array, cut: bool = False
+    ) -> None:
         self.equations = ca.Function("equations", symbols, [residual, end])
         self.nv, self.n, self.nu, self.np = (symbol.numel() for symbol in symbols[:4])
         self.size = end.numel()
         self.like = np.array(like, dtype=np.int32)
         self._packed = ca.vertcat(*symbols)
         self._values = ca.densify(residual), ca.densify(end)
-        self._sample = sample
+        self._sample, self._cut = sample, cut
         v, x = symbols[:2]
-        self._slopes = [ca.jacobian(top, bottom) for top in self._values for bottom in (v, x)]
+        # In reverse mode, a NaN in a branch that is not in use would spread.
+        mode = {"allow_reverse": not cut}
+        self._slopes = [ca.jacobian(top, bottom, mode) for top in self._values for bottom in (v, x)]
         both = ca.vertcat(v, x)
         self.linear = bool(ca.is_linear(ca.vertcat(*self._values), both))
         self.uses_input = bool(self.nu and ca.depends_on(ca.vertcat(*self._values), symbols[2]))
@@ -60,7 +65,8 @@ class ImplicitMap:
     def elimination(self) -> Elimination:
         pattern = self.patterns[0]
         values = self.slopes(self._sample).full().ravel()[pattern.data] if self.nv else np.zeros(0)
-        return Elimination.plan(sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape))
+        sample = sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+        return Elimination.plan_with_last(sample) if self._cut else Elimination.plan(sample)
 
     @cached_property
     def fused(self) -> tuple[ca.Function, ca.Function] | None:

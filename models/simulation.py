@@ -11,6 +11,7 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import EstimationError, InputError, unknown_name
 from mhe._base.noise import covariance, root
+from mhe.models import gaps
 
 
 class Plant(Protocol):
@@ -85,6 +86,9 @@ def simulate(
     process, sensor = root(covariance("Q", Q, model.states)), root(covariance("R", R, model.outputs))
     period = 1.0 if dt is None and t is not None and not model.discrete and not process.any() else model.period(dt)
     clock = period * np.arange(rows, dtype=float) if t is None else checks.times("t", t, rows)
+    for span in np.unique(np.diff(clock)).tolist() if model.discrete else ():
+        gaps.check_gap("t", span, period, discrete=True)
+        whole_periods("t", span, period)
     values = _parameter_rows(model, p, rows)
     rng = np.random.default_rng(seed)
     lower, upper = model.limits(model.states)
@@ -98,10 +102,12 @@ def simulate(
             y[k] = model.output(state, guess, inputs[k], values[k]).full().ravel()
             y[k] += sensor @ rng.standard_normal(len(sensor))
             if k + 1 < rows:
-                span = clock[k + 1] - clock[k]
-                state, guess = advance(state, guess, inputs[k], values[k], span)
-                state = state + np.sqrt(span / period) * (process @ rng.standard_normal(len(process)))
-                state = np.clip(state, lower, upper) if clip else state
+                gap = clock[k + 1] - clock[k]
+                for i, span in enumerate(gaps.pieces(gap, period) if process.any() else [gap]):
+                    rng.standard_normal(len(sensor) * (i > 0))  # as an empty row draws, so that a seed gives one path
+                    state, guess = advance(state, guess, inputs[k], values[k], span)
+                    state = state + np.sqrt(span / period) * (process @ rng.standard_normal(len(process)))
+                    state = np.clip(state, lower, upper) if clip else state
         except RuntimeError as error:
             reason = str(error).strip().splitlines()[-1]
             raise EstimationError(f"the simulation failed at t = {clock[k]:g}: {reason}") from error

@@ -13,6 +13,7 @@ from mhe._base.checks import Array, Bounds
 from mhe._base.errors import InputError, unknown_name
 from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.models import discretization as schemes
+from mhe.models import switches
 from mhe.models.batch import Stepping
 from mhe.models.flow import Flow, Points, build_flow
 from mhe.models.implicit import ImplicitMap
@@ -84,10 +85,20 @@ class System:
     def step(self) -> ImplicitMap:
         state, u, p, h = self._symbols()
 
-        def rates(x: Any, z: Any) -> tuple[Any, Any]:
-            return self.model.dynamics(*self._arguments(ca.vertcat(x, state[self.nx :, 0]), z, u, p))
+        def arguments(x: Any, z: Any) -> tuple[Any, Any, Any, Any]:
+            return self._arguments(ca.vertcat(x, state[self.nx :, 0]), z, u, p)
 
-        element = self.discretization.element(rates, state[: self.nx, 0], self.nz, h)
+        def rates(x: Any, z: Any) -> tuple[Any, Any]:
+            return self.model.dynamics(*arguments(x, z))
+
+        sample = [self._inside()[: self.nx], self.model.z0, np.ones(self.nu), self.p]
+        found = None if self.model.discrete else switches.find(self.model.dynamics, sample, self.typical[: self.nx])
+        if found:
+            element = switches.element(
+                self.discretization, found, arguments, state[: self.nx, 0], self.nz, h, self.typical[0]
+            )
+        else:
+            element = self.discretization.element(rates, state[: self.nx, 0], self.nz, h)
         explicit = element.unknowns is None or not element.unknowns.numel()
         v, residual = (self.kind.sym("v", 0), self.kind(0, 1)) if explicit else (element.unknowns, element.residual)
         if element.end.shape != (self.nx, 1) or not v.numel() == residual.numel() == len(element.like):
@@ -96,7 +107,9 @@ class System:
                 f"entries; got {element.end.shape}, {v.numel()}, {residual.numel()} and {len(element.like)}"
             )
         like = [i if i < self.nx else i - self.nx + self.n for i in element.like]
-        return self._implicit([v, state, u, p, h], residual, ca.vertcat(element.end, state[self.nx :, 0]), like)
+        return self._implicit(
+            [v, state, u, p, h], residual, ca.vertcat(element.end, state[self.nx :, 0]), like, bool(found)
+        )
 
     @cached_property
     def node(self) -> ImplicitMap:
@@ -112,8 +125,7 @@ class System:
     @cached_property
     def stepping(self) -> Stepping:
         steps = self.discretization.steps
-        explicit = steps is None and not (self.step.like < self.n).any()
-        return Stepping(self.p, self.atol, True, None if steps is None else self.dt / steps, explicit)
+        return Stepping(self.p, self.atol, True, None if steps is None else self.dt / steps)
 
     @cached_property
     def step_flow(self) -> Flow:
@@ -152,11 +164,11 @@ class System:
             p[[self.model.parameters.index(name) for name in self.unknowns]] = state[self.nx :, 0]
         return state[: self.nx, 0], z, u, p
 
-    def _implicit(self, symbols: list[Any], residual: Any, end: Any, like: Any) -> ImplicitMap:
+    def _implicit(self, symbols: list[Any], residual: Any, end: Any, like: Any, cut: bool = False) -> ImplicitMap:
         guess = np.concatenate([np.zeros(self.n), self.model.z0])[list(like)]
         # A short step makes the pivots those that stay safe as steps are halved.
         sample = np.concatenate([guess, self._inside(), np.ones(self.nu), self.p, [1e-9 * self.dt]])
-        return ImplicitMap(symbols, residual, end, like, sample)
+        return ImplicitMap(symbols, residual, end, like, sample, cut)
 
     def _inside(self) -> Array:
         margin = np.minimum(1e-3 * self.typical, (self.upper - self.lower) / 2)

@@ -3,13 +3,15 @@
 import ctypes
 from ctypes import c_double, c_void_p
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.results import Layout, Outcome, Rows
+from mhe._base.trust import explain
 from mhe._engine import structures
-from mhe.solvers.native import REASONS, NativeKernel, options
+from mhe.solvers.native import REASONS, REPORT_HEAD, NativeKernel, options
 from mhe.solvers.rti import RTI
 from mhe.solvers.sqp import SQP
 
@@ -28,37 +30,39 @@ class Outcomes(dict[bytes, Outcome]):
         self._layout = layout
 
     def __missing__(self, report: bytes) -> Outcome:
-        layout, (ok, reason, iterations, *marks) = self._layout, np.frombuffer(report, dtype=np.intc).tolist()
+        layout, (ok, reason, iterations, doubt, sensor, *marks) = (
+            self._layout,
+            np.frombuffer(report, dtype=np.intc).tolist(),
+        )
         marks = marks if ok else []
         at_bound, rejected = tuple(compress(layout.names, marks)), tuple(compress(layout.outputs, marks[layout.n :]))
+        why = explain(doubt, layout.outputs[sensor]) if ok else ""
         if len(self) >= self.MOST:
             self.clear()
-        self[report] = outcome = Outcome(bool(ok), REASONS[reason], iterations, at_bound, rejected)
+        self[report] = outcome = Outcome(bool(ok), REASONS[reason], iterations, at_bound, rejected, why)
         return outcome
 
 
 class Engine:
     """Writes each update's result into `result`, which `layout` describes.
 
-    `forgetting` is that of the default arrival cost, or 0 if the window has another. `predict` and `update` return
+    `members` are the structure's `forgetting`, `recovers` and `watch`. `predict` and `update` return
     the verdicts that engine.c explains; after an update that was not declined, `outcome` says how it went.
     """
 
-    def __init__(
-        self, kernel: NativeKernel, solver: RTI | SQP, forgetting: float, layout: Layout, result: Array
-    ) -> None:
+    def __init__(self, kernel: NativeKernel, solver: RTI | SQP, layout: Layout, result: Array, **members: Any) -> None:
         system, library = kernel.problem.system, kernel.library
         self._kernel, self._pointer, self._outcomes = kernel, kernel.pointer, Outcomes(layout)
         self._y, self._u = np.zeros(system.ny), np.zeros(system.nu)
         self._y_pointer, self._u_pointer = c_void_p(self._y.ctypes.data), c_void_p(self._u.ctypes.data)
-        self._report = bytearray(np.zeros(3 + system.n + system.ny, dtype=np.intc))
+        self._report = bytearray(np.zeros(REPORT_HEAD + system.n + system.ny, dtype=np.intc))
         self._feedthrough, self._called_back = system.node.uses_input, bool(kernel.called_back)
         self._predict, self._update, self._run = library.predict, library.update, library.run
         self._predict.argtypes = [c_void_p, c_void_p, c_double, c_double]
         self._run.argtypes = [c_void_p, c_void_p, c_double]
         parts = layout.parts(result)
         report = np.frombuffer(self._report, dtype=np.intc)
-        structures.assign(kernel.engine, options=options(solver), forgetting=forgetting, report=report, **parts)
+        structures.assign(kernel.engine, options=options(solver), report=report, **members, **parts)
         self.outcome, self.structure = Outcome(), kernel.engine
 
     def predict(self, held: Array, dt: float, t: float) -> int:

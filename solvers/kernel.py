@@ -110,14 +110,18 @@ class Kernel:
                 moves, costates = sweep.respond(window, force)
                 s.trial[:] += moves
                 s.trial_costate[:] += costates
-            size = self._size()
-            if size > WILD_STEP and not self.problem.linear and np.abs(s.surprise[-1]).max() > FARTHEST:
+            size = float(np.abs(self.moves()).max())
+            if (
+                size > WILD_STEP
+                and not self.problem.linear
+                and np.abs(s.surprise[-1, : self.problem.system.ny]).max() > FARTHEST
+            ):
                 return self._give_up(Reason.ABSURD_READING)
             if size < OVERFLOWED and limits.violated(window):
                 if (reaction := self._impose(window)) is None:
                     return self._give_up(Reason.LIMITS_UNMET)
                 window.set_reactions(reaction)
-                size = self._size()
+                size = float(np.abs(self.moves()).max())
             else:
                 window.set_reactions(0)
         return size if size < OVERFLOWED else self._give_up(Reason.STEP_LOST)
@@ -130,6 +134,23 @@ class Kernel:
                 break
             size = self.step(force)
         return size
+
+    def moves(self) -> Array:
+        """From the solution to `trial`, in standard deviations, (count, n)."""
+        window, problem = self.window, self.problem
+        spread = np.minimum(np.sqrt(np.abs(window.sweep.cov[-1].diagonal())), problem.system.typical)
+        return (window.sweep.trial - window.x) / (spread + problem.resolution + ROUNDING * np.abs(window.x))
+
+    def linearise_partly(self, values_share: float, slopes_share: float) -> bool:
+        """As `linearise`, but the linear model moves only by these shares of the way to its new values and slopes."""
+        window, s = self.window, self.window.sweep
+        F = s.F[:-1] + objective.times(s.A[:-1], (window.x - s.point)[:-1])
+        old = F, objective.node_values(window, window.x), s.A[:-1].copy(), s.C.copy()
+        if succeeded := self.linearise():
+            shares = values_share, values_share, slopes_share, slopes_share
+            for new, before, share in zip((s.F[:-1], s.E, s.A[:-1], s.C), old, shares, strict=True):
+                new[:] = before + share * (new - before)
+        return succeeded
 
     def accept(self) -> None:
         """Make the result of `step` the solution."""
@@ -147,14 +168,14 @@ class Kernel:
         if self.window.mixture:
             self.window.fit_prior(self.window.x[0])
 
-    def marginalise(self) -> None:
-        """Under the marginal objective, find its force at the point of linearisation."""
+    def marginalise(self, share: float = 1.0) -> None:
+        """Under the marginal objective, move the force by `share` of the way to its value at the linearisation."""
         if self.curvature:
             self.factor()
             with np.errstate(all="ignore"):
                 self.curvature.refresh()
-                force = marginal.force(self.window)
-            self.window.set_force(np.where(np.isfinite(force), force, 0))
+                force, offset = marginal.forces(self.window)
+            self.window.set_force(self.window.force + share * (force - self.window.force), offset)
 
     def begin(self) -> None:
         """Make the solution the start of a solve, to which `rewind` returns."""
@@ -176,8 +197,12 @@ class Kernel:
         if not self.linearise():
             return inf
         self.reweight()
+        if self.step() == inf:
+            return inf
+        # The force is no guide between distant solutions, so the determinant itself is taken.
         s = self.window.sweep
-        return objective.cost(self.window, s.trial, s.trial_costate, 0) if self.step() < inf else inf
+        volume = np.log(s.variances).sum() / 2 if self.curvature else 0.0
+        return objective.cost(self.window, s.trial, s.trial_costate, volume)
 
     def adopt(self) -> bool:
         """Find the covariance and the reactions at a solution that did not come from `accept`."""
@@ -192,12 +217,6 @@ class Kernel:
     def solve_compiled(self, solver: Any) -> Outcome | None:
         """The whole of SQP's own iteration in one call; None where that is left to Python."""
         return None
-
-    def _size(self) -> float:
-        window, problem = self.window, self.problem
-        spread = np.minimum(np.sqrt(np.abs(window.sweep.cov[-1].diagonal())), problem.system.typical)
-        unit = spread + problem.resolution + ROUNDING * np.abs(window.x)
-        return float((np.abs(window.sweep.trial - window.x) / unit).max())
 
     def _reweight_readings(self, x: Array, first: int) -> float:
         """Returns the largest relative change of a weight."""

@@ -1,10 +1,14 @@
 """Put readings at the earlier time at which they were taken."""
 
+from math import inf
+
 import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.errors import LateReadingError
+from mhe._window.columns import IN_GAP
 from mhe._window.window import Window
+from mhe.models import gaps
 from mhe.models.simulation import whole_periods
 from mhe.solvers import outliers
 from mhe.solvers.kernel import Kernel
@@ -39,7 +43,7 @@ def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | No
         y = np.where((window.y[window.t == window.t[k]] == y).any(axis=0), np.nan, y)
     other_input = kernel.problem.system.node.uses_input and u is not None and not np.array_equal(u, window.u[k])
     repeated = not np.isnan(window.y[k] + y).all()
-    if not np.isnan(y).all() and (between is not None or other_input or repeated):
+    if not np.isnan(y).all() and (between is not None or other_input or repeated or window.extra[k] == IN_GAP):
         k = _insert(kernel, k, between)
         if u is not None:
             window.set_input(k, u)
@@ -47,6 +51,7 @@ def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | No
             return None
     kernel.factor()
     window.add_readings(k, y)
+    window.end_challenge()
     kernel.kept.clear()
     if kernel.problem.robust:
         outliers.weigh_new_readings(window, k)
@@ -56,9 +61,28 @@ def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | No
 
 
 def _insert(kernel: Kernel, k: int, between: float | None) -> int:
+    """In a gap, the periods are laid out again on both sides, as they would be had the readings come on time."""
     window = kernel.window
-    kernel.reserve(window.count + 1)
-    new = window.insert_node(k, float(window.t[k]) if between is None else between)
-    if between is not None and kernel.integrate(k, new):
-        window.seed(new, window.sweep.F[k])
+    kernel.reserve(window.count + 3)
+    if between is None and window.extra[k] != IN_GAP:
+        return window.insert_node(k, float(window.t[k]))
+    t = float(window.t[k]) if between is None else between
+    period = window.problem.system.dt if IN_GAP in window.extra[k : k + 2] else inf
+    before = window.close_gap(k)
+    new = _add(kernel, _lay_out(kernel, before, t - window.t[before], period), t, in_gap=False)
+    _lay_out(kernel, new, window.dt[new], period)
+    return new
+
+
+def _lay_out(kernel: Kernel, k: int, span: float, period: float) -> int:
+    """Add the nodes that lie inside a gap of `span` after node k, and return the last."""
+    for piece in gaps.pieces(span, period)[:-1] if period < inf else ():
+        k = _add(kernel, k, kernel.window.t[k] + piece, in_gap=True)
+    return k
+
+
+def _add(kernel: Kernel, k: int, t: float, in_gap: bool) -> int:
+    new = kernel.window.insert_node(k, t, in_gap)
+    if kernel.integrate(k, new):
+        kernel.window.seed(new, kernel.window.sweep.F[k])
     return new

@@ -41,7 +41,9 @@ def impose(window: Window) -> Array | None:
     # Axis 0 is the side: the lower limits, which push up, and then the upper ones.
     signs, edges = np.array([1.0, -1.0]), np.array([window.lower, window.upper])
     known = np.zeros(edges.shape, dtype=bool)
-    new = (signs[:, None, None] * window.reaction > 0) & np.isfinite(edges)
+    read = window.problem.equalities
+    known[:, :, read] = window.problem.softness[read] > 0  # the sweep has taken a soft equality in full
+    new = (signs[:, None, None] * window.reaction > 0) & np.isfinite(edges) & ~known
     places, H, forces = np.zeros((3, 0), dtype=int), np.zeros((0, 0)), np.zeros(0)
     reaction, costates = np.zeros_like(free_values), np.zeros_like(free)
     for _ in range(MOST_PASSES):

@@ -1,23 +1,28 @@
 """The force by which the marginal objective differs from the joint one. _engine/marginal.c is the twin of this file.
 
-Integrating the states out adds ½ log det H to the cost, where H is the Gauss-Newton Hessian. Its slope in ξₖ[j] is
+Integrating the states out adds ½ log det H to the cost, where H is their Gauss-Newton Hessian. Its slope in θₖ[j] is
 
     tr(Λₖ₊₁ Aₖ Pₖ ∂ⱼAₖᵀ) + tr(R⁻¹ Cₖ Σₖ ∂ⱼCₖᵀ)
 
-with the filtered covariance P, the smoothed one Σ, and the covariance Λ of the costate. So Q is never inverted.
+with the filtered covariance P, the smoothed one Σ, and the covariance Λ of the costate, all given θₖ. So Q is never
+inverted. Without unknowns nothing is given, and the slope is taken in the states.
 """
 
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe._base.kalman import CERTAIN, STRONGEST
 from mhe._window.window import Window
 from mhe.models.flow import Points
 
 # Second derivatives are differences over this many standard deviations, so their noise never matters to the estimate;
 # but over at most this share of the magnitude, so that they stay local under a vague prior.
 NUDGE, LONGEST_NUDGE = 0.05, 0.002
-# They are found again once a variable has moved by this share of its size: an unknown, or else a state.
-STALE_UNKNOWN, STALE_STATE = 0.02, 0.5
+# They are found again once a state has moved by this share of its size.
+STALE_STATE = 0.5
+# An unknown may move by less: little until the window first slides, since all of the force is then still open to
+# change; some more at the first node, whose force is about to be fixed for good; and most at the others.
+STALE_AT_FIRST, STALE_LEAVING, STALE_WITHIN = 0.002, 0.02, 0.1
 
 
 class Curvature:
@@ -29,20 +34,22 @@ class Curvature:
         self.intervals, self.nodes = system.mover(count, derive=True), system.reader(count, derive=True)
 
     def refresh(self) -> None:
-        window, sweep, problem = self._window, self._window.sweep, self._window.problem
-        typical, directions, ny = problem.system.typical, problem.directions, problem.system.ny
+        window, sweep, system = self._window, self._window.sweep, self._window.problem.system
+        directions, last = window.problem.directions, window.count - 1
         spread = np.sqrt(np.abs(sweep.cov[-1].diagonal()))
-        share = np.where(np.arange(len(spread)) < problem.system.nx, STALE_STATE, STALE_UNKNOWN)
+        share = np.full_like(sweep.point, STALE_WITHIN if window.marks.slid else STALE_AT_FIRST)
+        share[0] = min(share[0, 0], STALE_LEAVING)
+        share[:, : system.nx] = STALE_STATE
         moved = (np.abs(sweep.point - sweep.curved_at) > share * (np.abs(sweep.point) + spread)).any(axis=1)
         curved = np.where(moved, 0, window.curved)
-        for k in np.flatnonzero(curved < np.where(np.arange(window.count) < window.count - 1, 2, 1)):
+        for k in np.flatnonzero(curved < 2):
             point = sweep.point[k]
-            nudges = np.minimum(NUDGE * spread, LONGEST_NUDGE * (np.abs(point) + typical))[directions]
+            nudges = np.minimum(NUDGE * spread, LONGEST_NUDGE * (np.abs(point) + system.typical))[directions]
             nudges = np.where(point[directions] + nudges > window.upper[k, directions], -nudges, nudges)
             if not curved[k]:
-                sweep.dC[k] = self._differences(self.nodes, k, window.u[k], nudges, sweep.C[k])[:, :ny]
+                sweep.dC[k] = self._differences(self.nodes, k, window.u[k], nudges, sweep.C[k])[:, : system.ny]
                 sweep.curved_at[k], curved[k] = point, 1
-            if k < window.count - 1:
+            if k < last:
                 self.intervals.v[:] = window.v[k]
                 sweep.dA[k], curved[k] = self._differences(self.intervals, k, window.held[k], nudges, sweep.A[k]), 2
         window.set_curved(curved)
@@ -55,24 +62,50 @@ class Curvature:
         points.z[:], points.u[:], points.dt[0], points.steps[:] = window.z[k], u, window.dt[k], window.steps[k]
         points.checked_at[:] = points.x
         points.run()
-        usable = np.isfinite(points.out[:, 0]) & (nudges != 0)
-        return np.where(usable[:, None, None], points.jacobian - jacobian, 0) / np.where(usable, nudges, 1)[:, None, None]
+        usable = (np.isfinite(points.out[:, 0]) & (nudges != 0))[:, None, None]
+        return np.where(usable, (points.jacobian - jacobian) / nudges[:, None, None], 0)
 
 
-def force(window: Window) -> Array:
-    """Minus the slope of ½ log det H, (count, n), from a factorised window whose curvature is fresh."""
+def forces(window: Window) -> tuple[Array, Array]:
+    """Minus the slope of ½ log det H, and each node's `offset`; both (count, n). The curvature must be fresh.
+
+    When a node leaves, its offset moves the next prior. It is the effect of the node's force, plus the mean of the
+    second-order terms that a linearisation drops: E[θ x] exceeds the product of the means by cov(θ, x).
+    """
     s, problem = window.sweep, window.problem
-    n, ny = problem.system.n, problem.system.ny
-    result, information = np.zeros((window.count, n)), np.zeros((n, n))
+    n, ny, directions = problem.system.n, problem.system.ny, problem.directions
+    force, offset, information = np.zeros((window.count, n)), np.zeros((window.count, n)), np.zeros((n, n))
     for k in reversed(range(window.count)):
-        slope, pull = np.zeros(len(problem.directions)), np.zeros((n, n))
-        if k < window.count - 1:
-            slope += np.tensordot(s.dA[k], information @ s.A[k] @ s.cov[k])
-            pull = s.A[k].T @ information @ s.A[k]
+        inner = k < window.count - 1
+        A, dA, dC, P = s.A[k] if inner else np.zeros((n, n)), s.dA[k], s.dC[k], s.cov[k]
         T = np.sqrt(window.weight[k, :, None]) * window.whiten[k]
-        seen = T @ s.C[k, :ny] @ s.cov[k]
-        slope += np.tensordot(s.dC[k], T.T @ (seen - seen @ pull @ s.cov[k]))
+        seen, pull = T.T @ T @ s.C[k, :ny], A.T @ information @ A
+        smoothed = P - P @ pull @ P
+        weights = _given_unknowns(window, np.vstack([information @ A @ P, seen @ smoothed, smoothed[directions]]), P)
+        slope = np.tensordot(dC, weights[n : n + ny]) + (np.tensordot(dA, weights[:n]) if inner else 0)
+        strongest = STRONGEST / np.sqrt(np.abs(smoothed[directions, directions]))
+        force[k, directions] = np.clip(-slope, -strongest, strongest)
+        if inner:
+            moments = smoothed[directions]
+            moments[:, directions] /= 2
+            of_readings = _bias(dC, moments, problem.system.R) @ seen
+            offset[k] = A @ P @ (force[k] - of_readings) + _bias(dA, moments, window.noise[k])
         closed = np.eye(n) - s.cross[k].T @ s.slopes[k]
         information = closed.T @ pull @ closed + s.slopes[k].T @ s.slopes[k]
-        result[k, problem.directions] = -slope
-    return result
+    return np.where(np.isfinite(force), force, 0), np.where(np.isfinite(offset), offset, 0)
+
+
+def _bias(curvature: Array, moments: Array, noise: Array) -> Array:
+    """One that is large beside the noise says that the posterior is far from Gaussian. It is then no guide, and fades."""
+    bias = np.einsum("jab,jb->a", curvature, moments)
+    return np.where(bias != 0, bias * noise.diagonal() / (noise.diagonal() + bias**2), 0)
+
+
+def _given_unknowns(window: Window, covariances: Array, P: Array) -> Array:
+    """Condition rows of covariances with ξ on the unknowns, one at a time. The last rows are those of the unknowns."""
+    system = window.problem.system
+    for j in range(system.nx, system.n):
+        own = covariances[j - system.n]
+        if own[j] > CERTAIN * P[j, j]:
+            covariances = covariances - np.outer(covariances[:, j] / own[j], own)
+    return covariances

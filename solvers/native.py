@@ -8,30 +8,47 @@ from typing import Any
 
 import numpy as np
 
-from mhe._base import kalman, losses, quadratic, truncation
+from mhe._base import kalman, losses, quadratic, truncation, trust
 from mhe._base.checks import Array
 from mhe._base.results import Outcome
 from mhe._base.stopwatch import Stopwatch
 from mhe._engine import algebra, compiler, libraries, structures
 from mhe._engine.functions import Callables
 from mhe._window.window import Window
+from mhe.models import gaps
 from mhe.models.flow_native import NativeEvaluator, NativeFlow
-from mhe.solvers import interior, kernel, limits, line_search, outliers, sqp
+from mhe.solvers import assessment, interior, kernel, limits, line_search, marginal, outliers, refinement, sqp
 from mhe.solvers.kernel import PHASES, Kernel
 from mhe.solvers.reasons import Reason
 from mhe.solvers.rti import RTI
 
 DECLINED, DONE, UNFINISHED = range(3)
+# A report starts with: ok, the reason, the iterations, the doubt, and its sensor.
+REPORT_HEAD = 5
 REASONS = [reason.value for reason in Reason]
-_WITH_THRESHOLDS = (kalman, losses, quadratic, truncation, interior, kernel, limits, line_search, outliers, sqp)
-_SWEEP_FUNCTIONS = ("filter_forwards", "smooth_backwards", "measure", "respond", "respond_to_limits")
+_WITH_THRESHOLDS: tuple[Any, ...] = (
+    kalman,
+    losses,
+    quadratic,
+    truncation,
+    interior,
+    kernel,
+    limits,
+    line_search,
+    outliers,
+    sqp,
+)
+_WITH_THRESHOLDS += (assessment, gaps, marginal, refinement, trust)
+_SWEEP_FUNCTIONS = ("filter_forwards", "smooth_backwards", "measure", "find_force", "respond", "respond_to_limits")
 
 
 def build_kernel(window: Window, stopwatch: Stopwatch | None) -> Kernel:
     """A `NativeKernel` where there is a compiler, and otherwise the NumPy one."""
     system = window.problem.system
     (flow, node_flow), sweep, engine = compiler.side_by_side(
-        lambda: (system.step_flow, system.node_flow), lambda: algebra.library(system.n, system.ny), _library
+        lambda: (system.step_flow, system.node_flow),
+        lambda: algebra.library(system.n, system.ny, len(window.problem.equalities)),
+        _library,
     )
     if isinstance(flow, NativeFlow) and isinstance(node_flow, NativeFlow) and sweep and engine:
         return NativeKernel(window, stopwatch, engine, sweep, [flow, node_flow])
@@ -71,16 +88,21 @@ class NativeKernel(Kernel):
         )  # fmt: skip
         self._respond = sweep.respond
         super().__init__(window, stopwatch)
+        if self.curvature:
+            probes = {"interval_probes": self.curvature.intervals, "node_probes": self.curvature.nodes}
+            structures.assign(self.engine, **{name: _batch(points.evaluator) for name, points in probes.items()})
 
     def factor(self) -> None:
         self.library.factor(self.pointer)
+
+    def marginalise(self, share: float = 1.0) -> None:
+        self.library.marginalise(self.pointer, c_double(share))
+        self.raise_pending()
 
     def step(self, force: Array | None = None) -> float:
         return self.robust_step(0, 0, 0, force)
 
     def robust_step(self, first: int, tolerance: float, most: int, force: Array | None = None) -> float:
-        if self.curvature:
-            force = self.window.force + (0 if force is None else force)
         force = None if force is None else np.ascontiguousarray(force, dtype=float).reshape(self.window.x.shape)
         size = self.library.robust_step(
             self.pointer, first, tolerance, most, None if force is None else force.ctypes.data
@@ -98,7 +120,7 @@ class NativeKernel(Kernel):
         return moves.swapaxes(0, 1)
 
     def solve_compiled(self, solver: Any) -> Outcome | None:
-        if self.window.mixture or self.curvature:
+        if self.window.mixture:
             return None
         own = structures.STRUCTURES["Options"].from_buffer_copy(self.engine.options)
         self.engine.options = options(solver)
@@ -113,8 +135,6 @@ class NativeKernel(Kernel):
 
     def _bind(self) -> None:
         super()._bind()
-        assert isinstance(self._intervals, NativeEvaluator)
-        assert isinstance(self._nodes, NativeEvaluator)
         window, system = self.window, self.problem.system
         n, ny, nl, rows, lanes = (
             system.n,
@@ -123,19 +143,24 @@ class NativeKernel(Kernel):
             len(window.table),
             algebra.lanes(system.n),
         )
+        nm = ny + len(self.problem.equalities)
         cuts = min(2 * n, truncation.MOST_BOUNDS)
         room = {
             **dict.fromkeys(("unlimited", "pushes", "moves", "costates"), rows * n),
             **dict.fromkeys(("badness", "known"), 2 * rows * nl),
             "block": rows * n * lanes,
-            "sweep_work": (2 * n + rows * ny) * lanes,
+            "sweep_work": (2 * n + rows * nm) * lanes,
             "search": rows * (nl + 4 * n),
-            "saved": rows * (2 * window.solution_width + n),
+            "saved": rows * (3 * window.solution_width + 2 * n),
+            "force_work": (6 * n + 5 * nm + 2) * n + nm * (nm + 1) if self.curvature else 0,
+            "model_before": rows * (nl + ny) * (n + 1),
+            "before": 4 * n,
+            "averaged": rows * window.solution_width,
             "scratch": 5 * n + cuts * (cuts + 1) + ny + nl,
         }
         structures.assign(
             self.engine, window=_window(window), dual=_dual(min(2 * rows * nl, limits.MOST_CANDIDATES)),
-            intervals=self._intervals.structure, nodes=self._nodes.structure,
+            intervals=_batch(self._intervals), nodes=_batch(self._nodes),
             **{name: structures.aligned(size) for name, size in room.items()},
         )  # fmt: skip
         self._respond.argtypes = [c_void_p] * 5
@@ -143,11 +168,9 @@ class NativeKernel(Kernel):
 
 def _library() -> ctypes.CDLL | None:
     """engine.c, with the thresholds of the modules that it is the twin of."""
-    constants = {"STATES": 0, "OUTPUTS": 0, "DECLINED": DECLINED, "DONE": DONE, "UNFINISHED": UNFINISHED}
-    for module in _WITH_THRESHOLDS:
-        constants |= {
-            key: value for key, value in vars(module).items() if key.isupper() and type(value) in (int, float)
-        }
+    constants = libraries.thresholds(*_WITH_THRESHOLDS) | dict.fromkeys(("STATES", "OUTPUTS", "EQUALITIES"), 0)
+    constants |= {"DECLINED": DECLINED, "DONE": DONE, "UNFINISHED": UNFINISHED, "REPORT_HEAD": REPORT_HEAD}
+    constants |= trust.Doubt.__members__
     constants |= {reason.name: i for i, reason in enumerate(Reason)}
     constants |= {f"PHASE_{phase.upper()}": i for i, phase in enumerate(PHASES)}
     library = libraries.load("hosted.c", **constants)
@@ -157,10 +180,18 @@ def _library() -> ctypes.CDLL | None:
     return library
 
 
+def _batch(evaluator: Any) -> Any:
+    assert isinstance(evaluator, NativeEvaluator)
+    return evaluator.structure
+
+
 def _window(window: Window) -> Any:
     problem, system = window.problem, window.problem.system
     return structures.build(
-        "Window", algebra=algebra.structure(system.n, system.ny, problem.slack), lanes=algebra.lanes(system.n),
+        "Window", algebra=algebra.structure(system.n, system.ny, problem.slack, len(problem.equalities)),
+        directions=len(problem.directions), memory=window.memory, curved_outputs=not system.node.linear,
+        equalities=problem.equalities, equality=(problem.lower == problem.upper).astype(float),
+        lanes=algebra.lanes(system.n),
         nx=system.nx, nu=system.nu, nz=system.nz, ng=problem.ng, linear=problem.linear, robust=problem.robust,
         feedthrough=system.node.uses_input, length=window.length, period=system.dt, marks=window.marks,
         table=window.table, capacity=len(window.table), width=window.table.shape[1], blank=window.blank,

@@ -39,7 +39,12 @@ class Program:
             **{f"{name}_{part}": self.variables[name] for name in "xzv" for part in ("guess", "scale")},
             **{f"{name}_scale": shape for name, shape in self.equations.items()},
             **{"u": (joints, system.nu), "y": (joints, ny), "whiten": (joints, ny * ny), "held": (length, system.nu)},
-            **{"force": (joints, n), "h": (length, 1), "moving": (length, 1), "root": (length, n * n if dense_noise else n)},
+            **{
+                "force": (joints, n),
+                "h": (length, 1),
+                "moving": (length, 1),
+                "root": (length, n * n if dense_noise else n),
+            },
             **{"mean": (max(components, 1), n), "spread": (max(components, 1), n * n), "height": (components, 1)},
         }
         unknown, d = _symbols(self.variables)

@@ -9,7 +9,8 @@ from mhe._base.checks import Array
 from mhe._base.kalman import HUGE, propagate
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
-from mhe.models.system import System
+from mhe._window.problem import Problem
+from mhe.solvers.challenge import OUTLYING
 from mhe.solvers.kernel import Kernel
 
 RESTARTED = "the window was restarted after a failure"
@@ -32,7 +33,8 @@ def after_solve(
     usable = kernel.rewind() and kernel.refresh()
     if not usable or window.failed[:-1].any():
         y, whiten, read = window.y[-1].copy(), window.whiten[-1].copy(), window.marks.read
-        prior = Gaussian(window.x[-1].copy(), _sound(kernel.problem.system, sweep.predicted[-1]))
+        astray = not np.abs(sweep.surprise[-1]).max() < OUTLYING
+        prior = Gaussian(window.x[-1].copy(), _sound(kernel.problem, sweep.predicted[-1], astray))
         if not restart(float(window.t[-1]), prior, window.z[-1], window.u[-1]):
             return failure
         window.add_readings(0, y, lambda present: whiten)
@@ -42,7 +44,7 @@ def after_solve(
             return replace(retry, note=RESTARTED)
         kernel.rewind()
         kernel.factor()
-    if not np.abs(sweep.surprise[-1]).max() < IMPLAUSIBLE:
+    if not np.abs(sweep.surprise[-1, : len(window.y[-1])]).max() < IMPLAUSIBLE:
         window.remove_readings(-1)
         kernel.factor()
         failure = replace(failure, note=f"{failure.note}; the readings were left out")
@@ -52,12 +54,13 @@ def after_solve(
 
 
 def after_prediction(
-    system: System, starts: list[Array], cov: Array, z: Array, u: Array, dt: float
+    problem: Problem, starts: list[Array], cov: Array, z: Array, u: Array, dt: float
 ) -> tuple[Gaussian, bool]:
     """A prior for a new window, from the first of `starts` that the model can move on, or else the first one held.
 
     Also returns whether that was the first, moved on: a true prediction, and not a fallback.
     """
+    system = problem.system
     mover = system.mover(1, derive=True)
     mover.z[0], mover.u[:], mover.dt[0] = z, u, dt
     noise = system.Q * (dt / system.dt)
@@ -65,12 +68,14 @@ def after_prediction(
         mover.x[0], mover.steps[0] = start, 0
         if mover.run():
             with np.errstate(all="ignore"):
-                moved = _sound(system, propagate(mover.jacobian[0], cov, noise))
+                moved = _sound(problem, propagate(mover.jacobian[0], cov, noise))
             return Gaussian(mover.out[0], moved), start is starts[0]
-    return Gaussian(starts[0].copy(), _sound(system, cov + noise)), False
+    return Gaussian(starts[0].copy(), _sound(problem, cov + noise)), False
 
 
-def _sound(system: System, cov: Array) -> Array:
-    """`cov`, or the initial covariance if it is lost."""
-    sound = (np.abs(cov) < HUGE).all() and (cov.diagonal() >= 0).all()
-    return cov.copy() if sound else system.P0 + system.Q
+def _sound(problem: Problem, cov: Array, astray: bool = False) -> Array:
+    """`cov`; or the initial covariance if it is lost. It is widened if it has collapsed, or the readings lie `astray`."""
+    if not ((np.abs(cov) < HUGE).all() and (cov.diagonal() >= 0).all()):
+        return problem.system.P0 + problem.system.Q
+    collapsed = (cov.diagonal() < problem.resolution**2) & (problem.widening > problem.resolution**2)
+    return cov + np.diag(problem.widening * (not problem.linear and (astray or collapsed.any())))

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from math import inf
 from time import perf_counter
 
+import numpy as np
+
 from mhe._base import checks
 from mhe._base.results import Outcome
 from mhe.solvers.interior import better_inside
@@ -20,14 +22,23 @@ RATE_MARGIN = 5
 NEAR_SOLUTION = 100
 # The weights settle to this share of the tolerance within a step, in at most this many passes over the window.
 WEIGHTS_SHARE, WEIGHTS_PASSES = 0.1, 20
+# Steps that overshoot are averaged at once within this many standard deviations, and from farther after a line search.
+AVERAGING_REACH = 3.0
+# Each reversal scales the share of the new linearisation by this, so that a round trip halves it.
+AVERAGING_FACTOR = 0.7
+# On a kink the steps shrink only as that share does, so they need only get below this, or go on for this long.
+KINK_TOLERANCE, AVERAGING_PATIENCE = 3e-4, 60
+# The mean slopes must then ask for no longer a step than this when the model's exact values are put in.
+KINK_CHECK = 0.05
 
 
 @dataclass(frozen=True)
 class SQP:
     """Iterate until the distance to the solution is below `tolerance` standard deviations of the estimate.
 
-    Full steps are taken for as long as they shrink. Otherwise the solve starts again with a line search on an exact
-    penalty function. If that fails too, IPOPT takes over (unless `fallback` is off), and `status` says so.
+    Full steps are taken for as long as they shrink. Steps that jump to and fro, as they do across a kink, have their
+    slopes averaged. Otherwise the solve starts again with a line search on an exact penalty function.
+    If that fails too, IPOPT takes over (unless `fallback` is off), and `status` says so.
 
     Suboptimal MHE: `max_iterations`, `cost_tolerance` (a fall in cost, relative to 1 + cost) and `time_budget`
     (seconds) each stop the line search early, at the best point so far, which respects the bounds. One step is always
@@ -59,41 +70,83 @@ class SQP:
         note = f"solved by IPOPT, as {outcome.note}" if second.ok else f"{outcome.note}, and {second.note}"
         return replace(second, note=note, iterations=outcome.iterations + second.iterations)
 
+    @property
+    def suboptimal(self) -> bool:
+        """Whether it may stop before it has converged."""
+        return self._hurried() or self.cost_tolerance is not None
+
     def _hurried(self) -> bool:
         return self.max_iterations is not None or self.time_budget is not None
 
     def _solve(self, kernel: Kernel) -> Outcome:
-        if self._hurried() or self.cost_tolerance is not None:
+        if self.suboptimal:
             return self._damped_steps(kernel, 0)
         outcome = self._converge(kernel)
         return better_inside(kernel, outcome, self._converge) if outcome.ok else outcome
 
     def _converge(self, kernel: Kernel) -> Outcome:
-        outcome = self._full_steps(kernel)
+        outcome, size = self._full_steps(kernel)
+        if not outcome.ok and size < AVERAGING_REACH:
+            outcome = self._averaged_steps(kernel, outcome.iterations)
         if outcome.ok:
             return outcome
         if not kernel.rewind():
             return replace(outcome, note=kernel.reason)
-        return self._damped_steps(kernel, outcome.iterations)
+        outcome = self._damped_steps(kernel, outcome.iterations)
+        if not outcome.ok and self._step(kernel) < inf:
+            averaged = self._averaged_steps(kernel, outcome.iterations)
+            return replace(averaged, note="" if averaged.ok else outcome.note)
+        return outcome
 
     def _step(self, kernel: Kernel) -> float:
         return kernel.robust_step(0, WEIGHTS_SHARE * self.tolerance, WEIGHTS_PASSES)
 
-    def _full_steps(self, kernel: Kernel) -> Outcome:
+    def _full_steps(self, kernel: Kernel) -> tuple[Outcome, float]:
+        """Also returns the size of a step that was found but not taken."""
         squares, previous = _least_squares(kernel), inf
         for iteration in range(1, PATIENCE):
             size = self._step(kernel)
             if not size < SHRINKING * previous:
-                break
+                return Outcome(False, iterations=iteration), size
             kernel.accept()
             left = RATE_MARGIN * size * size / previous if squares and previous < inf else size
             if min(size, left) <= self.tolerance or (squares and kernel.problem.linear):
-                return Outcome(iterations=iteration)
+                return Outcome(iterations=iteration), inf
             if not kernel.linearise():
                 break
             kernel.reweight()
             previous = size
-        return Outcome(False, iterations=iteration)
+        return Outcome(False, iterations=iteration), inf
+
+    def _averaged_steps(self, kernel: Kernel, spent: int) -> Outcome:
+        """Go on from a step that is waiting. At an optimum on a kink, some mean of the two sides' slopes gives none."""
+        share, before, checking = 0.5, kernel.moves(), False
+        reach = max(AVERAGING_REACH, 2 * np.abs(before).max())
+        for taken in range(1, AVERAGING_PATIENCE + 1):
+            kernel.accept()
+            if not (kernel.linearise_partly(1, 0) if checking else kernel.linearise_partly(share, share)):
+                break
+            kernel.reweight()
+            size = self._step(kernel)
+            if checking and size <= KINK_CHECK:
+                kernel.accept()
+                return self._polished(kernel, spent + taken)
+            if checking or not size < reach:
+                break
+            moves = kernel.moves()
+            share, before = share * AVERAGING_FACTOR if (moves * before).sum() < 0 else share, moves
+            last = taken == AVERAGING_PATIENCE - 1 and share < 0.5 * AVERAGING_FACTOR
+            checking = last or size <= max(self.tolerance, KINK_TOLERANCE)
+        return Outcome(False, iterations=spent + taken)
+
+    def _polished(self, kernel: Kernel, spent: int) -> Outcome:
+        """If there was no kink after all, full steps now converge."""
+        solution, outcome = kernel.window.solution(), Outcome(False)
+        if kernel.linearise():
+            outcome = self._full_steps(kernel)[0]
+        if not outcome.ok:
+            kernel.window.return_to(solution)
+        return Outcome(outcome.ok or kernel.refresh(), iterations=spent + outcome.iterations)
 
     def _damped_steps(self, kernel: Kernel, spent: int) -> Outcome:
         deadline = inf if self.time_budget is None else perf_counter() + self.time_budget

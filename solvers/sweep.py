@@ -3,11 +3,13 @@
 The cost is linear in the horizon, and no state covariance is inverted. _engine/sweep.c is the twin of this file.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mhe._base import kalman
 from mhe._base.checks import Array
-from mhe._window.objective import times
+from mhe._window.objective import equalities, times
 from mhe._window.window import Window
 
 
@@ -15,7 +17,7 @@ def filter_forwards(window: Window, first: int) -> None:
     """Fill the factors from node `first`'s readings on."""
     s, ny, noise = window.sweep, window.problem.system.ny, window.noise
     point, F, A, ahead, predicted, shift, cov = s.point, s.F, s.A, s.ahead, s.predicted, s.shift, s.cov
-    slopes, cross, surprise = s.slopes, s.cross, s.surprise
+    slopes, cross, surprise, variances = s.slopes, s.cross, s.surprise, s.variances
     T, y = np.sqrt(window.weight[first:, :, None]) * window.whiten[first:], window.y[first:]
     whitened = T @ s.C[first:, :ny], times(T, np.where(np.isnan(y), 0, y - s.E[first:, :ny]))
     for k, (c, r) in enumerate(zip(*whitened, strict=True), first):
@@ -24,7 +26,9 @@ def filter_forwards(window: Window, first: int) -> None:
         elif k > first:
             ahead[k] = F[k - 1] - point[k] + A[k - 1] @ shift[k - 1]
             predicted[k] = kalman.propagate(A[k - 1], cov[k - 1], noise[k - 1])
-        step, cov[k], slopes[k], cross[k], surprise[k] = kalman.correct(predicted[k], c, r - c @ ahead[k])
+        if len(window.problem.equalities):
+            c, r = map(np.concatenate, zip((c, r), equalities(window, k), strict=True))
+        step, cov[k], slopes[k], cross[k], surprise[k], variances[k] = kalman.correct(predicted[k], c, r - c @ ahead[k])
         shift[k] = ahead[k] + step
 
 
@@ -40,7 +44,7 @@ def respond(window: Window, forces: Array) -> tuple[Array, Array]:
     s = window.sweep
     A, cov, slopes, cross = s.A, s.cov, s.slopes, s.cross
     shifts, surprise = np.zeros_like(forces), np.zeros((*forces.shape[:-1], slopes.shape[1]))
-    pushed = forces.reshape(len(forces), -1).any(axis=1)
+    pushed: Any = forces.reshape(len(forces), -1).any(axis=1)
     for k in range(int(np.argmax(pushed)), len(forces)):
         if k:
             ahead = shifts[k - 1] @ A[k - 1].T

@@ -284,7 +284,7 @@ def test_failed_steps_are_flagged_or_stop_the_run(estimate):
     Path("models.py").write_text(MODELS.replace("GAIN * u", "ca.sqrt(u)"))
     log = LOG.replace("1,0,4", "1,-1,4")
     status, said, table = estimate(log=log)
-    assert (status, [cell[:6] for cell in table["status"]]) == (0, ["ok", "ok", "failed", "ok"])
+    assert (status, [cell[:6] for cell in table["status"]]) == (0, ["ok", "ok", "failed", "ok; un"])
     assert said.count("failed") == 1
     status, said, table = estimate("--set estimator.on_failure=raise", log)
     assert (status, len(table["x"])) == (1, 2)
@@ -343,7 +343,7 @@ def lab_run(path):
 
 def classical_estimator(config, log, solver):
     """The configured MHE, with the joint objective over states and parameters."""
-    return config.estimator(log, solver=solver)
+    return config.estimator(log, solver=solver, objective="joint", recover=False)
 
 
 @pytest.mark.parametrize("name", ["simulated", "apm_steps_1s.txt", "dowling_sine.csv"])

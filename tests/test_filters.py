@@ -242,7 +242,7 @@ def test_a_collapsed_set_recovers_with_a_warning(jump):
     with pytest.warns(mhe.EstimationWarning, match="collapsed"):
         history = walk(mhe.ParticleFilter, samples=300).run(readings)
     kalman = walk(mhe.KF).run(readings)
-    assert "collapsed" in history.status[2] and history.status[-1] == "ok"
+    assert "collapsed" in history.status[2] and not history.outcomes[-1].note
     assert_allclose(history.x[2], kalman.x[2], rtol=0.15)
     assert_allclose([history.x[-1], history.P[-1, 0]], [kalman.x[-1], kalman.P[-1, 0]], atol=0.2)
 

@@ -54,7 +54,7 @@ def limited(solver):
 
 CASES = {
     "tank": tank,
-    "tank, Huber": lambda solver: tank(solver, loss="huber"),
+    "tank, Huber": lambda solver, **options: tank(solver, loss="huber", **options),
     "batch": batch,
     "batch, horizon 0": lambda solver: batch(solver, horizon=0),
     "limits": limited,
@@ -109,7 +109,9 @@ def test_the_default_arrival_cost_equals_its_c_twin(case, forgetting):
             asked.append(leaving.t)
             return super().advance(prior, leaving)
 
-    compiled, plain = (history(case("rti", arrival=kind(forgetting))) for kind in (mhe.EKFArrival, InPython))
+    compiled, plain = (
+        history(case("rti", arrival=kind(forgetting), recover=False)) for kind in (mhe.EKFArrival, InPython)
+    )
     assert len(asked) > 20
     assert_same(compiled, plain, 1e-8)
 
@@ -139,7 +141,7 @@ def python_calls(action):
 @pytest.mark.parametrize("solver", ["rti", "sqp"])
 @pytest.mark.parametrize("case", ["tank", "tank, Huber", "batch"])
 def test_an_ordinary_sample_makes_few_python_calls(solver, case):
-    estimator, y, u, _ = CASES[case](solver)
+    estimator, y, u, _ = CASES[case](solver, recover=False)
     held = np.zeros(0) if u is None else u[0]
     counts = [len(python_calls(lambda row=row: (estimator.update(row), estimator.predict(held)))) for row in y]
     assert np.median(counts) <= 7

@@ -48,6 +48,12 @@ def whole(argument: str, value: Any, *, minimum: int = 0, maximum: float = math.
     return int(value)
 
 
+def flag(argument: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{argument}: expected True or False, got {value!r:.80}")
+    return bool(value)
+
+
 def choice(argument: str, value: Any, presets: Mapping[str, Callable[[], Any]], method: str) -> Any:
     """The object that a string is short for, or the caller's own object if it has `method`."""
     if isinstance(value, str):

@@ -19,12 +19,20 @@ FARTHEST = 1e6
 HUGE = 1e150
 # A variable's own rounding, relative to its value, with a margin for the integrator's.
 ROUNDING = 1e-8
+# A hard equality is read to this share of its spread. Its variance is then negligible, and yet far above rounding, so
+# that the limits can still be met exactly and give their multipliers.
+EXACT = 1e-4
+# A variable with less than this share of its filtered variance left after smoothing is certain.
+CERTAIN = 1e-12
+# One node's marginal force moves an estimate by far less than a standard deviation, unless a nudge has crossed a kink.
+STRONGEST = 1.0
 
 
 class Correction(NamedTuple):
     """A measurement update. With c P cᵀ + I = L Lᵀ: `slopes` = L⁻¹ c, `cross` = L⁻¹ c P and `surprise` = L⁻¹ r.
 
     `surprise` is the innovation, made white. `cross` is its covariance with the state, and `slopes` its derivative.
+    `variances` are the squares of L's diagonal; their product is the determinant of the innovation's covariance.
     """
 
     step: Array
@@ -32,6 +40,7 @@ class Correction(NamedTuple):
     slopes: Array
     cross: Array
     surprise: Array
+    variances: Array
 
 
 def correct(P: Array, c: Array, r: Array) -> Correction:
@@ -47,7 +56,7 @@ def correct(P: Array, c: Array, r: Array) -> Correction:
         K = cross.T @ inverse
         cov -= (cov @ c.T - K) @ K.T
         cov = (cov + cov.T) / 2
-    return Correction(surprise @ cross, cov, inverse @ c, cross, surprise)
+    return Correction(surprise.T @ cross, cov, inverse @ c, cross, surprise, L.diagonal() ** 2)
 
 
 def propagate(A: Array, P: Array, Q: Array) -> Array:

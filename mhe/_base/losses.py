@@ -18,7 +18,7 @@ REJECTION = 4.0
 
 class Loss(Protocol):
     def cost(self, r: Any) -> Any:
-        """ρ(r) for a CasADi scalar: even, smooth, zero at zero, and with ρ'(r)/r falling as |r| grows."""
+        """ρ(r) for a CasADi scalar: smooth, least and zero at zero, and with ρ'(r)/r falling as |r| grows."""
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,8 @@ class Losses:
         except (RuntimeError, TypeError, NotImplementedError) as error:
             raise InputError(f"loss: `cost` must work on a CasADi symbol, but raised {error!s:.120}") from error
         total = ca.sum1(costs)
-        size = ca.fmax(ca.fabs(r), 1e-6)
-        weights = ca.substitute(ca.gradient(total, r), r, size) / size
+        away = ca.if_else(r < 0, -1, 1) * ca.fmax(ca.fabs(r), 1e-6)  # from zero, where ρ'(r)/r is 0/0
+        weights = ca.substitute(ca.gradient(total, r), r, away) / away
         self.function = ca.Function("loss", [r], [ca.densify(total), ca.densify(weights)])
         self.packed = ca.Function("loss", [r], [ca.densify(ca.vertcat(total, weights))])  # for C
         self._mapped: dict[int, Buffered] = {}

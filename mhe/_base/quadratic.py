@@ -53,7 +53,7 @@ class _Dual:
     def __init__(self, M: Array, b: Array) -> None:
         self.M, self.b, self.forces = M, b, np.zeros(len(b))
         self.active: list[int] = []
-        self.L = np.zeros((0, 0))
+        self.L: Array = np.zeros((0, 0))
 
     def start(self, guess: list[int]) -> None:
         """Meet the guessed limits exactly, leaving out those that would have to pull."""
@@ -98,7 +98,7 @@ class _Dual:
     def _append(self, j: int, row: Array, left: float) -> None:
         grown = np.zeros((len(row) + 1,) * 2, order="F")
         grown[:-1, :-1], grown[-1, :-1], grown[-1, -1] = self.L, row, np.sqrt(left)
-        self.L, self.active = grown, [*self.active, j]
+        self.L, self.active = np.asarray(grown), [*self.active, j]
 
     def _keep(self, kept: Any) -> None:
         self.active = np.array(self.active)[kept].tolist()

@@ -16,17 +16,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a step went. `at_bound` and `rejected` hold names; `note` says what was unusual, or why it failed."""
+    """How a step went. `at_bound` and `rejected` hold names; `note` says what was unusual, or why it failed.
+
+    `doubt` says why the estimate or its error bar should not be believed, although the step may have succeeded.
+    """
 
     ok: bool = True
     note: str = ""
     iterations: int = 0
     at_bound: tuple[str, ...] = ()
     rejected: tuple[str, ...] = ()
+    doubt: str = ""
+
+    @property
+    def trusted(self) -> bool:
+        return self.ok and not self.doubt
 
     @property
     def status(self) -> str:
-        parts = ["ok", self.note] if self.ok else [f"failed: {self.note}"]
+        parts = ["ok", self.doubt and f"untrusted: {self.doubt}", self.note] if self.ok else [f"failed: {self.note}"]
         for label, names in (("at bound", self.at_bound), ("rejected", self.rejected)):
             parts += [f"{label}: {', '.join(names)}"] if names else []
         return "; ".join(filter(None, parts))
@@ -168,6 +176,11 @@ class Estimate(_Result):
         return self.outcome.ok
 
     @property
+    def trusted(self) -> bool:
+        """False while the evidence says that the estimate or its error bar is wrong; `status` says why."""
+        return self.outcome.trusted
+
+    @property
     def status(self) -> str:
         """ "ok" or "failed: why", followed by anything unusual."""
         return self.outcome.status
@@ -178,7 +191,7 @@ class Estimate(_Result):
 
     @property
     def at_bound(self) -> tuple[str, ...]:
-        """The states and unknowns that lie on a bound. Their variance is that of the problem without the bound."""
+        """The states and unknowns that lie on a bound. In MHE that narrows their error bars."""
         return self.outcome.at_bound
 
     @property
@@ -227,6 +240,10 @@ class History(_Result):
     @property
     def ok(self) -> NDArray[np.bool_]:
         return np.array([outcome.ok for outcome in self.outcomes], dtype=bool)
+
+    @property
+    def trusted(self) -> NDArray[np.bool_]:
+        return np.array([outcome.trusted for outcome in self.outcomes], dtype=bool)
 
     @property
     def status(self) -> list[str]:

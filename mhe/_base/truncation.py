@@ -8,6 +8,8 @@ from mhe._base.checks import Array
 
 # A mean that is farther out than this many standard deviations points to a wrong prior, not to a narrow posterior.
 DEEPEST_CUT = 5.0
+# An arrival cost allows less. A deep cut leaves a tail far longer than its Gaussian's, and later readings may lie there.
+DEEPEST_ARRIVAL_CUT = 2.0
 # The work grows as the cube of the bounds, and the deepest few decide the result.
 MOST_BOUNDS = 40
 # A bound this many standard deviations away cuts off less than 1e-4 of the mass.
@@ -20,7 +22,7 @@ FIXED = 1e-14
 VAGUE = 0.1
 
 
-def truncate(mean: Array, cov: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def truncate(mean: Array, cov: Array, lower: Array, upper: Array, deepest: float = DEEPEST_CUT) -> tuple[Array, Array]:
     """The approximate mean and covariance of N(mean, cov) within the bounds; exact for a single bound.
 
     Each bound is replaced by a Gaussian factor, fitted in turn so that the moments match with the others in place.
@@ -44,7 +46,7 @@ def truncate(mean: Array, cov: Array, lower: Array, upper: Array) -> tuple[Array
                 continue
             rest = 1 / (1 / variance - precision[j])
             centre = rest * (now / variance - pull[j])
-            matched, width = _half_line(centre, rest)
+            matched, width = _half_line(centre, rest, deepest)
             precision[j], pull[j] = 1 / width - 1 / rest, matched / width - centre / rest
             gain = P[j] / variance
             inside += (matched - now) * gain
@@ -62,9 +64,9 @@ def truncate(mean: Array, cov: Array, lower: Array, upper: Array) -> tuple[Array
     return cut_mean, cut_cov
 
 
-def _half_line(mean: float, variance: float) -> tuple[float, float]:
+def _half_line(mean: float, variance: float, deepest: float) -> tuple[float, float]:
     """The mean and variance of N(mean, variance) restricted to positive values."""
     sd = sqrt(variance)
-    depth = min(-mean / sd, DEEPEST_CUT)
+    depth = min(-mean / sd, deepest)
     hazard = sqrt(2 / pi) * exp(-depth * depth / 2) / erfc(depth / sqrt(2))
     return sd * (hazard - depth), variance * (1 - hazard * (hazard - depth))

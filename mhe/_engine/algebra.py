@@ -4,8 +4,8 @@ import ctypes
 from functools import cache
 from typing import Any
 
+from mhe._base import kalman, trust
 from mhe._base.checks import Array
-from mhe._base.kalman import HUGE, JOSEPH_RATIO, ROUNDING
 from mhe._engine import libraries, structures
 
 # Up to this many states and outputs, unrolled loops beat a call to BLAS.
@@ -14,18 +14,20 @@ LARGEST_UNROLLED = 8
 FEWEST_LANES, MOST_LANES = 8, 32
 
 
-def library(n: int, ny: int) -> ctypes.CDLL | None:
+def library(n: int, ny: int, equalities: int = 0) -> ctypes.CDLL | None:
     """None without a compiler."""
-    unrolled = max(n, ny) <= LARGEST_UNROLLED
-    sizes = {"STATES": n * unrolled, "OUTPUTS": ny * unrolled, "FEWEST_LANES": FEWEST_LANES}
-    level = "-O2" if unrolled else "-O3"
-    return libraries.load("sweep.c", level, JOSEPH_RATIO=JOSEPH_RATIO, HUGE_NUMBER=HUGE, ROUNDING=ROUNDING, **sizes)
+    unrolled = max(n, ny + equalities) <= LARGEST_UNROLLED
+    sizes = {"STATES": n, "OUTPUTS": ny + equalities, "EQUALITIES": equalities}
+    constants = libraries.thresholds(kalman, trust) | {name: size * unrolled for name, size in sizes.items()}
+    constants |= {"HUGE_NUMBER": kalman.HUGE, "FEWEST_LANES": FEWEST_LANES, **trust.Doubt.__members__}
+    return libraries.load("sweep.c", "-O2" if unrolled else "-O3", **constants)
 
 
-def structure(n: int, ny: int, slack: Array) -> Any:
-    work = structures.aligned(n * n + 3 * n * ny + ny * ny + 2 * n + 2)
-    gemm = _gemm() if max(n, ny) > LARGEST_UNROLLED else None
-    return structures.build("Algebra", n=n, ny=ny, gemm=gemm, slack=slack, work=work)
+def structure(n: int, ny: int, slack: Array, equalities: int = 0) -> Any:
+    nm = ny + equalities
+    work = structures.aligned(n * n + 3 * n * nm + nm * nm + 2 * n + 2)
+    gemm = _gemm() if max(n, nm) > LARGEST_UNROLLED else None
+    return structures.build("Algebra", n=n, ny=ny, nm=nm, gemm=gemm, slack=slack, work=work)
 
 
 def lanes(n: int) -> int:

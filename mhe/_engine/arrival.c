@@ -1,24 +1,35 @@
 /* The default arrival cost: the twin of `EKFArrival` and arrival_cost/departure.py. */
 
+/* Move the first node's mean to the nearest point within its limits, as if that node were alone. */
+static void project(Engine *e, double *mean) {
+    const Window *w = &e->window;
+    Marks marks = *w->marks;
+    int violated;
+    w->marks->count = 1;
+    move_numbers(AT(trial, 0), mean, N);
+    e->measure(w, &violated);
+    if (violated && impose(e)) copy(mean, AT(trial, 0), N);
+    *w->marks = marks;
+}
+
 /* Make the prior that of the second node. This uses up the first node's factors. */
 static void advance_prior(Engine *e) {
     const Window *w = &e->window;
     double *mean = e->scratch, *lower = mean + N, *upper = lower + N, *cov = AT(cov, 0);
-    int outside = 0, cut = 0;
+    int cut = 0;
     EACH(i, N) {
         int vague = i < w->nx && !w->linear && cov[i * N + i] > w->vague[i] * w->vague[i];
         mean[i] = AT(point, 0)[i] + AT(shift, 0)[i];
-        int beyond = mean[i] < AT(lower, 0)[i] || mean[i] > AT(upper, 0)[i];
         lower[i] = vague ? AT(lower, 0)[i] : -INFINITY, upper[i] = vague ? AT(upper, 0)[i] : INFINITY;
-        outside |= beyond, cut |= beyond && vague;
+        cut |= mean[i] < lower[i] || mean[i] > upper[i];
     }
     if (cut) {
         truncate_moments(N, mean, cov, lower, upper, upper + N);
         EACH(i, N) mean[i] = clip(mean[i], AT(lower, 0)[i], AT(upper, 0)[i]);
-    } else if (outside) {
-        
+    } else {
+        project(e, mean);
     }
-    EACH(i, N) mean[i] -= AT(point, 0)[i], w->prior_mean[i] = AT(F, 0)[i];
+    EACH(i, N) mean[i] -= AT(point, 0)[i], w->prior_mean[i] = AT(F, 0)[i] + AT(offset, 0)[i];
     apply(N, N, 1, AT(A, 0), mean, w->prior_mean);
     if (!cut && e->forgetting == 1) {
         move_numbers(w->prior_cov, AT(predicted, 1), N * N);

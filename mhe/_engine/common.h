@@ -1,7 +1,8 @@
 /* What the C files share. Functions that can fail return 1 on success.
  *
- * STATES and OUTPUTS fix the sizes of a small model, so that every loop unrolls. Where they are 0, the sizes are read
- * at run time. They and every threshold are macros, which Python defines from its own constants. */
+ * STATES and OUTPUTS (which counts EQUALITIES in) fix the sizes of a small model, so that every loop unrolls. Where
+ * they are 0, the sizes are read at run time.
+ * They and every threshold are macros, which Python defines from its own constants. */
 #include <math.h>
 #include <string.h>
 
@@ -14,7 +15,8 @@
 #endif
 
 #define SIZE_N(algebra) (STATES ? STATES : (algebra).n)
-#define SIZE_NY(algebra) (STATES ? OUTPUTS : (algebra).ny)
+#define SIZE_NY(algebra) (STATES ? OUTPUTS - EQUALITIES : (algebra).ny)
+#define SIZE_NM(algebra) (STATES ? OUTPUTS : (algebra).nm)
 #define RANGE(k, first, last) for (Count k = (first); k < (last); k++)
 #if STATES && STATES <= 4
 #define EACH(i, count) _Pragma("GCC unroll 4") RANGE(i, 0, count)
@@ -25,6 +27,7 @@
 /* These go with a Window named w. */
 #define N SIZE_N(w->algebra)
 #define NY SIZE_NY(w->algebra)
+#define NM SIZE_NM(w->algebra)
 #define NL (N + w->ng)
 #define COUNT (w->marks->count)
 #define LAST (w->marks->count - 1)
@@ -86,3 +89,6 @@ INLINE double limited(const Window *w, Count k, Count i, const double *x) {
 
 /* The slope of constraint row i >= n. */
 #define LIMIT_SLOPE(k, i) (AT(C, k) + (NY + (i) - N) * N)
+
+/* Entry j of the slope of limit i at node k. */
+INLINE double limit_slope(const Window *w, Count k, Count i, Count j) { return i < N ? i == j : LIMIT_SLOPE(k, i)[j]; }

@@ -6,19 +6,23 @@
 #include "common.h"
 #include "kalman.c"
 #include "truncation.c"
+#include "trust.c"
 #include "quadratic.c"
 #include "window.c"
 #include "objective.c"
 #include "limits.c"
 #include "kernel.c"
+#include "marginal.c"
 #include "arrival.c"
 #include "interior.c"
 #include "line_search.c"
 #include "sqp.c"
+#include "assessment.c"
 
 static void slide_until(Engine *e, Count coming) {
     while (overfull(&e->window, coming)) {
-        factor(e);
+        Count count = e->window.marks->count;
+        e->window.marks->count = 2, factor(e), e->window.marks->count = count;
         TIMED(PHASE_ARRIVAL, advance_prior(e));
         slide(&e->window);
     }
@@ -29,6 +33,7 @@ static void expect(const Window *w) { move_numbers(AT(expected, LAST), AT(E, LAS
 static void publish(const Engine *e) {
     const Window *w = &e->window;
     move_numbers(e->mean, AT(x, LAST), N), move_numbers(e->cov, AT(cov, LAST), N * N);
+    if (w->marks->constrained) narrow(e);
 }
 
 static void prepare_rti(Engine *e) {
@@ -49,6 +54,37 @@ static int solve_rti(Engine *e) {
     return 1;
 }
 
+/* The twin of solvers/refinement.py. */
+static int solve_marginal(Engine *e) {
+    const Window *w = &e->window;
+    double share = 1, previous = INFINITY, *solution = e->saved + COUNT * (2 * w->solution_width + N);
+    double *force = solution + COUNT * w->solution_width;
+    marginalise(e, 1);
+    if (!solve_sqp(e)) return 0;
+    if (hurried(&e->options) || w->marks->slid || !w->directions) return 1;
+    Count iterations = e->iterations, note = e->reason;
+    RANGE(round, 0, FORCE_ROUNDS) {
+        save_solution(w, solution);
+        NODES(k) copy(force + k * N, AT(force, k), N);
+        if (linearise(e, 0)) {
+            marginalise(e, share);
+            double size = step(e, 0);
+            if (size <= FORCE_TOLERANCE) break;
+            begin(w);
+            int solved = solve_sqp(e);
+            iterations += e->iterations;
+            share = size > FORCE_SHRINKING * previous ? share / 2 : share, previous = size;
+            if (solved) continue;
+        }
+        return_to(w, solution);
+        NODES(k) copy(AT(force, k), force + k * N, N);
+        refresh(e);
+        break;
+    }
+    e->iterations = iterations, e->reason = note;
+    return 1;
+}
+
 /* Make the last node's outputs see the input u, and be linearised. */
 static int see_input(Engine *e, const double *u, int changed) {
     const Window *w = &e->window;
@@ -63,25 +99,41 @@ static int see_input(Engine *e, const double *u, int changed) {
     return (int)w->marks->linearised;
 }
 
-/* Find z at the solution; it stays as it is if the equations have no solution there. */
-static void solve_algebraic(Engine *e) {
+/* Find z at the solution, which stays as it is if there is none; and, for RTI, how far off the linearised outputs are. */
+static void read_solution(Engine *e) {
     const Window *w = &e->window;
     Batch batch = *e->nodes;
-    batch.out = (Rows){e->scratch, 0}, batch.jacobian.data = 0;
-    evaluate_rows(e, &batch, LAST, COUNT);
-    copy(e->z, AT(z, LAST), w->nz);
+    double *exact = e->scratch;
+    batch.out = (Rows){exact, 0}, batch.jacobian.data = 0;
+    int solved = evaluate_rows(e, &batch, LAST, COUNT);
+    move_numbers(e->z, AT(z, LAST), w->nz);
+    if (!e->options.real_time || !solved || !w->curved_outputs) return;
+    EACH(i, NY) exact[i] -= node_value(w, LAST, i, AT(x, LAST));
+    EACH(i, NY) w->marks->lag = larger(fabs(dot(i + 1, AT(whiten, LAST) + i * NY, exact)), w->marks->lag);
 }
 
 static void describe(Engine *e) {
     const Window *w = &e->window;
-    int *at_bound = e->report + 3, *rejected = at_bound + N;
-    const double *x = AT(x, LAST);
-    EACH(i, N) at_bound[i] = smaller(x[i] - AT(lower, LAST)[i], AT(upper, LAST)[i] - x[i]) <= w->resolution[i];
-    if (w->nz) solve_algebraic(e);
+    int *at_bound = e->report + REPORT_HEAD, *rejected = at_bound + N;
+    EACH(i, N) at_bound[i] = on_bound(w, i);
     if (!w->robust) return;
     settle_weights(e);
     const double *r = residuals(e, LAST, w->at.x);
     EACH(i, NY) rejected[i] = w->robust_sensor[i] && fabs(r[i]) > REJECTION;
+}
+
+static void judge(Engine *e) {
+    const Window *w = &e->window;
+    Watch *watch = e->watch;
+    Marks *marks = w->marks;
+    observe(watch, NY, e->innovation, e->innovation_cov, e->report + REPORT_HEAD + N);
+    Count own = window_doubt(w);
+    if (own && (!watch->doubt || watch->doubt == UNSETTLED)) watch->doubt = own;
+    e->report[3] = (int)watch->doubt, e->report[4] = watch->doubt ? (int)watch->sensor : 0;
+    marks->holding = e->recovers && holds(w);
+    marks->wait -= marks->wait > 0;
+    if (!watch->doubt && !marks->wait) marks->attempts = 0;
+    marks->challenging |= e->recovers && watch->doubt && watch->doubt != UNSETTLED && !marks->wait;
 }
 
 /* The verdict of the call at which `run` stopped. It is given once more, when the caller repeats that call. */
@@ -95,16 +147,21 @@ int predict(Engine *e, const double *held, double dt, double t) {
     const Window *w = &e->window;
     if (e->verdict) return repeated(e);
     int full = overfull(w, 1);
-    if (!w->marks->linearised || (full && !e->forgetting) || (COUNT == w->capacity && !(full && w->length))) return DECLINED;
+    int cramped = COUNT + (w->marks->holding ? w->marks->past : w->memory) >= w->capacity && !(full && w->length), lagging = e->options.real_time && !w->linear;
+    if (!w->marks->linearised || w->marks->challenging || (full && !e->forgetting) || cramped) return DECLINED;
+    if (dt > (1 + JITTER) * w->period) return DECLINED;
+    factor(e);
     if (!w->marks->read) publish(e);
+    if (lagging) linear_estimate(w, LAST, e->before);
     if (w->length) slide_until(e, 1);
     add_node(w, t, dt, held);
     if (!linearise(e, 1)) return UNFINISHED;
-    slide_until(e, 0);
     reweight(e);
     factor(e);
+    if (lagging) catch_up(e);
+    if (!w->length) marginalise(e, 1), slide_until(e, 0), factor(e);
     expect(w);
-    if (e->options.real_time) prepare_rti(e);
+    if (e->options.real_time) marginalise(e, 1), prepare_rti(e);
     return DONE;
 }
 
@@ -121,11 +178,17 @@ int update(Engine *e, const double *y, const double *u) {
     expect_spread(&w->algebra, AT(C, LAST), AT(predicted, LAST), w->R, e->innovation_cov);
     if (w->robust) weigh_new_readings(e);
     begin(w);
-    int solved = e->options.real_time ? solve_rti(e) : solve_sqp(e);
+    int leaping = !e->options.real_time && !w->linear;
+    if (leaping) factor(e), linear_estimate(w, LAST, e->before);
+    int solved = e->options.real_time ? solve_rti(e) : solve_marginal(e);
     e->report[0] = solved, e->report[1] = (int)e->reason, e->report[2] = (int)e->iterations;
     e->inaccurate = e->intervals->inaccurate;
     if (!solved) return UNFINISHED;
+    if (e->options.real_time && !w->linear) foresee_lag(w);
+    if (w->nz || (e->options.real_time && w->curved_outputs)) read_solution(e);
     describe(e);
+    if (leaping) note_leap(e);
+    judge(e);
     publish(e);
     return DONE;
 }
@@ -134,7 +197,7 @@ int update(Engine *e, const double *y, const double *u) {
 void run(Engine *e, Log *log, double seconds) {
     const Window *w = &e->window;
     double deadline = e->clock() + seconds;
-    Count report_size = 3 + N + NY;
+    Count report_size = REPORT_HEAD + N + NY;
     for (Count k = 0; k < log->rows && !(k && past(e, deadline)); log->done = ++k) {
         int verdict = predict(e, log->held + k * w->nu, log->dt[k], log->t[k]);
         log->predicted = verdict == DONE;
@@ -144,6 +207,7 @@ void run(Engine *e, Log *log, double seconds) {
             return;
         }
         log->predicted = 0;
+        e->watch->observed = 0;
         copy(log->results + k * log->result_size, e->mean, log->result_size);
         memcpy(log->reports + k * report_size, e->report, sizeof(int) * report_size);
     }

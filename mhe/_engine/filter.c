@@ -9,10 +9,11 @@ int filter_update(const Filter *f) {
     whitener(a, f->R, f->y, f->whiten);
     standardise(a, f->whiten, 0, f->y, h, C, f->slopes, f->surprise);
     clear(step, AN);
-    correct(a, f->cov, step, cov, f->slopes, f->cross, f->surprise);
+    correct(a, f->cov, step, cov, f->slopes, f->cross, f->surprise, f->variances);
     if (!bounded(f->surprise, ANY, f->farthest) || !bounded(f->next, AN + AN * AN, HUGE_NUMBER)) return 0;
     EACH(i, ANY) f->innovation[i] = f->y[i] - h[i];
     expect_spread(a, C, f->cov, f->R, f->innovation_cov);
+    observe(f->watch, ANY, f->innovation, f->innovation_cov, 0);
     add(AN, 1, step, f->mean);
     copy(f->cov, cov, AN * AN);
     return 1;

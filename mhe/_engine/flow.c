@@ -200,12 +200,13 @@ static inline void guess(const Batch *b, Count k, int warm) {
 }
 
 /* Cross row k's interval in `count` elements, from the stored v if `warm`. The first element's v is left in `first`. */
-static int cross(const Batch *b, Count k, Count count, int warm, double *out, double *jacobian) {
+static int cross(const Batch *b, Count k, Count count, int warm, const double *probe, double *out, double *jacobian) {
     const Map *m = b->map;
     double *v = m->packed, *x = v + m->nv;
     const double *end = m->fused ? m->out + m->nv : m->end;
     int factored = 0;
     copy(x, ROW(b->x, k), m->n);
+    if (probe) EACH(i, m->n) x[i] += probe[i];
     if (m->chained) x[m->n + m->nu + m->np] = *ROW(b->dt, k) / count;
     guess(b, k, warm);
     EACH(element, count) {
@@ -228,26 +229,16 @@ static inline double allowed(const Map *m, Count i, double a, double b) {
     return m->atol[i] + STATE_RTOL * larger(fabs(a), fabs(b));
 }
 
-static int agree(const Map *m, const double *x, const double *coarse, const double *fine, const double *first, const double *second) {
-    Count n = m->n;
-    EACH(i, n) if (fabs(coarse[i] - fine[i]) > allowed(m, i, x[i], fine[i])) return 0;
-    /* At rest an unstable explicit method shows no error in the state, but its derivative is useless. */
-    if (first) EACH(i, n) EACH(j, n) {
-        double floor = allowed(m, i, x[i], fine[i]) / allowed(m, j, x[j], fine[j]);
-        if (fabs(first[i * n + j] - second[i * n + j]) > 0.01 * (floor + fabs(second[i * n + j]))) return 0;
-    }
-    return 1;
-}
-
-/* Step doubling: the fewest elements, from `count` up, whose result twice as many confirm. 0 if none gets across. */
-static Count choose(Batch *b, Count k, Count count) {
+/* Step doubling from x + probe: the fewest elements, from `count` up, whose result twice as many confirm. 0 if none
+ * gets across. */
+static Count choose(Batch *b, Count k, Count count, const double *probe) {
     const Map *m = b->map;
-    double *first = m->explicit_scheme ? m->jacobians : 0, *second = first ? first + m->n * m->n : 0;
     double *coarse = m->coarse, *fine = m->trial, *swap;
     int have = 0;
     for (;; count *= 2) {
-        int crossed = cross(b, k, count, 0, fine, second);
-        if (have && crossed && agree(m, ROW(b->x, k), coarse, fine, first, second)) return count / 2;
+        int crossed = cross(b, k, count, 0, probe, fine, 0), agreed = have && crossed;
+        if (agreed) EACH(i, m->n) agreed &= fabs(coarse[i] - fine[i]) <= allowed(m, i, ROW(b->x, k)[i], fine[i]);
+        if (agreed) return count / 2;
         if (crossed) copy(ROW(b->v, k), m->first, m->nv);
         if (count > MOST_STEPS) {
             if (crossed) b->inaccurate = 1;
@@ -255,8 +246,11 @@ static Count choose(Batch *b, Count k, Count count) {
         }
         have = crossed;
         swap = coarse, coarse = fine, fine = swap;
-        swap = first, first = second, second = swap;
     }
+}
+
+static int cross_anyhow(const Batch *b, Count k, Count count, double *out, double *jacobian) {
+    return cross(b, k, count, 1, 0, out, jacobian) || cross(b, k, count, 0, 0, out, jacobian);
 }
 
 static inline int moved(const Map *m, const double *x, const double *checked_at) {
@@ -268,7 +262,7 @@ static inline int moved(const Map *m, const double *x, const double *checked_at)
 static inline int evaluate(Batch *b, Count k) {
     const Map *m = b->map;
     double *out = ROW(b->out, k), *jacobian = b->jacobian.data ? ROW(b->jacobian, k) : 0;
-    if (!m->chained) return cross(b, k, 1, 1, out, jacobian);
+    if (!m->chained) return cross(b, k, 1, 1, 0, out, jacobian);
     double *steps = ROW(b->steps, k), dt = *ROW(b->dt, k);
     const double *x = ROW(b->x, k);
     if (dt == 0) {
@@ -278,18 +272,21 @@ static inline int evaluate(Batch *b, Count k) {
         return 1;
     }
     Count count = (Count)fabs(*steps);
-    if (*steps < 0 && cross(b, k, count, 0, out, jacobian)) return 1;
+    if (*steps < 0 && cross(b, k, count, 0, 0, out, jacobian)) return 1;
     if (!m->adaptive) {
-        if (*steps > 0 && cross(b, k, count, 1, out, jacobian)) return 1;
+        if (*steps > 0 && cross(b, k, count, 1, 0, out, jacobian)) return 1;
         count = (Count)larger(1, ceil(dt / m->longest - 0.3));
-        if (!cross(b, k, count, 0, out, jacobian)) return 0;
+        if (!cross(b, k, count, 0, 0, out, jacobian)) return 0;
         *steps = count;
         return 1;
     }
-    if (*steps > 0 && !moved(m, x, ROW(b->checked_at, k)) && cross(b, k, count, 1, out, jacobian)) return 1;
+    if (*steps > 0 && !moved(m, x, ROW(b->checked_at, k)) && cross(b, k, count, 1, 0, out, jacobian)) return 1;
     /* A count that a wild iterate drove up must not stay; a modest one only grows, so that iterations settle. */
-    count = choose(b, k, count && count <= 8 ? count : 1);
-    if (!count || !(cross(b, k, count, 1, out, jacobian) || cross(b, k, count, 0, out, jacobian))) return 0;
+    Count least = count && count <= 8 ? count : 1;
+    /* The probe may lie outside the model's domain, or be easier to cross from than the state. */
+    if (!(jacobian && (count = choose(b, k, least, m->probe)) && cross_anyhow(b, k, count, out, jacobian))) {
+        if (!((count = choose(b, k, least, 0)) && cross_anyhow(b, k, count, out, jacobian))) return 0;
+    }
     *steps = count;
     copy(ROW(b->checked_at, k), x, m->n);
     return 1;

@@ -2,6 +2,7 @@
 
 #define AN SIZE_N(*a)
 #define ANY SIZE_NY(*a)
+#define ANM SIZE_NM(*a)
 
 /* out (m x n) = keep * out + sign * op(p) op(q), where op transposes if its flag is set; keep is 0 or 1. */
 INLINE void product(const Algebra *a, int m, int n, int k, double sign, const double *p, int tp, const double *q, int tq,
@@ -84,38 +85,39 @@ INLINE void standardise(const Algebra *a, const double *T, const double *weight,
 
 /* Update P with white readings. `slopes` and `surprise` come in as c and r; the step is added to `mean`. */
 INLINE void correct(const Algebra *a, const double *P, double *restrict mean, double *restrict cov,
-                    double *restrict slopes, double *restrict cross, double *restrict surprise) {
+                    double *restrict slopes, double *restrict cross, double *restrict surprise, double *restrict variances) {
     double small[3 * STATES * OUTPUTS + OUTPUTS * OUTPUTS + 1], largest = 0;
-    double *c = STATES ? small : a->work, *K = c + ANY * AN, *miss = K + ANY * AN, *L = miss + ANY * AN;
-    copy(c, slopes, ANY * AN);
-    product(a, ANY, AN, AN, 1, c, 0, P, 0, 0, cross);
-    product(a, ANY, ANY, AN, 1, cross, 0, c, 1, 0, L);
+    double *c = STATES ? small : a->work, *K = c + ANM * AN, *miss = K + ANM * AN, *L = miss + ANM * AN;
+    copy(c, slopes, ANM * AN);
+    product(a, ANM, AN, AN, 1, c, 0, P, 0, 0, cross);
+    product(a, ANM, ANM, AN, 1, cross, 0, c, 1, 0, L);
     /* Cholesky by row, applied as it goes. The diagonal of L holds inverses. */
-    EACH(i, ANY) {
-        double pivot = L[i * ANY + i] + 1;
+    EACH(i, ANM) {
+        double pivot = L[i * ANM + i] + 1;
         largest = larger(pivot, largest);
         EACH(j, i) {
-            double entry = L[i * ANY + j] = (L[i * ANY + j] - dot(j, L + i * ANY, L + j * ANY)) * L[j * ANY + j];
+            double entry = L[i * ANM + j] = (L[i * ANM + j] - dot(j, L + i * ANM, L + j * ANM)) * L[j * ANM + j];
             pivot -= entry * entry;
             surprise[i] -= entry * surprise[j];
             EACH(l, AN) slopes[i * AN + l] -= entry * slopes[j * AN + l], cross[i * AN + l] -= entry * cross[j * AN + l];
         }
-        double inverse = L[i * ANY + i] = 1 / sqrt(pivot);
+        variances[i] = pivot;
+        double inverse = L[i * ANM + i] = 1 / sqrt(pivot);
         surprise[i] *= inverse;
         EACH(l, AN) slopes[i * AN + l] *= inverse, cross[i * AN + l] *= inverse;
     }
-    mix(ANY, AN, 1, surprise, cross, mean);
+    mix(ANM, AN, 1, surprise, cross, mean);
     copy(cov, P, AN * AN);
-    product(a, AN, AN, ANY, -1, cross, 1, cross, 0, 1, cov);
+    product(a, AN, AN, ANM, -1, cross, 1, cross, 0, 1, cov);
     if (largest > JOSEPH_RATIO) {
-        for (Count i = ANY - 1; i >= 0; i--) EACH(l, AN) {
+        for (Count i = ANM - 1; i >= 0; i--) EACH(l, AN) {
             double sum = cross[i * AN + l];
-            RANGE(j, i + 1, ANY) sum -= L[j * ANY + i] * K[j * AN + l];
-            K[i * AN + l] = sum * L[i * ANY + i];
+            RANGE(j, i + 1, ANM) sum -= L[j * ANM + i] * K[j * AN + l];
+            K[i * AN + l] = sum * L[i * ANM + i];
         }
-        copy(miss, K, ANY * AN);
-        product(a, ANY, AN, AN, -1, c, 0, cov, 1, 1, miss);
-        product(a, AN, AN, ANY, 1, miss, 1, K, 0, 1, cov);
+        copy(miss, K, ANM * AN);
+        product(a, ANM, AN, AN, -1, c, 0, cov, 1, 1, miss);
+        product(a, AN, AN, ANM, 1, miss, 1, K, 0, 1, cov);
         symmetrise(AN, cov);
     }
 }

@@ -43,7 +43,8 @@ static int linearise(Engine *e, int extend) {
 
 void factor(Engine *e) {
     const Window *w = &e->window;
-    if (w->marks->factored < COUNT) TIMED(PHASE_FACTORISE, e->filter_forwards(w, w->marks->factored));
+    if (w->marks->factored >= COUNT) return;
+    TIMED(PHASE_FACTORISE, e->filter_forwards(w, w->marks->factored));
     w->marks->factored = COUNT;
 }
 
@@ -60,8 +61,9 @@ static double step(Engine *e, const double *force) {
     int violated, met;
     factor(e);
     TIMED(PHASE_SUBSTITUTE, e->smooth_backwards(w));
-    if (force) {
-        e->respond(w, force, e->moves, e->costates, e->sweep_work);
+    if (force || w->directions) {
+        NODES(k) EACH(i, N) e->pushes[k * N + i] = AT(force, k)[i] + (force ? force[k * N + i] : 0);
+        e->respond(w, e->pushes, e->moves, e->costates, e->sweep_work);
         NODES(k) add(N, 1, e->moves + k * N, AT(trial, k)), add(N, 1, e->costates + k * N, AT(trial_costate, k));
     }
     double size = e->measure(w, &violated);
@@ -102,6 +104,29 @@ double robust_step(Engine *e, Count first, double tolerance, Count most, const d
     return size;
 }
 
+static void blend(Count count, double share, const double *before, double *now) {
+    RANGE(i, 0, count) now[i] = before[i] + share * (now[i] - before[i]);
+}
+
+/* As `linearise`, but the linear model moves only by these shares of the way to its new values and slopes. */
+static int linearise_partly(Engine *e, double values_share, double slopes_share) {
+    const Window *w = &e->window;
+    Count ne = NY + w->ng, width = (N + ne) * (N + 1);
+    NODES(k) {
+        double *F = e->model_before + k * width, *E = F + N, *A = E + ne, *C = A + N * N;
+        EACH(i, N) e->scratch[i] = AT(x, k)[i] - AT(point, k)[i];
+        copy(F, AT(F, k), N), copy(E, AT(E, k), ne), copy(A, AT(A, k), N * N), copy(C, AT(C, k), ne * N);
+        apply(N, N, 1, A, e->scratch, F), apply(ne, N, 1, C, e->scratch, E);
+    }
+    if (!linearise(e, 0)) return 0;
+    NODES(k) {
+        const double *F = e->model_before + k * width, *E = F + N, *A = E + ne, *C = A + N * N;
+        blend(ne, values_share, E, AT(E, k)), blend(ne * N, slopes_share, C, AT(C, k));
+        if (k < LAST) blend(N, values_share, F, AT(F, k)), blend(N * N, slopes_share, A, AT(A, k));
+    }
+    return 1;
+}
+
 static void accept(const Window *w) {
     NODES(k) place(w, k, AT(trial, k)), move_numbers(AT(costate, k), AT(trial_costate, k), N);
 }
@@ -121,7 +146,11 @@ static int rewind_to_start(Engine *e) {
 static double settled_cost(Engine *e) {
     if (!linearise(e, 0)) return INFINITY;
     reweight(e);
-    return step(e, 0) < INFINITY ? cost(e, e->window.at.trial, e->window.at.trial_costate) : INFINITY;
+    const Window *w = &e->window;
+    double volume = 0;
+    if (step(e, 0) == INFINITY) return INFINITY;
+    if (w->directions) NODES(k) EACH(i, NM) volume += log(AT(variances, k)[i]) / 2;
+    return joint_cost(e, w->at.trial, w->at.trial_costate) + volume;
 }
 
 static void weigh_new_readings(Engine *e) {

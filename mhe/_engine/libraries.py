@@ -4,8 +4,15 @@ import ctypes
 import re
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 
 from mhe._engine import compiler, structures
+
+
+def thresholds(*modules: ModuleType) -> dict[str, float]:
+    """The numbers that the modules name in capitals."""
+    members = (item for module in modules for item in vars(module).items())
+    return {name: value for name, value in members if name.isupper() and type(value) in (int, float)}
 
 
 def load(name: str, level: str = "-O2", **constants: float) -> ctypes.CDLL | None:

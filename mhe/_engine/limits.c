@@ -98,7 +98,10 @@ static int impose(Engine *e) {
     d->count = d->active_count = 0;
     clear(e->known, COUNT * NL * 2);
     NODES(k) move_numbers(e->unlimited + k * N, AT(trial, k), N);
-    NODES(k) RANGE(i, 0, NL) if (AT(reaction, k)[i] != 0) {
+    RANGE(i, 0, NL) if (w->equality[i] && w->softness[i] > 0) { /* the sweep has taken a soft equality in full */
+        NODES(k) e->known[PLACE(k, i, 0)] = e->known[PLACE(k, i, 1)] = 1;
+    }
+    NODES(k) RANGE(i, 0, NL) if (AT(reaction, k)[i] != 0 && !e->known[PLACE(k, i, 0)]) {
         int side = AT(reaction, k)[i] < 0;
         if (fabs(EDGE(k, i, side)) < INFINITY && !add_candidate(e, k, i, side)) return 0;
     }

@@ -27,7 +27,7 @@ static double excess(const Window *w, Count k, Count i, Count path) {
 /* The covariance of what leads to node k: the prior's, or the Q of the interval before. */
 static const double *entering(const Window *w, Count k) { return k ? AT(noise, k - 1) : w->prior_cov; }
 
-static double cost(const Engine *e, Count path, Count costates) {
+static double joint_cost(const Engine *e, Count path, Count costates) {
     const Window *w = &e->window;
     double total = 0;
     NODES(k) {
@@ -36,5 +36,13 @@ static double cost(const Engine *e, Count path, Count costates) {
         total += w->robust ? *losses(e) : dot(NY, r, r) / 2;
         RANGE(i, N, NL) if (w->softness[i] > 0) total += pow(excess(w, k, i, path), 2) / w->softness[i] / 2;
     }
+    return total;
+}
+
+/* With the marginal objective's term as linear in the path. */
+static double cost(const Engine *e, Count path, Count costates) {
+    const Window *w = &e->window;
+    double total = joint_cost(e, path, costates);
+    NODES(k) RANGE(i, N - w->directions, N) total -= AT(force, k)[i] * (ROW(k)[path + i] - AT(start, k)[i]);
     return total;
 }

@@ -11,18 +11,60 @@ static int stop(Engine *e, Count reason) {
     return 1;
 }
 
-static int full_steps(Engine *e) {
+/* `waiting` is the size of a step that was found but not taken. */
+static int full_steps(Engine *e, double *waiting) {
     const Window *w = &e->window;
     double previous = INFINITY;
     RANGE(iteration, 1, PATIENCE) {
         double size = sqp_step(e);
-        if (!(size < SHRINKING * previous)) break;
+        if (!(size < SHRINKING * previous)) return *waiting = size, 0;
         accept(w);
         double left = !w->robust && previous < INFINITY ? RATE_MARGIN * size * size / previous : size;
         if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return stop(e, NO_REASON);
         if (!linearise(e, 0)) break;
         reweight(e);
         previous = size;
+    }
+    return 0;
+}
+
+/* Keep the moves to `trial` in `search`, and return their product with those that were there. */
+static double turn(Engine *e) {
+    const Window *w = &e->window;
+    double product = 0;
+    EACH(i, N) {
+        double unit = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->resolution[i];
+        NODES(k) {
+            double move = (AT(trial, k)[i] - AT(x, k)[i]) / (unit + ROUNDING * fabs(AT(x, k)[i]));
+            product += move * SEARCH(k)[i], SEARCH(k)[i] = move;
+        }
+    }
+    return product;
+}
+
+/* If there was no kink after all, full steps now converge. */
+static int polish(Engine *e) {
+    double waiting;
+    save_solution(&e->window, e->averaged);
+    if (linearise(e, 0) && full_steps(e, &waiting)) return 1;
+    return_to(&e->window, e->averaged);
+    return refresh(e) && stop(e, NO_REASON);
+}
+
+static int averaged_steps(Engine *e, double waiting) {
+    double share = 0.5, reach = larger(AVERAGING_REACH, 2 * waiting);
+    int checking = 0;
+    turn(e);
+    RANGE(taken, 1, AVERAGING_PATIENCE + 1) {
+        accept(&e->window);
+        if (!(checking ? linearise_partly(e, 1, 0) : linearise_partly(e, share, share))) break;
+        reweight(e);
+        double size = sqp_step(e);
+        if (checking && size <= KINK_CHECK) return accept(&e->window), polish(e);
+        if (checking || !(size < reach)) break;
+        if (turn(e) < 0) share *= AVERAGING_FACTOR;
+        int last = taken == AVERAGING_PATIENCE - 1 && share < 0.5 * AVERAGING_FACTOR;
+        checking = last || size <= larger(e->options.tolerance, KINK_TOLERANCE);
     }
     return 0;
 }
@@ -45,12 +87,21 @@ static int damped_steps(Engine *e) {
     return o->max_iterations < 0 ? fail(e, UNCONVERGED) : stop(e, ITERATION_CAP);
 }
 
-static int converge(Engine *e) { return full_steps(e) || (rewind_to_start(e) && damped_steps(e)); }
+static int converge(Engine *e) {
+    double waiting = INFINITY;
+    if (full_steps(e, &waiting) || (waiting < AVERAGING_REACH && averaged_steps(e, waiting))) return 1;
+    if (!rewind_to_start(e)) return 0;
+    if (damped_steps(e)) return 1;
+    Count reason = e->reason;
+    double size = robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0);
+    return (size < INFINITY && averaged_steps(e, size)) || fail(e, reason);
+}
+
+static int hurried(const Options *o) { return o->max_iterations >= 0 || o->time_budget >= 0 || o->cost_tolerance >= 0; }
 
 int solve_sqp(Engine *e) {
-    const Options *o = &e->options;
     e->iterations = 0;
-    if (o->max_iterations >= 0 || o->time_budget >= 0 || o->cost_tolerance >= 0) return damped_steps(e);
+    if (hurried(&e->options)) return damped_steps(e);
     if (!converge(e)) return 0;
     better_inside(e, converge);
     return 1;

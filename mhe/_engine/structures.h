@@ -19,14 +19,14 @@ typedef struct Rows {
 
 /* An implicit map (models/implicit.py) with its settings (models/batch.py), its sparse LU, and room to work in. */
 typedef struct Map {
-    Count n, nv, nu, np, size, fused, linear, chained, adaptive, explicit_scheme;
+    Count n, nv, nu, np, size, fused, linear, chained, adaptive;
     double longest;
     Function value, slopes;
     const int *like, *rows, *columns, *diagonal;
     Sparse lu, Gx, Ev, Ex;
-    const double *p, *atol;
+    const double *p, *atol, *probe;
     double *packed, *out, *work, *factors, *scatter, *step, *end, *first, *coarse, *trial, *taken, *allowance;
-    double *tangent, *spare, *rises, *jacobians;
+    double *tangent, *spare, *rises;
 } Map;
 
 /* Points at which to evaluate a map (models/batch.py). */
@@ -42,13 +42,23 @@ typedef double (*Clock)(void);
 typedef void (*Gemm)(char *, char *, int *, int *, int *, double *, const double *, int *, const double *, int *,
                      double *, double *, int *);
 
-/* What the Kalman algebra needs. `gemm` may be null, and `slack` (n) is proportional to each state's magnitude. */
+/* What the Kalman algebra needs. It corrects with nm rows: ny readings, then equalities. `gemm` may be null,
+ * and `slack` (n) is proportional to each state's magnitude. */
 typedef struct Algebra {
-    Count n, ny;
+    Count n, ny, nm;
     Gemm gemm;
     const double *slack;
     double *work;
 } Algebra;
+
+/* The state of the tests behind `trusted` (_base/trust.py). */
+typedef struct Watch {
+    Count doubt, sensor; /* the present doubt, and the sensor that it is about */
+    Count unsettled;     /* how many more updates must agree after a fresh start */
+    Count observed;      /* C has taken this update's innovations */
+    double largest_single, largest_mean, largest_square;
+    double *means;
+} Watch;
 
 /* An extended Kalman filter (filters/kalman.py). `step` and `node` are bound to `mean`, and fill F, A, h and C. */
 typedef struct Filter {
@@ -56,8 +66,9 @@ typedef struct Filter {
     double period, farthest;
     Evaluate evaluate;
     Batch *step, *node;
+    Watch *watch;
     const double *Q, *R, *y;
-    double *mean, *cov, *innovation, *innovation_cov, *slopes, *cross, *surprise, *whiten, *next;
+    double *mean, *cov, *innovation, *innovation_cov, *slopes, *cross, *surprise, *variances, *whiten, *next;
 } Filter;
 
 /* Where a window stands. */
@@ -68,25 +79,39 @@ typedef struct Marks {
     Count read;         /* the last node has had an update */
     Count linearised;   /* the linearisation is usable */
     Count constrained;  /* limits shape the solution */
+    Count past;         /* how many of the rows before `first` are remembered */
+    Count slid;         /* a node has left since the window started */
+    Count holding;      /* and none is to leave yet, as the start is still being linearised anew */
+    Count challenging;  /* a challenge (solvers/challenge.py) is under way, which Python must carry on */
+    Count attempts;     /* how many there have been since the readings last agreed */
+    Count wait;         /* updates until the next may start */
+    double lag;         /* how far RTI is from converged, in standard deviations */
+    double leap;        /* how far full solves have lately gone from their linear estimates */
+    double step, bend;  /* the size of its last step, and the lag that a step of size 1 has lately left */
     Count mixture;      /* the arrival cost is a mixture, which Python must handle */
 } Marks;
 
 /* Where each column (_window/columns.py) starts in a row of the table. */
 typedef struct Columns {
     Count x, z, costate, reaction, weight, steps, checked_at, v;
-    Count t, y, u, whiten, lower, upper, expected, force, curved, extra, failed, dt, held, noise;
-    Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, surprise, trial, trial_costate, start;
+    Count t, y, u, whiten, lower, upper, expected, force, offset, curved, extra, failed, challenged, dt, held, noise;
+    Count rival_mean, rival_cov, rival_cost;
+    Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, surprise, variances;
+    Count trial, trial_costate, start;
 } Columns;
 
 /* A window (_window/window.py), and the constants of its problem. */
 typedef struct Window {
     Algebra algebra;
     Count nx, nu, nz, ng, linear, robust, feedthrough, capacity, width, solution_width, lanes;
+    Count directions, memory, curved_outputs;
+    const Count *equalities;
     double length, period;
     Marks *marks;
     Columns at;
     double *table, *prior_mean, *prior_cov;
     const double *blank, *Q, *R, *full_whiten, *typical, *resolution, *vague, *softness, *robust_sensor;
+    const double *equality;
 } Window;
 
 /* The candidate limits of a step, and their dual problem (_base/quadratic.py). M and L are packed by row. */
@@ -106,6 +131,7 @@ typedef struct Options {
 typedef void (*FilterForwards)(const Window *w, Count first);
 typedef void (*SmoothBackwards)(const Window *w);
 typedef double (*Measure)(const Window *w, int *violated);
+typedef void (*FindForce)(const Window *w, double share, double *work);
 typedef void (*Respond)(const Window *w, const double *forces, double *moves, double *costates, double *work);
 typedef void (*RespondToLimits)(const Window *w, const Dual *d, Count first, Count last, double *moves, double *work);
 
@@ -115,12 +141,15 @@ typedef struct Engine {
     Dual dual;
     Options options;
     double forgetting; /* of the default arrival cost; 0 if there is another, which Python must ask */
+    Count recovers;    /* a doubt starts a challenge */
     Count reason, iterations, verdict, inaccurate;
     Evaluate evaluate;
-    Batch *intervals, *nodes;
+    Batch *intervals, *nodes, *interval_probes, *node_probes;
+    Watch *watch;
     FilterForwards filter_forwards;
     SmoothBackwards smooth_backwards;
     Measure measure;
+    FindForce find_force;
     Respond respond;
     RespondToLimits respond_to_limits;
     Function loss;
@@ -128,8 +157,9 @@ typedef struct Engine {
     Clock clock;
     double *seconds;
     double *mean, *cov, *z, *innovation, *innovation_cov; /* the result of an update */
-    int *report;                                          /* ok, reason, iterations, at bound (n), rejected (ny) */
+    int *report;                                          /* five numbers, then at bound (n), rejected (ny) */
     double *unlimited, *pushes, *moves, *costates, *badness, *known, *block, *sweep_work; /* room for limits.c */
+    double *force_work, *before, *model_before, *averaged;
     double *search, *saved, *scratch; /* and for the line search, for interior.c, and for whatever is brief */
 } Engine;
 

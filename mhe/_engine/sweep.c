@@ -1,9 +1,24 @@
 /* The passes over a window, which are compiled for the sizes of a small model: the twin of solvers/sweep.py. */
 #include "common.h"
 #include "kalman.c"
+#include "trust.c"
 #include "filter.c"
+#include "force.c"
 
 #define LANES (STATES ? FEWEST_LANES : w->lanes)
+
+/* Make an equality the white reading `row` of node k. */
+static void read_equality(const Window *w, Count k, Count row) {
+    Count i = w->equalities[row - NY];
+    double *c = AT(slopes, k) + row * N, spread = 1e-150;
+    EACH(j, N) {
+        c[j] = limit_slope(w, k, i, j);
+        spread += fabs(c[j]) * (EXACT * smaller(w->typical[j], sqrt(fabs(AT(predicted, k)[j * N + j]))) + w->algebra.slack[j]);
+    }
+    if (w->softness[i] > 0) spread = sqrt(w->softness[i]);
+    EACH(j, N) c[j] /= spread;
+    AT(surprise, k)[row] = spread > 1e-150 ? (AT(lower, k)[i] - limited(w, k, i, AT(point, k))) / spread : 0;
+}
 
 void filter_forwards(const Window *w, Count first) {
     const Algebra *a = &w->algebra;
@@ -18,18 +33,19 @@ void filter_forwards(const Window *w, Count first) {
             propagate(a, AT(A, k - 1), AT(cov, k - 1), AT(noise, k - 1), P);
         }
         standardise(a, AT(whiten, k), AT(weight, k), AT(y, k), AT(E, k), AT(C, k), AT(slopes, k), AT(surprise, k));
-        apply(NY, N, -1, AT(slopes, k), ahead, AT(surprise, k));
+        RANGE(row, NY, NM) read_equality(w, k, row);
+        apply(NM, N, -1, AT(slopes, k), ahead, AT(surprise, k));
         EACH(i, N) AT(shift, k)[i] = ahead[i];
-        correct(a, P, AT(shift, k), AT(cov, k), AT(slopes, k), AT(cross, k), AT(surprise, k));
+        correct(a, P, AT(shift, k), AT(cov, k), AT(slopes, k), AT(cross, k), AT(surprise, k), AT(variances, k));
     }
 }
 
 /* One node of the backward pass: from the pull of the later nodes to the costate, and on to the pull on node k - 1. */
 INLINE void pull_back(const Window *w, Count k, const double *surprise, double *pull, double *costate, double *left) {
-    EACH(i, NY) left[i] = surprise[i];
-    apply(NY, N, -1, AT(cross, k), pull, left);
+    EACH(i, NM) left[i] = surprise[i];
+    apply(NM, N, -1, AT(cross, k), pull, left);
     EACH(i, N) costate[i] = pull[i], pull[i] = 0;
-    mix(NY, N, 1, left, AT(slopes, k), costate);
+    mix(NM, N, 1, left, AT(slopes, k), costate);
     if (k) mix(N, N, 1, costate, AT(A, k - 1), pull);
 }
 
@@ -72,13 +88,13 @@ double measure(const Window *w, int *violated) {
 void respond(const Window *w, const double *forces, double *moves, double *costates, double *surprise) {
     double small[STATES + OUTPUTS + 1], *pull = STATES ? small : w->algebra.work;
     int started = 0;
-    clear(moves, COUNT * N), clear(surprise, COUNT * NY);
+    clear(moves, COUNT * N), clear(surprise, COUNT * NM);
     NODES(k) {
         double *move = moves + k * N;
         if (started) {
             apply(N, N, 1, AT(A, k - 1), move - N, move);
-            apply(NY, N, -1, AT(slopes, k), move, surprise + k * NY);
-            mix(NY, N, 1, surprise + k * NY, AT(cross, k), move);
+            apply(NM, N, -1, AT(slopes, k), move, surprise + k * NM);
+            mix(NM, N, 1, surprise + k * NM, AT(cross, k), move);
         }
         EACH(i, N) if (forces[k * N + i] != 0) add(N, forces[k * N + i], AT(cov, k) + i * N, move), started = 1;
     }
@@ -86,12 +102,9 @@ void respond(const Window *w, const double *forces, double *moves, double *costa
     for (Count k = LAST; k >= 0; k--) {
         mix(N, N, 1, pull, AT(cov, k), moves + k * N);
         EACH(i, N) pull[i] += forces[k * N + i];
-        pull_back(w, k, surprise + k * NY, pull, costates + k * N, pull + N);
+        pull_back(w, k, surprise + k * NM, pull, costates + k * N, pull + N);
     }
 }
-
-/* Entry j of the slope of limit i at node k. */
-INLINE double limit_slope(const Window *w, Count k, Count i, Count j) { return i < N ? i == j : LIMIT_SLOPE(k, i)[j]; }
 
 /* As `respond`, for a unit force on each candidate from `first` up to `last`, side by side: `moves` is count x n x
  * lanes. It is filled from the earliest candidate's node on. */
@@ -104,13 +117,13 @@ void respond_to_limits(const Window *w, const Dual *d, Count first, Count last, 
         if (c >= first && d->node[c] < begin) begin = d->node[c];
     }
     RANGE(k, earliest, COUNT) {
-        double *move = moves + k * size, *surprise = surprises + k * NY * LANES;
+        double *move = moves + k * size, *surprise = surprises + k * NM * LANES;
         if (k > begin) {
             product(a, N, LANES, N, 1, AT(A, k - 1), 0, move - size, 0, 0, move);
-            product(a, NY, LANES, N, -1, AT(slopes, k), 0, move, 0, 0, surprise);
-            product(a, N, LANES, NY, 1, AT(cross, k), 1, surprise, 0, 1, move);
+            product(a, NM, LANES, N, -1, AT(slopes, k), 0, move, 0, 0, surprise);
+            product(a, N, LANES, NM, 1, AT(cross, k), 1, surprise, 0, 1, move);
         } else {
-            clear(move, size), clear(surprise, NY * LANES);
+            clear(move, size), clear(surprise, NM * LANES);
         }
         RANGE(c, first, last) if (d->node[c] == k) RANGE(j, 0, N) {
             double slope = limit_slope(w, k, d->row[c], j);
@@ -119,13 +132,13 @@ void respond_to_limits(const Window *w, const Dual *d, Count first, Count last, 
     }
     clear(pull, size);
     for (Count k = LAST; k >= earliest; k--) {
-        double *surprise = surprises + k * NY * LANES;
+        double *surprise = surprises + k * NM * LANES;
         if (k < LAST) product(a, N, LANES, N, 1, AT(cov, k), 0, pull, 0, 1, moves + k * size);
         if (k == earliest) break;
         RANGE(c, first, last) if (d->node[c] == k) RANGE(j, 0, N) pull[j * LANES + c - first] += limit_slope(w, k, d->row[c], j);
-        product(a, NY, LANES, N, -1, AT(cross, k), 0, pull, 0, 1, surprise);
+        product(a, NM, LANES, N, -1, AT(cross, k), 0, pull, 0, 1, surprise);
         copy(costate, pull, size);
-        product(a, N, LANES, NY, 1, AT(slopes, k), 1, surprise, 0, 1, costate);
+        product(a, N, LANES, NM, 1, AT(slopes, k), 1, surprise, 0, 1, costate);
         product(a, N, LANES, N, 1, AT(A, k - 1), 1, costate, 0, 0, pull);
     }
 }

@@ -4,7 +4,7 @@ typedef struct { Count index; double depth, slope, inside, precision, pull; } Cu
 
 /* Replace the mean and variance by those of their Gaussian restricted to positive values. */
 static void half_line(double *mean, double *variance) {
-    double sd = sqrt(*variance), depth = smaller(-*mean / sd, DEEPEST_CUT);
+    double sd = sqrt(*variance), depth = smaller(-*mean / sd, DEEPEST_ARRIVAL_CUT);
     double hazard = sqrt(2 / acos(-1.0)) * exp(-depth * depth / 2) / erfc(depth / sqrt(2));
     *mean = sd * (hazard - depth), *variance *= 1 - hazard * (hazard - depth);
 }

@@ -11,7 +11,7 @@ static void touch(const Window *w, Count k) {
 }
 
 static int overfull(const Window *w, Count coming) {
-    return COUNT - w->marks->extras + coming > w->length + 1 || (w->marks->extras && *AT(extra, 0));
+    return COUNT - w->marks->extras + coming > w->length + (double)(w->memory * w->marks->holding) + 1 || (w->marks->extras && *AT(extra, 0));
 }
 
 static void place(const Window *w, Count k, const double *x) {
@@ -23,8 +23,8 @@ static void place(const Window *w, Count k, const double *x) {
 static void add_node(const Window *w, double t, double dt, const double *held) {
     Count k = LAST;
     if (w->marks->first + COUNT == w->capacity) {
-        memmove(w->table, ROW(0), sizeof(double) * COUNT * w->width);
-        w->marks->first = 0;
+        memmove(w->table, ROW(-w->marks->past), sizeof(double) * (w->marks->past + COUNT) * w->width);
+        w->marks->first = w->marks->past;
     }
     w->marks->count++, w->marks->read = w->marks->linearised = 0;
     copy(ROW(k + 1), w->blank, w->at.noise);
@@ -38,7 +38,8 @@ static void add_node(const Window *w, double t, double dt, const double *held) {
 /* Drop the first node, once the prior is that of the next. */
 static void slide(const Window *w) {
     w->marks->extras -= *AT(extra, 0) != 0;
-    w->marks->first++, w->marks->count--, w->marks->factored = 0;
+    w->marks->first++, w->marks->count--, w->marks->factored = 0, w->marks->slid = 1, w->marks->holding = 0;
+    w->marks->past += w->marks->past < w->memory;
 }
 
 static void add_readings(const Window *w, Count k, const double *y) {

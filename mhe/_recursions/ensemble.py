@@ -97,6 +97,9 @@ class Ensemble(Recursion):
                 moved += (np.float64(self.inflation) ** share - 1) * _centred(moved)
         return outcome if self._adopt(moved) else self._start_again()
 
+    def constrain(self, c: Array, target: Array) -> None:
+        self._adopt(self._constrained(self.members, c, target, self.rng))
+
     def state(self) -> dict[str, Any]:
         return {**super().state(), "members": self.members, "random": self.rng.bit_generator.state}
 

@@ -25,7 +25,6 @@ from mhe._recursions.recursion import (
     UNREAD,
     Recursion,
     checked_seed,
-    flag,
     generator,
     restored,
     sample_count,
@@ -59,7 +58,9 @@ class Sampling:
             raise InputError(f"threshold: expected a share of the samples, from 0 to 1, got {threshold:g}")
         checked_seed(self.seed)
         vars(self).update(
-            samples=sample_count(self.samples), threshold=threshold, regularise=flag("regularise", self.regularise)
+            samples=sample_count(self.samples),
+            threshold=threshold,
+            regularise=checks.flag("regularise", self.regularise),
         )
 
 
@@ -135,6 +136,10 @@ class ParticleSet(Recursion):
         self.centres = self.points = np.ascontiguousarray(self.points)
         self.centre_logs, self.factor, self.source = self.logs, np.zeros_like(cov), ""
         return _announced(outcome)
+
+    def constrain(self, c: Array, target: Array) -> None:
+        moved = self.box.clip(self._constrained(self.points, c, target, self.rng))
+        self.centres = self.points = np.ascontiguousarray(moved)
 
     def clusters(self, most: int = 4) -> Clusters:
         """A smooth density for the belief, before the bounds cut it."""

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mhe._base import checks
+from mhe._base import checks, kalman
 from mhe._base.checks import Array
-from mhe._base.errors import InputError
 from mhe._base.kalman import FARTHEST
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
@@ -55,6 +54,16 @@ class Recursion(ABC):
     def move(self, held: Array, dt: float) -> Outcome:
         """Cross an interval."""
 
+    def constrain(self, c: Array, target: Array) -> None:
+        """After `correct`, take in the white readings `target` = c ξ, which stand for equality constraints."""
+        correction = kalman.correct(self.cov, c, target - c @ self.mean)
+        self.begin(Gaussian(self.mean + correction.step, correction.cov))
+
+    def _constrained(self, points: Array, c: Array, target: Array, rng: np.random.Generator) -> Array:
+        """Points (n, count) that `constrain` has moved, each by the Kalman gain on a reading of its own."""
+        misses = target[:, None] - c @ points + rng.standard_normal((len(c), points.shape[1]))
+        return points + kalman.correct(self.cov, c, misses).step.T
+
     def state(self) -> dict[str, Any]:
         """Everything that changes, for a checkpoint."""
         return {"mean": self.mean, "cov": self.cov, "z": self.z}
@@ -72,12 +81,6 @@ class Recursion(ABC):
         system = self.system
         self.begin(Gaussian(np.clip(self.mean, system.lower, system.upper), system.P0 + system.Q))
         return Outcome(False, LOST)
-
-
-def flag(argument: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{argument}: expected True or False, got {value!r:.80}")
-    return bool(value)
 
 
 def sample_count(samples: Any, numbers_each: int = 1) -> int:

@@ -20,7 +20,7 @@ from mhe._base.results import OK, Outcome
 from mhe._base.truncation import VAGUE, truncate
 from mhe._recursions.box import Box
 from mhe._recursions.factors import cholesky, inverse, triangle
-from mhe._recursions.recursion import ABSURD, HELD, UNREAD, Recursion, flag, restored
+from mhe._recursions.recursion import ABSURD, HELD, UNREAD, Recursion, restored
 from mhe.models.flow import Points
 from mhe.models.system import System
 
@@ -43,7 +43,7 @@ class SigmaPoints:
             if not isinstance(getattr(self, name), str) or getattr(self, name) not in known:
                 raise unknown_name(name, getattr(self, name), known)
         vars(self).update(
-            square_root=flag("square_root", self.square_root),
+            square_root=checks.flag("square_root", self.square_root),
             alpha=None if self.alpha is None else checks.scalar("alpha", self.alpha, minimum=1e-4),
             beta=checks.scalar("beta", self.beta),
             kappa=checks.scalar("kappa", self.kappa),

@@ -96,16 +96,25 @@ def _arrays(path: Any) -> dict[str, Any]:
 
 def _difference(header: dict[str, Any], arrays: dict[str, Any], system: System, settings: dict[str, Any]) -> str:
     for what, stored, own in (("estimator", header["settings"], settings), ("model", header["names"], _names(system))):
-        for key, value in json.loads(json.dumps(own)).items():
-            # A setting that a later release added is absent from older files.
-            if stored.get(key, value) != value:
-                return f"{what}: it has {key} {stored[key]}, and this one has {value}"
+        if found := _first_difference(stored, json.loads(json.dumps(own))):
+            return f"{what}: it has {found}"
     for key, value in _numbers(system).items():
         if not np.allclose(arrays[f"system.{key}"], value, rtol=1e-12, atol=0):
             return f"{'model' if key == 'p0' else 'tuning'}: {key} differs"
     then, now = arrays["probe.values"], _probe(system, arrays["probe.points"])
     floor = 1e-12 * np.abs(np.where(np.isfinite(now), now, 0)).max(axis=0)
     return "" if np.isclose(then, now, rtol=1e-9, atol=floor, equal_nan=True).all() else "model: its equations differ"
+
+
+def _first_difference(stored: dict[str, Any], own: dict[str, Any]) -> str:
+    for key, value in own.items():
+        then = stored.get(key, value)  # a setting that a later release added is absent from older files
+        if isinstance(then, dict) and isinstance(value, dict) and key.startswith("node "):
+            if found := _first_difference(then, value):
+                return f"{key} with {found}"
+        elif then != value:
+            return f"{key} {then}, and this one has {value}"
+    return ""
 
 
 def _names(system: System) -> dict[str, Any]:

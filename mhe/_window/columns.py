@@ -4,6 +4,9 @@ from typing import Any
 
 from mhe._base.checks import Array
 
+# Why a node is extra: a late or repeated reading added it, or it is a period inside a gap, which users never see.
+ADDED, IN_GAP = 1, 2
+
 
 class Column:
     """A view of one quantity over the nodes in use. `shape` names the sizes of a node's entry."""
@@ -51,12 +54,17 @@ class Nodes(Solution):
     upper = Column("nl")
     expected = Column("ny")  # the one-step prediction of the readings
     force = Column("n")  # −forceᵀ ξ stands for the marginal objective's ½ log det H
+    offset = Column("n")  # what that adds to the next prior when this node leaves
     curved = Column()  # 1 once the sweep holds this node's dC, and 2 with its dA
-    extra = Column()  # 1 if a late or repeated reading added this node; it does not count towards the horizon
+    extra = Column()  # ADDED or IN_GAP, for a node that does not count towards the horizon
     failed = Column()  # 1 if its solve failed
+    challenged = Column()  # 1 once a challenger has reached it
     dt = Column()  # these three belong to the interval that follows: its length, its input and its Q
     held = Column("nu")
     noise = Column("n", "n")
+    rival_mean = Column("nr")  # the challenger's prediction of the node,
+    rival_cov = Column("nr", "nr")
+    rival_cost = Column("two")  # and of its readings: their squared surprise, and ½ log det of their covariance
 
 
 class Sweep(Group):
@@ -74,9 +82,10 @@ class Sweep(Group):
     predicted = Column("n", "n")
     shift = Column("n")  # the same after them,
     cov = Column("n", "n")
-    slopes = Column("ny", "n")  # and the parts of `kalman.Correction`
-    cross = Column("ny", "n")
-    surprise = Column("ny")
+    slopes = Column("nm", "n")  # and the parts of `kalman.Correction`, for the readings and then the equalities
+    cross = Column("nm", "n")
+    surprise = Column("nm")
+    variances = Column("nm")
     trial = Column("n")  # the solution of the linearised problem
     trial_costate = Column("n")
     start = Column("n")  # where the present solve began

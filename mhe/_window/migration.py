@@ -6,7 +6,7 @@ import numpy as np
 
 from mhe._base.results import Layout
 
-_RENAMED_IN_2 = {"window.bound": "window.constrained", "window.anchor": "window.checked_at", "ready": "linearised"}
+_RENAMED_IN_2 = {"window.anchor": "window.checked_at", "ready": "linearised"}
 
 
 def from_version_1(state: dict[str, Any], n: int, nz: int, ny: int) -> dict[str, Any]:
@@ -19,6 +19,10 @@ def from_version_1(state: dict[str, Any], n: int, nz: int, ny: int) -> dict[str,
             _window_from_version_1(state, prefix)
         layout = Layout([""] * sizes[0], [], [""] * sizes[1], [""] * sizes[2])
         parts = layout.parts(state.pop(f"{prefix}common.values"))
+        means = np.array([np.zeros(sizes[2]), np.ones(sizes[2]), np.zeros(sizes[2])])
+        state |= {f"{prefix}trust.{name}": 0 for name in ("doubt", "sensor", "unsettled")} | {
+            f"{prefix}trust.means": means
+        }
         state |= {f"{prefix}estimate.{name}": part for name, part in parts.items()}
     return state
 
@@ -26,6 +30,15 @@ def from_version_1(state: dict[str, Any], n: int, nz: int, ny: int) -> dict[str,
 def _window_from_version_1(state: dict[str, Any], prefix: str) -> None:
     for old, new in _RENAMED_IN_2.items():
         state[prefix + new] = state.pop(prefix + old)
-    # Only the side of each active limit was kept, which is all that the next solve starts from.
+    # Only the side of each active limit was kept, from which a step finds the reactions again.
     state[f"{prefix}window.reaction"] = np.where(state[f"{prefix}constrained"], -state.pop(f"{prefix}window.active"), 0)
+    # The joint objective has no force, and nothing was kept of the past or of its challenges.
+    state[f"{prefix}sides_only"] = state[f"{prefix}constrained"]
+    state[f"{prefix}note"] = "the window was restarted after a failure" * state.pop(f"{prefix}restarted")
+    x, times = state[f"{prefix}window.x"], state[f"{prefix}window.t"]
+    state |= {f"{prefix}window.{name}": np.zeros_like(x) for name in ("force", "offset")}
+    state |= {f"{prefix}window.{name}": np.zeros_like(times) for name in ("curved", "challenged")}
+    state |= {
+        prefix + name: 0 for name in ("holding", "lag", "leap", "step", "bend", "challenging", "attempts", "wait")
+    } | {f"{prefix}slid": 1}
     state[f"{prefix}linearisation.start"] = state[f"{prefix}window.x"]

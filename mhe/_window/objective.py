@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe._base.kalman import EXACT
 from mhe._base.losses import Losses
 from mhe._window.window import Window
 
@@ -50,6 +51,25 @@ def residuals(window: Window, x: Array, first: int = 0) -> Array:
 def limited(window: Window, x: Array) -> Array:
     """[ξ; g] along x, with g linearised, (count, n + ng)."""
     return np.hstack([x, node_values(window, x)[:, window.problem.system.ny :]])
+
+
+def limit_slopes(window: Window, k: int, rows: Any) -> Array:
+    """The slopes (m, n) of some rows of [ξ; g] at node k."""
+    n, ny = window.problem.system.n, window.problem.system.ny
+    slopes, bound = np.zeros((len(rows), n)), rows < n
+    slopes[np.flatnonzero(bound), rows[bound]], slopes[~bound] = 1, window.sweep.C[k, ny + rows[~bound] - n]
+    return slopes
+
+
+def equalities(window: Window, k: int) -> tuple[Array, Array]:
+    """Node k's equalities as white readings r = c (ξ − point): c (m, n) and r (m,)."""
+    problem, sweep, rows = window.problem, window.sweep, window.problem.equalities
+    c, softness = limit_slopes(window, k, rows), problem.softness[rows]
+    reach = EXACT * np.minimum(np.sqrt(np.abs(sweep.predicted[k].diagonal())), problem.system.typical) + problem.slack
+    spread = np.where(softness > 0, np.sqrt(softness), np.abs(c) @ reach)
+    spread[spread == 0] = np.inf  # nothing that is estimated can move it
+    values = np.append(sweep.point[k], sweep.E[k, problem.system.ny :])[rows]
+    return c / spread[:, None], (window.lower[k, rows] - values) / spread
 
 
 def excess(window: Window, x: Array) -> Array:

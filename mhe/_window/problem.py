@@ -1,6 +1,6 @@
 """The one definition of the window problem, which every solver consumes."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mhe._window import constraints as limits
 from mhe.models.model import Model
 from mhe.models.system import System
 
+Objective = Literal["marginal", "joint"]
 # Patterns of missing readings usually repeat; random ones must not fill the memory.
 KEPT_WHITENERS = 256
 
@@ -21,14 +22,23 @@ KEPT_WHITENERS = 256
 class Problem:
     """Over the nodes k = 0..N of a window, with ξ = [x; θ]:
 
-        minimise    Γ(ξ₀) + ½ Σ wₖᵀ Qₖ⁻¹ wₖ + Σ ρ(Tₖ (yₖ − h(ξₖ))) + ½ Σ weight · sₖ²
+        minimise    Γ(ξ₀) + ½ Σ wₖᵀ Qₖ⁻¹ wₖ + Σ ρ(Tₖ (yₖ − h(ξₖ))) + ½ Σ weight · sₖ² + V
         subject to  ξₖ₊₁ = F(ξₖ) + wₖ,    lower ≤ [ξₖ; g(ξₖ) − sₖ] ≤ upper
 
     F is `system.step`, and [h; g] is `system.node`. ρ is `losses`, and Γ the arrival cost. s is zero except in soft
-    constraints, and w is confined to the range of Q. What differs between samples is data, held by a `Window`.
+    constraints, and w is confined to the range of Q. V is ½ log det H under the marginal `objective`, and 0 under the
+    joint one. What differs between samples is data, held by a `Window`.
     """
 
-    def __init__(self, model: Model, *, loss: Any = None, constraints: Any = None, objective: Any = None, **tuning: Any) -> None:
+    def __init__(
+        self,
+        model: Model,
+        *,
+        loss: Any = None,
+        constraints: Any = None,
+        objective: Objective | None = None,
+        **tuning: Any,
+    ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
         given = [] if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
@@ -54,9 +64,10 @@ class Problem:
             raise unknown_name("objective", objective, ("marginal", "joint"))
         self.objective = objective or ("marginal" if system.unknowns else "joint")
         first = system.n if self.linear or self.objective == "joint" else system.nx if system.unknowns else 0
-        import os
-        if os.environ.get("ALLDIR") and not self.linear: first = 0
-        self.directions = np.arange(first, system.n)
+        self.directions = np.arange(first, system.n)  # the variables that the marginal force acts on
+        self.equalities = np.flatnonzero(self.lower == self.upper)
+        # What a prior that has gone wrong is widened by: the first one, unless that was flat.
+        self.widening = np.minimum(system.P0.diagonal(), system.typical**2) + system.Q.diagonal()
         # A bound may be passed by `slack`, which is far below the integration error and is then clipped away.
         self.slack = 1e-4 * system.atol[: system.n]
         # The integrator cannot tell states apart that are closer than this.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from math import prod
+from math import inf, prod
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,19 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
 from mhe._engine.structures import STRUCTURES, aligned
-from mhe._window.columns import Nodes, Solution, Sweep, shapes
+from mhe._window.columns import ADDED, IN_GAP, Nodes, Solution, Sweep, shapes
 from mhe._window.problem import Problem
 from mhe.models.batch import Batch
+from mhe.models.gaps import MOST_PIECES
 
 # A window that is longer than this starts with room for this many intervals, and grows as they come.
 FIRST_ROOM = 126
+# A challenger integrates 2n + 1 points a node, which is too slow for more variables than this.
+LARGEST_CHALLENGED = 40
+# Nodes that have left are remembered for it: enough to reach back before a doubt, and few enough to stay in the cache.
+LONGEST_MEMORY, MEMORY_BYTES = 60, 2**18
+# The periods inside gaps take no more memory than this; beyond it they count towards the horizon, as empty rows do.
+GAP_BYTES = 2**28
 # T (ny, ny), from which of the readings are present.
 Whitener = Callable[[Any], Array]
 
@@ -32,7 +39,8 @@ class Window(Nodes):
         system = problem.system
         n, ny, ng = system.n, system.ny, problem.ng
         sizes = {"n": n, "ny": ny, "nu": system.nu, "nz": system.nz, "nv": system.step.nv, "nl": n + ng, "ne": ny + ng}
-        sizes["nd"] = len(problem.directions)
+        challenged = n <= LARGEST_CHALLENGED and not problem.linear
+        sizes |= {"nd": len(problem.directions), "nm": ny + len(problem.equalities), "nr": n * challenged, "two": 2}
         self.problem, self.length = problem, length
         self.sweep, self._own = Sweep(self.marks), Nodes(self.marks)
         self.prior = Gaussian(system.mean.copy(), system.P0.copy())
@@ -42,6 +50,8 @@ class Window(Nodes):
         self.offsets = dict(zip(self._shapes, ends, strict=False))
         self.solution_width = ends[len(shapes(Solution, sizes))]
         self._width = -(-ends[-1] // 8) * 8
+        self.memory = min(LONGEST_MEMORY, MEMORY_BYTES // (8 * self._width)) if challenged and length < inf else 0
+        self.gap_room = min(MOST_PIECES, GAP_BYTES // (8 * self._width))
         self._allocate(int(min(length, FIRST_ROOM)) + 2)
         self.marks.count, own = 1, self._own
         own.y[0], own.weight[0], own.lower[0], own.upper[0] = np.nan, 1, problem.lower, problem.upper
@@ -54,16 +64,19 @@ class Window(Nodes):
     def overfull(self, coming: int) -> bool:
         """Whether the first node must leave, so that `coming` more fit."""
         marks = self.marks
-        return bool(marks.count - marks.extras + coming > self.length + 1 or (marks.extras and self.extra[0]))
+        length = self.length + self.memory * marks.holding
+        return bool(marks.count - marks.extras + coming > length + 1 or (marks.extras and self.extra[0]))
 
     def reserve(self, count: int) -> bool:
         """Make room for `count` nodes. True if that took a new `table`."""
-        marks, rows = self.marks, self._rows()
-        moved = count > len(self.table)
-        if moved:
-            self._allocate(max(count, int(min(1.5 * len(self.table), max(self.length + 2, count + 2)))))
+        marks = self.marks
+        rows, room = self.table[marks.first - marks.past : marks.first + marks.count], len(self.table) - self.memory
+        if moved := count > room:
+            self._allocate(
+                max(count, int(min(1.5 * room, max(self.length + 2 + self.memory * marks.holding, count + 2))))
+            )
         if moved or marks.first + count > len(self.table):
-            marks.first, self.table[: len(rows)] = 0, rows
+            marks.first, self.table[: len(rows)] = marks.past, rows
         return moved
 
     def batches(self) -> tuple[Batch, Batch]:
@@ -76,32 +89,40 @@ class Window(Nodes):
     # The nodes
 
     def restart(self, t: float, prior: Gaussian, z: Array, u: Array) -> None:
-        """Begin again from one node without readings."""
+        """Begin again from one node without readings. If that takes the last node's place, the rest are remembered."""
         marks, own, z, u = self.marks, self._own, z.copy(), u.copy()
+        self.end_challenge()
+        continued = bool(t == own.t[-1])
+        marks.past = min(marks.past + marks.count - 1, self.memory) * continued
+        marks.first = (marks.first + marks.count - 1) * continued
         self._set_prior(prior)
-        marks.first, marks.count, marks.extras = 0, 1, 0
-        marks.read = marks.linearised = marks.constrained = False
-        self.table[0, : len(self.blank)] = self.blank
+        marks.count, marks.extras = 1, 0
+        marks.read = marks.linearised = marks.constrained = marks.slid = marks.holding = marks.challenging = (
+            marks.lag
+        ) = marks.leap = 0
+        self._rows()[0, : len(self.blank)] = self.blank
         own.t[0], own.z[0], own.u[0] = t, z, u
         self.seed(0, self.prior.mean)
 
-    def add_node(self, t: float, dt: float, held: Array, noise: Array | None = None) -> None:
+    def add_node(self, t: float, dt: float, held: Array, noise: Array | None = None, in_gap: bool = False) -> None:
         """Append a node at time t, after an interval whose Q is `noise`; by default the system's, scaled to dt."""
         own, system, k = self._own, self.problem.system, self.count - 1
         self._open_row(k + 1)
         own.dt[k], own.held[k], own.steps[k] = dt, held, 0
         own.noise[k] = system.Q * (dt / system.dt) if noise is None else noise
         own.t[-1], own.u[-1], own.z[-1] = t, held, own.z[k]
-        self.marks.read = False
+        own.extra[-1], self.marks.read = IN_GAP * in_gap, False
+        self.marks.extras += in_gap
 
-    def insert_node(self, k: int, t: float) -> int:
+    def insert_node(self, k: int, t: float, in_gap: bool = False) -> int:
         """Add an extra node at time t, in the interval after node k or at that node's own time. Returns its index."""
         own, new = self._own, k + 1
         self._open_row(new)
         self.marks.extras += 1
+        self.end_challenge()
         before = t - own.t[k]
         share = before / own.dt[k] if before else 0.0
-        own.t[new], own.extra[new], own.curved[k] = t, 1, 0
+        own.t[new], own.extra[new], own.curved[k] = t, IN_GAP if in_gap else ADDED, 0
         own.dt[new], own.dt[k], own.steps[k] = own.dt[k] - before, before, 0
         own.noise[new], own.noise[k] = (1 - share) * own.noise[k], share * own.noise[k]
         own.held[new], own.z[new], own.x[new] = own.held[k], own.z[k], own.x[k]
@@ -112,11 +133,26 @@ class Window(Nodes):
             own.lower[new], own.upper[new] = own.lower[k], own.upper[k]
         return new
 
+    def close_gap(self, k: int) -> int:
+        """Remove the periods of the gap that the interval after node k belongs to. Returns the node before them."""
+        own, first, last = self._own, k, k + 1
+        while first and own.extra[first] == IN_GAP:
+            first -= 1
+        while own.extra[last] == IN_GAP:
+            last += 1
+        if removed := last - first - 1:
+            own.dt[first], own.noise[first] = own.dt[first:last].sum(), own.noise[first:last].sum(axis=0)
+            rows = self._rows()
+            rows[first + 1 : -removed] = rows[last:]
+            self.marks.count, self.marks.extras = self.marks.count - removed, self.marks.extras - removed
+        return first
+
     def slide(self, prior: Gaussian | Mixture) -> None:
         """Drop the first node. `prior` is that of the next."""
         marks = self.marks
         self._set_prior(prior)
-        marks.extras -= int(self.extra[0])
+        marks.extras -= bool(self.extra[0])
+        marks.past, marks.slid, marks.holding = min(marks.past + 1, self.memory), True, False
         marks.first, marks.count = marks.first + 1, marks.count - 1
 
     def set_time(self, t: float) -> None:
@@ -185,8 +221,8 @@ class Window(Nodes):
         self._own.weight[first : first + len(weight)] = weight
         self.touch(first)
 
-    def set_force(self, force: Array) -> None:
-        self._own.force[:] = force
+    def set_force(self, force: Array, offset: Array) -> None:
+        self._own.force[:], self._own.offset[:] = force, offset
 
     def set_curved(self, curved: Array) -> None:
         self._own.curved[:] = curved
@@ -215,45 +251,106 @@ class Window(Nodes):
         self._own.failed[-1], self._own.x[-1] = 1, self._clipped(-1, fallback)
 
     @contextmanager
-    def first_node_alone(self) -> Iterator[None]:
-        """See the window as it would be with only its first node."""
-        count, self.marks.count = self.marks.count, 1
+    def first_nodes(self, kept: int) -> Iterator[None]:
+        """See the window as it would be with only its first nodes."""
+        count, self.marks.count = self.marks.count, kept
         try:
             yield
         finally:
             self.marks.count = count
 
+    # The challenger's rows
+
+    @property
+    def rival(self) -> tuple[Array, Array]:
+        return self.rival_mean, self.rival_cov
+
+    @contextmanager
+    def with_past(self) -> Iterator[None]:
+        """See the remembered nodes in front of the window's own."""
+        marks = self.marks
+        first, count, past = marks.first, marks.count, marks.past
+        try:
+            marks.first, marks.count, marks.past = first - past, count + past, 0
+            yield
+        finally:
+            marks.first, marks.count, marks.past = first, count, past
+
+    def set_rival(self, k: int, prediction: Gaussian) -> None:
+        self._own.rival_mean[k], self._own.rival_cov[k], self._own.challenged[k] = *prediction, 1
+
+    def score_rival(self, k: int, squares: float, volume: float) -> None:
+        self._own.rival_cost[k] = squares, volume
+
+    def end_challenge(self, wait: int | None = None) -> None:
+        """With `wait`, it was a whole attempt, and the next is to wait for so many updates."""
+        marks = self.marks
+        if wait is not None:
+            marks.challenging, marks.attempts, marks.wait = False, marks.attempts + 1, wait
+        with self.with_past():
+            self._own.challenged[:] = 0
+
+    def adopt(self, prior: Gaussian, path: Array) -> None:
+        """Take a challenger's prior and path. What was remembered, and the weights, belong to the old ones."""
+        self._set_prior(prior)
+        self.set_path(path, 0)
+        self._own.weight[:], self._own.force[:], self.marks.past, self.marks.leap = 1, 0, 0, 0
+
     # The stored state
 
-    _FLAGS = ("read", "linearised", "constrained")
-    _KEPT_OF_SWEEP = ("point", "F", "A", "E", "C", "curved_at", "dA", "dC", "start")
+    _MARKS = (
+        "read",
+        "linearised",
+        "constrained",
+        "slid",
+        "holding",
+        "lag",
+        "leap",
+        "step",
+        "bend",
+        "challenging",
+        "attempts",
+        "wait",
+    )
+    _LINEARISATION = ("point", "F", "A", "E", "C", "start")
+    _CURVATURE = ("curved_at", "dA", "dC")
+    _PAST_NODES = ("t", "y", "u", "z", "weight", "dt", "held", "challenged", "rival_mean", "rival_cov", "rival_cost")
+    _PAST_SWEEP = ("point", "ahead", "predicted", "surprise", "variances")
 
     def state(self) -> dict[str, Any]:
         """Every quantity by name. The linearisation is there so that a restored run continues bit for bit."""
-        state = {f"window.{name}": getattr(self, name) for name in self._own.views}
-        state |= {f"linearisation.{name}": getattr(self.sweep, name) for name in self._KEPT_OF_SWEEP}
+        state = {key: view for key, view in self._stored().items() if view.size or key.startswith("window.")}
         state |= {f"prior.{name}": value for name, value in self.prior._asdict().items()}
         if self.mixture:
             state |= {f"mixture.{name}": getattr(self.mixture, name) for name in ("weights", "means", "covs")}
-        return state | {flag: bool(getattr(self.marks, flag)) for flag in self._FLAGS}
+        return state | {name: getattr(self.marks, name) for name in self._MARKS}
 
     def load(self, state: dict[str, Any]) -> None:
         """The reverse of `state`, once there is room for its nodes."""
-        marks = self.marks
-        marks.first, marks.count, marks.factored = 0, len(state["window.t"]), 0
-        for prefix, group, names in (
-            ("window", self._own, self._own.views),
-            ("linearisation", self.sweep, self._KEPT_OF_SWEEP),
-        ):
-            for name in names:
-                target = getattr(group, name)
-                target[:] = state[f"{prefix}.{name}"].reshape(target.shape)
+        marks, past = self.marks, len(state.get("past.t", ()))
+        if past > self.memory:
+            raise ValueError(f"it remembers {past} nodes")
+        marks.first, marks.past, marks.count = past, past, len(state["window.t"])
+        for key, view in self._stored().items():
+            # A curvature or a challenge that has not been started has nothing to store.
+            unused = key.startswith(("curvature.", "window.rival")) and key not in state
+            view[:] = 0 if unused or not view.size else state[key].reshape(view.shape)
         self._set_prior(Gaussian(state["prior.mean"], state["prior.cov"]))
         if "mixture.weights" in state:
             self.mixture = Mixture(state["mixture.weights"], state["mixture.means"], state["mixture.covs"])
-        marks.extras = int(self.extra.sum())
-        for flag in self._FLAGS:
-            setattr(marks, flag, bool(state[flag]))
+        marks.extras, marks.mixture = np.count_nonzero(self.extra), self.mixture is not None
+        for name in self._MARKS:
+            setattr(marks, name, state[name])
+
+    def _stored(self) -> dict[str, Array]:
+        past = slice(self.marks.first - self.marks.past, self.marks.first)
+        return {
+            **{f"window.{name}": getattr(self._own, name) for name in self._own.views},
+            **{f"linearisation.{name}": getattr(self.sweep, name) for name in self._LINEARISATION},
+            **{f"curvature.{name}": getattr(self.sweep, name) for name in self._CURVATURE},
+            **{f"past.{name}": self._own.views[name][past] for name in self._PAST_NODES},
+            **{f"past.{name}": self.sweep.views[name][past] for name in self._PAST_SWEEP},
+        }
 
     def _rows(self) -> Array:
         return self.table[self.marks.first : self.marks.first + self.marks.count]
@@ -277,7 +374,7 @@ class Window(Nodes):
 
     def _allocate(self, needed: int) -> None:
         # The nodes creep along the table. With a third to spare, moving them back costs three rows a sample.
-        capacity = needed + needed // 3
+        capacity = (needed + self.memory) * 4 // 3
         self.table = aligned(capacity * self._width).reshape(capacity, self._width)
         for name, shape in self._shapes.items():
             start = self.offsets[name]

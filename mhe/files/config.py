@@ -190,7 +190,11 @@ class Config:
         known = [name for name in code.arguments_of(code.estimator_class(self.method)) if name not in _STATED_ELSEWHERE]
         given = dict(options)
         # So that changing `method` alone is enough to compare a filter with MHE.
-        unused = [key for key in ("horizon", "solver", "arrival") if key in options and key not in known]
+        unused = [
+            key
+            for key in ("horizon", "solver", "arrival", "objective", "recover")
+            if key in options and key not in known
+        ]
         unused += [key for key in ("horizon", "arrival") if key in options and self.method == "fie"]
         if unused:
             self.notes.append(f"The method {self.method} has no {' or '.join(unused)}, so that setting was not used.")

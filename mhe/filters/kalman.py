@@ -54,7 +54,7 @@ class EKF(Estimator):
         step = Batch(x, self._held[None], np.zeros((1, system.step.nv)), self._F[None], self._A[None], *rest)
         self._integrate = system.step_flow.bind(step)
         self._evaluate = system.node_flow.bind(Batch(x, self._u[None], z, self._h[None], self._C[None], *rest))
-        arrays = {**self._layout.parts(self._values), **self._parts}
+        arrays = {**self._layout.parts(self._values), **self._parts, "variances": np.zeros(ny), "watch": self._watch}
         self._compiled = compiled_filter(system, self._integrate, self._evaluate, self._farthest, arrays)
 
     def smooth(self, y: Any, u: Any = None, t: Any = None) -> History:
@@ -90,6 +90,14 @@ class EKF(Estimator):
             self._propagate(dt)
         if self._integrate.inaccurate:
             self._warn_inaccurate()
+
+    def _cross_gap(self, held: Array, spans: list[float]) -> None:
+        # An empty row changes nothing here, and the smoother needs the whole gap's derivative.
+        total = np.eye(self.system.n)
+        for span in spans:
+            self._predict(held, span)
+            total = self._A @ total
+        self._A[:] = total
 
     def _correct(self, y: Array) -> Outcome:
         if not self._evaluate(0, 1):

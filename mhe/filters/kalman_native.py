@@ -27,9 +27,9 @@ class CompiledFilter:
 
 
 def compiled_filter(
-    system: System, step: Evaluator, node: Evaluator, farthest: float, arrays: dict[str, Array]
+    system: System, step: Evaluator, node: Evaluator, farthest: float, arrays: dict[str, Any]
 ) -> CompiledFilter | None:
-    """None without a compiler. `arrays` are the result's parts, and those of the last `kalman.Correction`."""
+    """None without a compiler. `arrays` are the result's parts, those of the last `kalman.Correction`, and the watch."""
     n, ny, flow = system.n, system.ny, system.step_flow
     if not (isinstance(flow, NativeFlow) and isinstance(step, NativeEvaluator) and isinstance(node, NativeEvaluator)):
         return None

@@ -14,6 +14,7 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError, LateReadingError, warn
 from mhe._base.priors import Gaussian
 from mhe._base.results import History, Outcome
+from mhe.estimator import Estimator
 from mhe.learned.network import NeuralNetwork
 from mhe.learned.training import Example, log_sd, train
 from mhe.models.model import Model
@@ -70,6 +71,9 @@ class _Stepper(MHE):
         """Whether the network's inputs stand for the readings that have just come."""
         regular, self._regular, self._updated = self._regular, False, True
         return regular and (not self._feedthrough or self._predict_readings())
+
+    def _cross_gap(self, held: Array, spans: list[float]) -> None:
+        Estimator._cross_gap(self, held, spans)
 
     def _solve_in_full(self, y: Array, u: Array) -> Outcome:
         outcome = MHE._update(self, y, u)
@@ -185,7 +189,7 @@ class LearnedMHE(_Stepper):
         self._learned, self._calm = False, 0
         self._restart(t - dt, Gaussian(self._mean, self._cov), self._z, self._u)
         if predicted:
-            self._move_on(self._mover.u, dt, t)
+            self._move_on(self._mover.u, [dt], t)
 
     def _feasible(self) -> bool:
         """Whether the network's answer meets the constraints. This also finds its z."""

@@ -16,11 +16,13 @@ from mhe._base.errors import InputError, unknown_name
 from mhe._base.losses import Losses
 from mhe._base.noise import Unknown
 from mhe._base.results import Layout, Outcome
+from mhe._window.problem import Objective
 from mhe.models.model import Model
 from mhe.models.system import System
 from mhe.networks.network import Member, Network, named
 from mhe.networks.node import portable
 from mhe.networks.sensor_node import SensorNode
+from mhe.solvers import Solver, SolverName
 
 # Each sample discounts the window, so a longer one would hold nothing but numbers that overflow.
 LONGEST_HORIZON = 50
@@ -50,7 +52,8 @@ class ConsensusMHE(Network):
         Q: Any,
         R: Any,
         estimate: Mapping[str, Unknown] | None = None,
-        solver: Any = "sqp",
+        solver: SolverName | Solver = "sqp",
+        objective: Objective | None = None,
         discretization: Any = "collocation",
         loss: Any = None,
         bounds: Bounds | None = None,
@@ -69,6 +72,7 @@ class ConsensusMHE(Network):
         options = {
             "horizon": checks.whole("horizon", horizon, maximum=LONGEST_HORIZON),
             "solver": solver,
+            "objective": objective,
             "discretization": discretization,
         }
         losses, limits, members = Losses(loss, model.outputs).each, _limits(model, system, constraints), {}

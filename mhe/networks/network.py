@@ -154,7 +154,9 @@ class Network(Estimator):
         outcomes = {name: estimate.outcome for name, estimate in estimates.items()}
         ok = all(outcome.ok for outcome in outcomes.values())
         notes = [f"{name}: {outcome.note}" for name, outcome in outcomes.items() if outcome.note and outcome.ok == ok]
-        return Outcome(ok, _joined(notes), max(outcome.iterations for outcome in outcomes.values()))
+        doubt = _joined([f"{name}: {outcome.doubt}" for name, outcome in outcomes.items() if outcome.doubt])
+        self._watch.observed = True  # each node watches its own sensors
+        return Outcome(ok, _joined(notes), max(outcome.iterations for outcome in outcomes.values()), doubt=doubt)
 
     def _held_estimate(self, name: str) -> tuple[Array, Outcome]:
         """What stands in for a node that gave no estimate in this round."""

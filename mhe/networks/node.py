@@ -46,7 +46,7 @@ class Node(MHE):
             constraints.Constraint(row, lower, upper, 1 / softness if softness else None)
             for row, (lower, upper, softness) in zip(rows, table.T.tolist(), strict=True)
         ]
-        super().__init__(model, constraints=given, **arguments)
+        super().__init__(model, constraints=given, recover=False, **arguments)
 
     def serve(self, calls: Sequence[Call], checkpoint: bool) -> Reply:
         began, result = perf_counter(), None

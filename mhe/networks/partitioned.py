@@ -12,6 +12,7 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, LateReadingError
 from mhe._base.results import Layout, Outcome
+from mhe._window.problem import Objective
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
 from mhe.networks import flowsheet
@@ -19,6 +20,7 @@ from mhe.networks.flowsheet import Unit
 from mhe.networks.network import Member, Network, named
 from mhe.networks.node import Call, portable
 from mhe.networks.unit_node import Doubt, UnitNode
+from mhe.solvers import Solver, SolverName
 
 
 class _Feed(NamedTuple):
@@ -56,7 +58,8 @@ class PartitionedMHE(Network):
         *,
         dt: float | None = None,
         horizon: int = 10,
-        solver: Any = "sqp",
+        solver: SolverName | Solver = "sqp",
+        objective: Objective | None = None,
         arrival: Any = "ekf",
         discretization: Any = "collocation",
         forecasts: int = 2,
@@ -67,7 +70,13 @@ class PartitionedMHE(Network):
     ) -> None:
         units = named("units", units, "mhe.Unit(...)")
         self._forecasts = checks.whole("forecasts", forecasts, maximum=100)
-        shared = {"horizon": horizon, "solver": solver, "arrival": arrival, "discretization": discretization}
+        shared = {
+            "horizon": horizon,
+            "solver": solver,
+            "objective": objective,
+            "arrival": arrival,
+            "discretization": discretization,
+        }
         systems, builds = {}, {}
         for name, unit in units.items():
             if "." in name or not isinstance(unit, Unit):

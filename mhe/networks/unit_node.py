@@ -80,7 +80,7 @@ class UnitNode(Node):
         if self._noise is None:
             super()._predict(held, dt)
         else:
-            self._move_on(held, dt, self._t, self._noise)
+            self._move_on(held, [dt], self._t, self._noise)
 
     def _update(self, y: Array, u: Array) -> Outcome:
         if self._widened is None:

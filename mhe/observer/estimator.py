@@ -26,7 +26,7 @@ class ObserverMHE(MHE):
     def __init__(self, model: Model, *, observer: Any = "set", **arguments: Any) -> None:
         self.observer = checks.choice("observer", observer, {"set": SetObserver}, "start")
         super().__init__(model, **arguments)
-        self._watch = self.observer.start(self.system)
+        self._set = self.observer.start(self.system)
         self._region = np.array([self.system.lower, self.system.upper])
         self._doubt = ""
 
@@ -36,13 +36,22 @@ class ObserverMHE(MHE):
         return self._region[0].copy(), self._region[1].copy()
 
     def _predict(self, held: Array, dt: float) -> None:
-        # Only the present is constrained, so a region that was wrong cannot make a later window infeasible.
-        self._window.set_limits(slice(None), self.system.lower, self.system.upper)
-        self._adopt_region(self._watch.predict(held.copy(), dt))
+        self._move_region(held, [dt])
         super()._predict(held, dt)
 
+    def _cross_gap(self, held: Array, spans: list[float]) -> None:
+        if self._holds_gap(spans):
+            self._move_region(held, spans)
+        super()._cross_gap(held, spans)
+
+    def _move_region(self, held: Array, spans: list[float]) -> None:
+        # Only the present is constrained, so a region that was wrong cannot make a later window infeasible.
+        self._window.set_limits(slice(None), self.system.lower, self.system.upper)
+        for span in spans:
+            self._adopt_region(self._set.predict(held.copy(), span))
+
     def _update(self, y: Array, u: Array) -> Outcome:
-        self._adopt_region(self._watch.update(y.copy(), u.copy()))
+        self._adopt_region(self._set.update(y.copy(), u.copy()))
         self._confine()
         outcome = self._confined(super()._update(y, u))
         if self._doubt:
@@ -78,17 +87,17 @@ class ObserverMHE(MHE):
         if region.shape != (2, system.n) or not (region[0] <= region[1]).all():
             raise InputError(f"observer: expected (lower, upper), each of {system.n} ordered limits, got {given!r:.80}")
         self._region[:] = np.clip(region, system.lower, system.upper)
-        self._doubt = getattr(self._watch, "trouble", "") or self._doubt
+        self._doubt = getattr(self._set, "trouble", "") or self._doubt
 
     def _settings(self) -> dict[str, Any]:
         own = isinstance(self.observer, SetObserver)
         return {**super()._settings(), "observer": repr(self.observer) if own else type(self.observer).__name__}
 
     def _state(self) -> dict[str, Any]:
-        own = {f"observer.{key}": value for key, value in self._watch.state().items()}
+        own = {f"observer.{key}": value for key, value in self._set.state().items()}
         return {**super()._state(), **own, "region": self._region, "doubt": self._doubt}
 
     def _load(self, state: dict[str, Any]) -> None:
         super()._load(state)
         self._region[:], self._doubt = state["region"], str(state["doubt"])
-        self._watch.load(group(state, "observer"))
+        self._set.load(group(state, "observer"))

@@ -13,6 +13,7 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
+from mhe.models import gaps
 from mhe.tuning.quantities import Quantities, Settings
 
 LARGEST_BANK = 2 * 10**7  # numbers in all the covariances
@@ -97,9 +98,9 @@ class Likelihood:
             rows = slice(first, min(first + size, len(self.y)))
             errors, spreads = np.zeros((rows.stop - first, count, ny, 1)), np.empty((rows.stop - first, count, ny, ny))
             for k, e, S in zip(range(first, rows.stop), errors, spreads, strict=True):
-                if k:
-                    A = self._move(k - 1, spans[k - 1])
-                    P = A @ P @ A.mT + settings.Q * (spans[k - 1] / system.dt)
+                for span in gaps.pieces(spans[k - 1], system.dt) if k else ():
+                    A = self._move(k - 1, span)
+                    P = A @ P @ A.mT + settings.Q * (span / system.dt)
                 if readings[k] or system.nz:
                     reader.u[:] = self.u[k]
                     if not reader.run():

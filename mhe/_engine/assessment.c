@@ -1,0 +1,98 @@
+/* The error bar at the limits, and the window's own doubts: the twin of solvers/assessment.py. */
+
+static double moment(double depth) {
+    if (depth > DEEP) return 2 / (depth * depth + 5);
+    return 1 + depth * (depth - sqrt(2 / acos(-1.0)) * exp(-depth * depth / 2) / erfc(depth / sqrt(2)));
+}
+
+static int on_bound(const Window *w, Count i) {
+    double x = AT(x, LAST)[i];
+    return smaller(x - AT(lower, LAST)[i], AT(upper, LAST)[i] - x) <= w->resolution[i];
+}
+
+/* Narrow the result's covariance by the limits that are active at the last node. */
+static void narrow(const Engine *e) {
+    const Window *w = &e->window;
+    double *link = e->scratch;
+    RANGE(i, 0, NL) if (!w->equality[i]) {
+        double force = fabs(AT(reaction, LAST)[i]);
+        if (i < N && w->Q[i * N + i] == 0 && on_bound(w, i)) RANGE(k, 0, LAST) force += fabs(AT(reaction, k)[i]);
+        if (force == 0) continue;
+        if (i < N) copy(link, e->cov + i * N, N);
+        else clear(link, N), apply(N, N, 1, e->cov, LIMIT_SLOPE(LAST, i), link);
+        double variance = i < N ? link[i] : dot(N, LIMIT_SLOPE(LAST, i), link), softness = w->softness[i];
+        if (!(variance > 0)) continue;
+        double lost = (1 - (softness ? softness / (softness + variance) : moment(force * sqrt(variance)))) / variance;
+        EACH(j, N) EACH(l, N) e->cov[j * N + l] -= lost * (link[j] * link[l]);
+    }
+}
+
+static Count window_doubt(const Window *w) {
+    double total = 0, degrees = 0;
+    NODES(k) EACH(i, NY) if (AT(y, k)[i] == AT(y, k)[i] && AT(weight, k)[i] >= OUTLYING_WEIGHT) {
+        total += AT(surprise, k)[i] * AT(surprise, k)[i], degrees++;
+    }
+    if (total > degrees && !w->marks->constrained) {
+        double spread = 2 / (9 * degrees), root = 1 - spread + COST_LEVEL * sqrt(spread);
+        if (total > degrees * root * root * root) return WINDOW_COST;
+    }
+    if (w->marks->leap > LARGEST_LEAP) return LEAPT;
+    return w->marks->lag > LARGEST_LAG ? STILL_MOVING : NO_DOUBT;
+}
+
+static int holds(const Window *w) {
+    int vague = 0;
+    if (!w->length || !w->directions || w->marks->slid || !(w->marks->leap > HOLDING_LEAP)) return 0;
+    RANGE(i, w->nx, N) vague |= AT(cov, LAST)[i * N + i] > pow(VAGUE * AT(x, LAST)[i], 2);
+    return vague;
+}
+
+static void linear_estimate(const Window *w, Count k, double *out) {
+    EACH(i, N) out[i] = AT(point, k)[i] + AT(shift, k)[i], out[N + i] = sqrt(fabs(AT(cov, k)[i * N + i]));
+}
+
+static double lag(const Window *w, const double *before, const double *after) {
+    double largest = 0;
+    EACH(i, 2 * N) largest = larger(fabs(after[i] - before[i]) / (after[N + i % N] + w->resolution[i % N]), largest);
+    return largest;
+}
+
+/* After RTI has linearised again, go on stepping while that moves the estimate from `before`. */
+static void catch_up(Engine *e) {
+    const Window *w = &e->window;
+    Marks *marks = w->marks;
+    double *before = e->before, *after = before + 2 * N, size = larger(marks->step, 1), fall;
+    linear_estimate(w, LAST - 1, after);
+    marks->lag = lag(w, before, after);
+    marks->leap = larger(smaller(marks->lag, LARGEST_LEAP), LEAP_FADING * marks->leap);
+    marks->bend = larger(marks->lag / (size * size), BEND_FADING * marks->bend);
+    if (marks->lag > CATCHING_UP) NODES(k) clear(SEARCH(k), NL);
+    RANGE(pass, 0, MOST_CATCHING_UP) {
+        if (!(marks->lag > CATCHING_UP && step(e, 0) < INFINITY)) return;
+        begin(w);
+        int found = search(e, INFINITY, &fall);
+        reweight(e);
+        factor(e);
+        if (!found) return;
+        copy(before, after, 2 * N), linear_estimate(w, LAST - 1, after);
+        marks->lag = lag(w, before, after);
+    }
+}
+
+static void note_leap(const Engine *e) {
+    const Window *w = &e->window;
+    linear_estimate(w, LAST, e->before + 2 * N);
+    double leap = smaller(lag(w, e->before, e->before + 2 * N), LARGEST_LEAP * LARGEST_LEAP);
+    w->marks->leap = larger(leap, LEAP_FADING * w->marks->leap);
+}
+
+/* What the size of an RTI step says that it has left undone. engine.c adds what the outputs say. */
+static void foresee_lag(const Window *w) {
+    Marks *marks = w->marks;
+    marks->step = 0;
+    EACH(i, N) {
+        double spread = sqrt(fabs(AT(cov, LAST)[i * N + i])) + w->resolution[i];
+        marks->step = larger(fabs(AT(x, LAST)[i] - AT(start, LAST)[i]) / spread, marks->step);
+    }
+    marks->lag = larger(marks->bend * marks->step * marks->step, marks->lag);
+}

@@ -1,0 +1,69 @@
+/* The backward pass of the marginal objective, as part of sweep.c: the twin of `forces` in solvers/marginal.py. */
+
+INLINE double modest(double bias, double variance) { return bias != 0 ? bias * variance / (variance + bias * bias) : 0; }
+
+void find_force(const Window *w, double share, double *work) {
+    const Algebra *a = &w->algebra;
+    Count nd = w->directions, first = N - nd;
+    /* `weights` stacks the covariances with the state of: the costate (n), the readings' pulls (ny), the directions. */
+    double *information = work, *pull = information + N * N, *spare = pull + N * N, *weights = spare + N * N;
+    double *own = weights + (N + NY) * N, *c = own + nd * N, *seen = c + NM * N, *moved = seen + NY * N;
+    double *inner = moved + (NM + NY + nd) * N, *bias = inner + NM * NM + NY, *mixed = bias + N;
+    for (Count k = LAST; k >= 0; k--) {
+        const double *P = AT(cov, k), *A = AT(A, k), *T = AT(whiten, k), *slopes = AT(slopes, k), *cross = AT(cross, k);
+        double *force = AT(force, k), *offset = AT(offset, k);
+        int last = k == LAST;
+        if (last) {
+            clear(pull, N * N), clear(weights, N * N);
+        } else {
+            product(a, N, N, N, 1, information, 0, A, 0, 0, spare);
+            product(a, N, N, N, 1, A, 1, spare, 0, 0, pull);
+            product(a, N, N, N, 1, spare, 0, P, 0, 0, weights);
+        }
+        /* Only these rows of the smoothed covariance P - P pull P are needed. */
+        product(a, NY, N, NY, 1, T, 0, AT(C, k), 0, 0, c);
+        EACH(i, NY) EACH(j, N) c[i * N + j] *= AT(weight, k)[i];
+        product(a, NY, N, NY, 1, T, 1, c, 0, 0, seen);
+        product(a, NY, N, N, 1, seen, 0, P, 0, 0, weights + N * N);
+        copy(own, P + first * N, nd * N);
+        product(a, (int)(NY + nd), N, N, 1, weights + N * N, 0, pull, 0, 0, moved);
+        product(a, (int)(NY + nd), N, N, -1, moved, 0, P, 0, 1, weights + N * N);
+        EACH(i, N) offset[i] = bias[i] = 0;
+        if (!last) {
+            clear(inner, NY);
+            RANGE(j, 0, nd) {
+                EACH(i, N) mixed[i] = own[j * N + i] * (i < first ? 1 : 0.5);
+                apply(N, N, 1, AT(dA, k) + j * N * N, mixed, offset), apply(NY, N, 1, AT(dC, k) + j * NY * N, mixed, inner);
+            }
+            EACH(i, N) offset[i] = modest(offset[i], AT(noise, k)[i * N + i]);
+            EACH(i, NY) add(N, -modest(inner[i], w->R[i * NY + i]), seen + i * N, bias);
+        }
+        RANGE(j, 0, nd) mixed[j] = STRONGEST / sqrt(fabs(own[j * N + first + j]));
+        RANGE(j, w->nx, N) {
+            const double *row = own + (j - first) * N;
+            if (!(row[j] > CERTAIN * P[j * N + j])) continue;
+            double inverse = 1 / row[j];
+            RANGE(i, 0, N + NY + nd) if (weights + i * N != row) add(N, -weights[i * N + j] * inverse, row, weights + i * N);
+        }
+        RANGE(j, 0, nd) {
+            double slope = dot(NY * N, AT(dC, k) + j * NY * N, weights + N * N);
+            if (!last) slope += dot(N * N, AT(dA, k) + j * N * N, weights);
+            double found = clip(-slope, -mixed[j], mixed[j]);
+            found = fabs(found) < INFINITY ? found : 0;
+            bias[first + j] += found, force[first + j] += share * (found - force[first + j]);
+        }
+        if (!last) {
+            EACH(i, N) mixed[i] = dot(N, P + i * N, bias);
+            apply(N, N, 1, A, mixed, offset);
+            EACH(i, N) offset[i] = fabs(offset[i]) < INFINITY ? offset[i] : 0;
+        }
+        if (!k) break;
+        /* information = closed' pull closed + slopes' slopes, as pull + slopes' V + V' slopes. */
+        product(a, NM, N, N, -1, cross, 0, pull, 0, 0, moved);
+        product(a, NM, NM, N, -0.5, moved, 0, cross, 1, 0, inner);
+        EACH(i, NM) inner[i * NM + i] += 0.5;
+        product(a, NM, N, NM, 1, inner, 0, slopes, 0, 1, moved);
+        product(a, N, N, NM, 1, slopes, 1, moved, 0, 0, spare);
+        EACH(i, N) EACH(j, N) information[i * N + j] = 0.5 * (pull[i * N + j] + pull[j * N + i]) + spare[i * N + j] + spare[j * N + i];
+    }
+}

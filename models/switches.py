@@ -1,0 +1,198 @@
+"""Integrate across the jumps that `if_else`, `sign` and comparisons put in a rate.
+
+A switch's time moves with the state and the parameters, and the derivative of the step must include that. So an
+element is cut in two where the first switch is reached, and the place of the cut is one more of its unknowns. Each part
+keeps its switches fixed, and is smooth. Where both sides lead to the switch, as in dry friction, the state slides along
+it (Filippov's solution).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mhe._base.checks import Array
+from mhe.models.discretization import Discretization, Element
+
+_COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN)
+# Each switch costs one more evaluation of the rates at every stage. A model with more is left to step doubling.
+MOST_SWITCHES = 12
+# Rates on the two sides that differ by less than this share make a kink, across which nothing jumps.
+CONTINUOUS = 1e-6
+# A state within this share of a switch's scale is on it.
+ON_SWITCH = 1e-9
+
+
+@dataclass(frozen=True)
+class Switches:
+    """`levels(x, u, p)` is positive where each switch is on; `dynamics(x, z, u, p, on)` takes `on` from 0 to 1.
+
+    `scales` is how much each level changes when the states change by their magnitudes.
+    """
+
+    levels: ca.Function
+    dynamics: ca.Function
+    scales: Array
+
+
+def find(dynamics: ca.Function, sample: list[Array], typical: Array) -> Switches | None:
+    """The switches on the states at which the rates jump. `sample` is a typical (x, z, u, p)."""
+    try:
+        scalar = dynamics if dynamics.is_a("SXFunction") else dynamics.expand()
+    except RuntimeError:  # a graph that has no scalar form is left to step doubling
+        return None
+    if not any(scalar.instruction_id(i) in _COMPARISONS for i in range(scalar.n_instructions())):
+        return None
+    x, z, u, p = symbols = scalar.sx_in()
+    outputs = ca.vertcat(*scalar(*symbols))
+    nodes = _nodes(outputs)
+    comparisons = [node for node in nodes if node.op() in _COMPARISONS]
+    comparisons = [c for c in comparisons if ca.depends_on(_level(c), x) and not (z.numel() and ca.depends_on(c, z))]
+    # Any point near the sample serves; irregular ones keep a jump or a level from vanishing by chance.
+    rng = np.random.default_rng(0)
+    points = [
+        [part + (0.1 * np.abs(part) + 0.01) * rng.uniform(0.5, 1, len(part)) for part in sample] for _ in range(3)
+    ]
+    groups = [
+        group
+        for group in _surfaces(comparisons, symbols, points)
+        if _jumps(group, _rewritten(outputs, nodes, [group], on := ca.SX.sym("on")), symbols, on, points, typical)
+    ]
+    if not 0 < len(groups) <= MOST_SWITCHES:
+        return None
+    on, levels = ca.SX.sym("on", len(groups)), ca.vertcat(*(_level(group[0][0]) for group in groups))
+    rate, alg = ca.vertsplit(_rewritten(outputs, nodes, groups, on), [0, x.numel(), outputs.numel()])
+    scales = np.abs(ca.Function("slopes", symbols, [ca.jacobian(levels, x)])(*points[0]).full()) @ typical
+    switched = ca.Function("switched", [*symbols, on], [rate, alg])
+    return Switches(ca.Function("levels", [x, u, p], [levels]), switched, np.where(scales > 0, scales, 1))
+
+
+def element(
+    scheme: Discretization, switches: Switches, arguments: Any, x: Any, nz: int, h: Any, unit: float
+) -> Element:
+    """`scheme`'s element, cut at the first switch. `arguments(x, z)` gives the model's (x, z, u, p).
+
+    The last unknown is the share of the element that lies after the cut, times `unit`, the first state's magnitude.
+    """
+    kind, count = type(x), len(switches.scales)
+
+    def levels(state: Any) -> Any:
+        own, _, u, p = arguments(state, kind(nz, 1))
+        return switches.levels(own, u, p) / ca.DM(switches.scales)
+
+    point, direction = kind.sym("point", x.numel()), kind.sym("direction", x.numel())
+    speeds = ca.jtimes(levels(point), point, direction)
+    cut = kind.sym("cut")
+    before, after = levels(x) > 0, cut / unit
+    side = 2 * before - 1
+    first = scheme.element(lambda state, z: switches.dynamics(*arguments(state, z), before), x, nz, h * (1 - after))
+    distances = side * levels(first.end)
+    nearest = ca.mmin(distances)
+    reached = distances <= ca.fmax(nearest, 0) + ON_SWITCH
+
+    def rates(state: Any, z: Any) -> tuple[Any, Any]:
+        def approach(on: Any) -> Any:
+            rate = switches.dynamics(*arguments(state, z), on)[0]
+            return -side * ca.substitute([speeds], [point, direction], [state, rate])[0]
+
+        towards, shares = ca.fmax(approach(before), 0), []
+        for i in range(count):
+            back = ca.fmax(-approach(before - ca.DM(np.eye(count)[i]) * side)[i], 0)
+            shares.append(ca.if_else(back > 0, towards[i] / (towards[i] + back), 1))
+        return switches.dynamics(*arguments(state, z), before - side * reached * ca.vertcat(*shares))
+
+    second = scheme.element(rates, first.end, nz, h * after)
+    # Either no switch is reached and there is no second part, or the cut lies on the nearest. Its small weight keeps
+    # Newton's method on that second equation until the cut has left the element.
+    residual = ca.if_else(after <= 1e-3 * nearest, after, nearest)
+    parts = [part for part in (first, second) if part.unknowns is not None]
+    unknowns, residuals = ([getattr(part, name) for part in parts] for name in ("unknowns", "residual"))
+    return Element(
+        second.end, ca.vertcat(*unknowns, cut), ca.vertcat(*residuals, residual), [*first.like, *second.like, 0]
+    )
+
+
+def _level(comparison: Any) -> Any:
+    return comparison.dep(0) if comparison.op() == ca.OP_SIGN else comparison.dep(1) - comparison.dep(0)
+
+
+def _operands(node: Any) -> list[Any]:
+    """None for a symbol, a constant, or the result of a nested function, which is left as it is."""
+    whole = node.is_leaf() or (hasattr(node, "is_output") and node.is_output())
+    return [] if whole else [node.dep(i) for i in range(node.n_dep())]
+
+
+def _nodes(outputs: Any) -> list[Any]:
+    """The expression's nodes, each after its operands."""
+    order, seen, stack = [], set(), [(node, False) for node in outputs.nonzeros()]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(ca.SX(node))
+        elif (node := ca.SX(node)).element_hash() not in seen:
+            seen.add(node.element_hash())
+            stack += [(node, True), *((operand, False) for operand in _operands(node))]
+    return order
+
+
+def _surfaces(comparisons: list[Any], symbols: list[Any], points: list[Any]) -> list[list[tuple[Any, bool]]]:
+    """Comparisons grouped by their surface, each with whether it is on where the group's first is."""
+    evaluate = ca.Function("levels", symbols, [ca.vertcat(ca.SX(0, 1), *map(_level, comparisons))])
+    values = np.hstack([evaluate(*point).full() for point in points])
+    groups: dict[int, list[tuple[Any, bool]]] = {}
+    with np.errstate(all="ignore"):
+        for i, comparison in enumerate(comparisons):
+            first = next(
+                (j for j in groups if np.allclose(values[i] / values[j], values[i, 0] / values[j, 0], 1e-9, 0)), i
+            )
+            groups.setdefault(first, []).append((comparison, bool(values[i, 0] * values[first, 0] >= 0)))
+    return list(groups.values())
+
+
+def _rewritten(outputs: Any, nodes: list[Any], groups: list[Any], on: Any) -> Any:
+    """The outputs with each group's comparisons replaced by its entry of `on`, in which the logic is then linear."""
+    new, logical = {}, set()
+    for i, group in enumerate(groups):
+        for comparison, same in group:
+            share = on[i] if same else 1 - on[i]
+            new[comparison.element_hash()] = 2 * share - 1 if comparison.op() == ca.OP_SIGN else share
+            logical |= set() if comparison.op() == ca.OP_SIGN else {comparison.element_hash()}
+    for node in nodes:
+        keys, op = [operand.element_hash() for operand in _operands(node)], node.op()
+        if node.element_hash() in new or not any(key in new for key in keys):
+            continue
+        a, *rest = (new.get(key, operand) for key, operand in zip(keys, _operands(node), strict=True))
+        if op in (ca.OP_NOT, ca.OP_AND, ca.OP_OR) and logical.intersection(keys):
+            result = 1 - a if op == ca.OP_NOT else a * rest[0] if op == ca.OP_AND else a + rest[0] - a * rest[0]
+            logical.add(node.element_hash())
+        elif op == ca.OP_IF_ELSE_ZERO and keys[0] in logical:
+            result = ca.SX.binary(op, a, a * rest[0])  # a branch that is not in use may be NaN
+        else:
+            result = ca.SX.binary(op, a, rest[0]) if rest else ca.SX.unary(op, a)
+        new[node.element_hash()] = result
+    return ca.vertcat(*(new.get(entry.element_hash(), entry) for entry in ca.vertsplit(ca.densify(outputs))))
+
+
+def _jumps(group: Any, outputs: Any, symbols: list[Any], on: Any, points: list[Any], typical: Array) -> bool:
+    """Whether the rates differ between the two sides of a surface, and each side's are finite a little beyond it."""
+    level, x = _level(group[0][0]), symbols[0]
+    surface, sides = (
+        ca.Function("level", symbols, [level, ca.gradient(level, x)]),
+        ca.Function("f", [*symbols, on], [outputs]),
+    )
+    jumps = False
+    with np.errstate(all="ignore"):
+        for state, *rest in points:
+            for _ in range(20):  # Newton's method, onto the surface
+                value, slope = (part.full().ravel() for part in surface(state, *rest))
+                across = slope * typical**2 / np.linalg.norm(slope * typical)
+                state = state - value * across / (slope @ across)
+            if np.isnan(state).any():
+                continue
+            beyond = [sides(state + sign * 1e-6 * across, *rest, sign < 0).full() for sign in (-1, 1)]
+            off, at = (sides(state, *rest, share).full() for share in (0, 1))
+            if not np.isfinite(beyond).all():
+                return False
+            jumps |= bool((np.abs(at - off) > CONTINUOUS * (np.abs(at) + np.abs(off) + np.abs(beyond[0] - at))).any())
+    return jumps

@@ -1,0 +1,133 @@
+"""What a solved window says of its own estimate: its error bar at the limits, and whether to doubt it.
+
+_engine/assessment.c is the twin of this file.
+"""
+
+from math import erfc, exp, inf, pi, sqrt
+
+import numpy as np
+
+from mhe._base.checks import Array
+from mhe._base.truncation import VAGUE
+from mhe._base.trust import Doubt, alarm_level, largest_square
+from mhe._window.objective import limit_slopes, node_values
+from mhe._window.window import Window
+from mhe.models.flow import Points
+from mhe.solvers.kernel import Kernel
+from mhe.solvers.line_search import LineSearch
+
+COST_LEVEL = alarm_level(1)
+# A reading that a robust loss weights below this is an outlier, and says nothing about the stated noise.
+OUTLYING_WEIGHT = 0.5
+# RTI is far from converged while linearising again moves its estimate by over this many standard deviations.
+LARGEST_LAG = 0.35
+# While linearising again moves it by more than this, `predict` takes another step, up to this many.
+CATCHING_UP, MOST_CATCHING_UP = 0.25, 3
+# That move grows as the square of the step before it. The ratio is remembered, and fades by this factor a sample.
+BEND_FADING = 0.8
+# A solve that ends this many of its deviations from the linear estimate has found another minimum, or a narrow spot
+# in a wide posterior. The record of that fades by this factor a sample.
+LARGEST_LEAP, LEAP_FADING = 3.0, 0.8
+# While that record is above this, linearising again still changes the answer.
+HOLDING_LEAP = 0.02
+# Beyond this depth the exact second moment loses its digits, and its expansion is good to 1 %.
+DEEP = 8.0
+
+
+def narrowed(window: Window, k: int, cov: Array) -> Array:
+    """Node k's covariance, given the limits that are active there.
+
+    A hard limit with the reaction μ cuts a Gaussian of standard deviation σ at the depth d = μ σ. The result is the
+    second moment of what is left, taken about the limit, where the estimate lies: σ² at d = 0, and 2 σ²/d² far out.
+    A soft limit acts as a reading.
+    """
+    problem, n = window.problem, len(cov)
+    reactions = np.abs(window.reaction[k])
+    # A constant meets its bound at every node, and any of them may bear the force.
+    on_bound = np.minimum(window.x[k] - window.lower[k, :n], window.upper[k, :n] - window.x[k]) <= problem.resolution
+    constant = np.flatnonzero(on_bound & (problem.system.Q.diagonal() == 0))
+    reactions[constant] = np.abs(window.reaction[:, constant]).sum(axis=0)
+    reactions[problem.equalities] = 0
+    rows = np.flatnonzero(reactions)
+    for row, slope in zip(rows, limit_slopes(window, k, rows), strict=True):
+        link = cov @ slope
+        if (variance := slope @ link) > 0:
+            softness = problem.softness[row]
+            kept = softness / (softness + variance) if softness else _moment(reactions[row] * sqrt(variance))
+            cov = cov - (1 - kept) / variance * np.outer(link, link)
+    return cov
+
+
+def doubt(window: Window) -> Doubt:
+    """Twice the cost of the readings is χ² with as many degrees of freedom as there are readings."""
+    counted = ~np.isnan(window.y) & (window.weight >= OUTLYING_WEIGHT)
+    squares = window.sweep.surprise[:, : counted.shape[1]][counted] ** 2
+    # Limits that hold the path act as noise that the sweep knows nothing of, so its cost is then no measure.
+    if squares.size and not window.marks.constrained and squares.mean() > largest_square(squares.size, COST_LEVEL):
+        return Doubt.WINDOW_COST
+    if window.marks.leap > LARGEST_LEAP:
+        return Doubt.LEAPT
+    return Doubt.STILL_MOVING if window.marks.lag > LARGEST_LAG else Doubt.NO_DOUBT
+
+
+def holds(window: Window) -> bool:
+    """Whether the first slide should wait, since it would fix a linearisation in an unknown that is still vague."""
+    marks, problem = window.marks, window.problem
+    unknowns = problem.directions[problem.directions >= problem.system.nx]
+    vague = window.sweep.cov[-1].diagonal()[unknowns] > (VAGUE * window.x[-1, unknowns]) ** 2
+    return bool(window.length and not marks.slid and marks.leap > HOLDING_LEAP and vague.any())
+
+
+def linear_estimate(window: Window, k: int) -> Array:
+    """The filter's mean and standard deviations (2, n) at node k, as the factors have them."""
+    sweep = window.sweep
+    return np.array([sweep.point[k] + sweep.shift[k], np.sqrt(np.abs(sweep.cov[k].diagonal()))])
+
+
+def catch_up(kernel: Kernel, before: Array, k: int) -> None:
+    """After RTI has linearised again, go on stepping while that moves node k's `linear_estimate` from `before`."""
+    window, marks = kernel.window, kernel.window.marks
+    marks.lag = _lag(window, before, after := linear_estimate(window, k))
+    marks.leap = max(LEAP_FADING * marks.leap, min(marks.lag, LARGEST_LEAP))
+    marks.bend = max(BEND_FADING * marks.bend, marks.lag / max(marks.step, 1) ** 2)
+    line = LineSearch(kernel)
+    for _ in range(MOST_CATCHING_UP):
+        if not (marks.lag > CATCHING_UP and kernel.step() < inf):
+            return
+        kernel.begin()
+        found = line.search(inf) is not None
+        kernel.reweight()
+        kernel.factor()
+        if not found:
+            return
+        before, after = after, linear_estimate(window, k)
+        marks.lag = _lag(window, before, after)
+
+
+def note_leap(window: Window, before: Array) -> None:
+    """After a full solve, record how far it has gone from the `linear_estimate` that it started with."""
+    leap = min(_lag(window, before, linear_estimate(window, -1)), LARGEST_LEAP**2)
+    window.marks.leap = max(LEAP_FADING * window.marks.leap, leap)
+
+
+def foresee_lag(kernel: Kernel, reader: Points) -> None:
+    """After an RTI step, judge what it has left undone: from its size, and from the outputs at the new estimate."""
+    window, marks = kernel.window, kernel.window.marks
+    spread = linear_estimate(window, -1)[1] + window.problem.resolution
+    marks.step = (np.abs(window.x[-1] - window.sweep.start[-1]) / spread).max()
+    marks.lag = max(marks.lag, marks.bend * marks.step**2)
+    reader.x[0], reader.z[0], reader.u[:] = window.x[-1], window.z[-1], window.u[-1]
+    if not window.problem.system.node.linear and reader.run():
+        error = (reader.out - node_values(window, window.x, window.count - 1))[0, : window.problem.system.ny]
+        marks.lag = max(marks.lag, np.abs(window.whiten[-1] @ error).max())
+
+
+def _lag(window: Window, before: Array, after: Array) -> float:
+    """How far a new linearisation moved a `linear_estimate`, in its standard deviations."""
+    return float((np.abs(after - before) / (after[1] + window.problem.resolution)).max())
+
+
+def _moment(depth: float) -> float:
+    if depth > DEEP:
+        return 2 / (depth * depth + 5)
+    return 1 + depth * (depth - sqrt(2 / pi) * exp(-depth * depth / 2) / erfc(depth / sqrt(2)))

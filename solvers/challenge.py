@@ -1,0 +1,103 @@
+"""When an estimate is in doubt, try another way through the recent past, and keep the likelier.
+
+A window goes wrong when it settles in a false minimum, and the arrival cost then freezes that mistake. A bounded
+unscented filter looks at the whole spread, so it often gets through. It replays the nodes that the window remembers, a
+few at each sample, and leaves its predictions and their cost in the window's own rows.
+"""
+
+import numpy as np
+
+from mhe._base.checks import Array
+from mhe._base.priors import Gaussian
+from mhe._base.trust import largest_square
+from mhe._recursions.unscented import SigmaPoints, Unscented
+from mhe._window.window import Window
+from mhe.solvers.assessment import COST_LEVEL
+
+# A reading this many standard deviations out is taken for an outlier: it is left out, and costs what it would here.
+OUTLYING = 5.0
+# The challenger must be this much likelier, in natural logarithms: twenty to one.
+MARGIN = 3.0
+# One with a wider prior must also explain this many of the last nodes. Where the noise is misstated, nothing does.
+RECENT = 10
+# The wait between attempts doubles up to this many samples, so that a doubt without a cure costs next to nothing.
+LONGEST_WAIT = 1024
+# This many attempts span some thirty samples of unbroken doubt.
+STUBBORN = 8
+
+
+class Challenger:
+    """Its whole state lies in the window, so it survives a checkpoint."""
+
+    def __init__(self, window: Window) -> None:
+        self._window, self._filter = window, Unscented(window.problem.system, True, SigmaPoints())
+
+    def advance(self, most: int) -> tuple[Gaussian, Array] | None:
+        """Take up to `most` nodes. Once it has caught up and won, return the first node's prior and a path."""
+        window, marks = self._window, self._window.marks
+        count = window.count
+        with window.with_past():
+            if not window.challenged.any():
+                self._begin(window.count - count)
+            todo = np.arange(np.flatnonzero(window.challenged)[-1], window.count)
+            usable = all(self._take(k) for k in todo[:most].tolist())
+            if usable and len(todo) > most:
+                return None
+            won = usable and self._likelier()
+        prior, path = Gaussian(*(part[0].copy() for part in window.rival)), window.rival_mean.copy()
+        window.end_challenge(wait=min(2 ** min(marks.attempts // 2, 20), LONGEST_WAIT))
+        return (prior, np.vstack([path[:-1], self._filter.mean])) if won else None
+
+    def _begin(self, first_in_window: int) -> None:
+        """From the oldest node as it stood, or, one time in three, from the window's first with a wider prior.
+
+        While the start is remembered, a poor prior is the likelier cause of a doubt. Later a jump is, so that goes first.
+        """
+        window, sweep = self._window, self._window.sweep
+        turn = 2 if first_in_window < window.memory else 0
+        widen = window.marks.attempts % 3 == turn and window.length < np.inf
+        k = first_in_window * widen
+        mean, cov = sweep.point[k] + sweep.ahead[k], sweep.predicted[k]
+        # What was learnt of the unknowns is given up only once the doubt has outlasted every other attempt.
+        reached = np.arange(len(mean)) < (window.problem.system.nx if window.marks.attempts < STUBBORN else len(mean))
+        window.set_rival(k, Gaussian(mean, cov + np.diag(window.problem.widening * reached * widen)))
+
+    def _take(self, k: int) -> bool:
+        window, ukf = self._window, self._filter
+        y, prior = window.y[k], Gaussian(window.rival_mean[k], window.rival_cov[k])
+        present = ~np.isnan(y)
+        for _ in range(2):
+            ukf.begin(prior)
+            ukf.z[:], T = window.z[k], window.problem.whitener(present)
+            outcome = ukf.correct(np.where(present, y, 0), window.u[k], T)
+            far = present & (np.abs(y - ukf.expected) > OUTLYING * np.sqrt(ukf.expected_cov.diagonal()))
+            if not far.any():
+                break
+            present = present & ~far
+        if not outcome.ok:
+            return False
+        root = np.linalg.cholesky(T @ (ukf.expected_cov - window.problem.system.R) @ T.T + np.eye(len(y)))
+        surprise = np.linalg.solve(root, T @ np.where(present, y - ukf.expected, 0))
+        squares = surprise @ surprise + OUTLYING**2 * (~np.isnan(y) & ~present).sum()
+        window.score_rival(k, squares, np.log(root.diagonal()).sum())
+        if k + 1 < window.count:
+            if window.dt[k] and not ukf.move(window.held[k], float(window.dt[k])).ok:
+                return False
+            window.set_rival(k + 1, Gaussian(ukf.mean, ukf.cov))
+        return True
+
+    def _likelier(self) -> bool:
+        """Compare minus the logarithms of the two likelihoods of the readings."""
+        window, sweep, nodes = self._window, self._window.sweep, np.flatnonzero(self._window.challenged)
+        readings = slice(window.problem.system.ny)
+        discounted = OUTLYING**2 * (1 - np.minimum(window.weight, 1)) * ~np.isnan(window.y)
+        own = (sweep.surprise[:, readings] ** 2 + discounted + np.log(sweep.variances[:, readings]))[nodes].sum() / 2
+        squares, volumes = window.rival_cost[nodes].T
+        recent = max((~np.isnan(window.y[nodes[-RECENT:]])).sum(), 1)
+        plausible = squares[-RECENT:].sum() <= recent * largest_square(recent, COST_LEVEL)
+        widened = (
+            window.rival_cov[nodes[0]].diagonal() > sweep.predicted[nodes[0]].diagonal() + window.problem.widening / 2
+        ).any()
+        # Where the noise is understated, chance differences grow with the misfit.
+        margin = MARGIN * max(1, squares.sum() / max((~np.isnan(window.y[nodes])).sum(), 1))
+        return bool((plausible or not widened) and not own - margin < squares.sum() / 2 + volumes.sum())

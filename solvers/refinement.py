@@ -1,0 +1,38 @@
+"""Solve under the marginal objective, whose force depends on the solution. _engine/engine.c has the twin."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf
+
+from mhe._base.results import Outcome
+from mhe.solvers.kernel import Kernel
+
+# The force is settled once renewing it moves the estimate by less than this many standard deviations.
+FORCE_TOLERANCE = 1e-3
+# Each round about halves that move, and the force is damped whenever one does less than this.
+FORCE_ROUNDS, FORCE_SHRINKING = 12, 0.7
+
+
+def solve_marginal(kernel: Kernel, solve: Callable[[], Outcome], hurried: bool) -> Outcome:
+    """Once the window slides, most of the force is fixed in the arrival cost, and one round a sample keeps up."""
+    window = kernel.window
+    kernel.marginalise()
+    outcome, share, previous = solve(), 1.0, inf
+    for _ in range(0 if hurried or window.marks.slid or not kernel.curvature else FORCE_ROUNDS):
+        if not outcome.ok:
+            break
+        solution, force = window.solution(), window.force.copy()
+        if kernel.linearise():
+            kernel.marginalise(share)
+            if (size := kernel.step()) <= FORCE_TOLERANCE:
+                break
+            again = solve()
+            outcome = replace(outcome, iterations=outcome.iterations + again.iterations)
+            if again.ok:
+                share, previous = share / 2 if size > FORCE_SHRINKING * previous else share, size
+                continue
+        window.return_to(solution)
+        window.set_force(force, window.offset)
+        kernel.refresh()
+        break
+    return outcome
