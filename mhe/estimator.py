@@ -10,9 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from mhe._base import checks
+from mhe._base import checks, signals
 from mhe._base.checks import Array
-from mhe._base.errors import EstimationError, InputError, LateReadingError, unknown_name, warn
+from mhe._base.errors import EstimationError, EstimationWarning, InputError, LateReadingError, unknown_name, warn
+from mhe._base.fixed import Fixed
 from mhe._base.results import Estimate, History, Layout, Outcome, Rows
 from mhe._base.stopwatch import Stopwatch
 from mhe._base.threads import SMALLEST_THREADED, on_one_thread
@@ -40,6 +41,9 @@ class Estimator(ABC):
     held, and `_u` the one that the outputs see.
     """
 
+    x0, P0, Q, R, horizon, bounds = (Fixed("build a new estimator, with {kind}(model, {name}=...)") for _ in range(6))
+    x = Fixed("pass readings to update(), or build a new estimator that starts there, with {kind}(model, x0=...)")
+
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         # Python would name a misspelt option too, but as a TypeError and without the valid ones.
         known: list[str] = []
@@ -63,12 +67,17 @@ class Estimator(ABC):
         self._values = np.zeros(layout.size)
         self._mean, self._cov, self._z, self._innovation, self._innovation_cov = layout.parts(self._values).values()
         self._mean[:], self._cov[:], self._z[:] = system.mean, system.P0, model.z0
-        self._u, self._held = np.zeros(system.nu), np.zeros(system.nu)
+        self._inputs = np.zeros((2, system.nu))
+        self._u, self._held = self._inputs
+        # Unless C makes its ordinary calls whole, an estimator keeps a copy of itself for as long as a call lasts.
+        self._guarded, self._undoable, self._kept_state = True, False, None
+        self._deferring = self._defers_signals()
         self._t = self._origin = 0.0
         self._ticks = 0
         self._started = self._input_known = self._logged = self._warned_inaccurate = False
         self._trouble, self._watch = "", structures.blank("Watch")
         self._monitor = Monitor(model.outputs, self._watch)
+        self._watch.screening = self._screens()
         self._feedthrough = system.node.uses_input
         self._stopwatch = Stopwatch() if timing else None
         self._do_update, self._do_predict = self._phase("update", self._update), self._phase("predict", self._predict)
@@ -88,16 +97,21 @@ class Estimator(ABC):
         plain = type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == self._innovation.shape
         if not plain or inf in (listed := y.tolist()) or -inf in listed:
             y = checks.vector("y", y, self.model.outputs, missing=True)
-        if t is None and u is None and not self._feedthrough:
-            outcome = self._do_update(y, self._u)
-        else:
-            outcome = self._update_with(y, u, t)
-        self._started = True
-        if self._trouble:
-            outcome, self._trouble = replace(outcome, ok=False, note=self._trouble), ""
-        if not (self._watch.observed and outcome.ok):
-            self._observe(outcome)
-        self._watch.observed = False
+        before = self._begin_call()
+        try:
+            self._watch.observed = False
+            if t is None and u is None and not self._feedthrough:
+                self._started = True
+                outcome = self._do_update(y, self._u)
+            else:
+                outcome = self._update_with(y, u, t)
+            if self._trouble:
+                outcome, self._trouble = replace(outcome, ok=False, note=self._trouble), ""
+            if not (self._watch.observed and outcome.ok):
+                self._observe(outcome)
+        except BaseException:
+            self._undo(before)
+            raise
         if self._watch.doubt and not outcome.doubt:
             outcome = self._monitor.judged(outcome)
         estimate = Estimate(self._layout, self._t, self._values.copy(), outcome)
@@ -113,21 +127,26 @@ class Estimator(ABC):
         if not (type(u) is np.ndarray and u.dtype is _FLOAT and u.shape == held.shape and isfinite(sum(u.tolist()))):
             u = held if u is None and not held.size else checks.vector("u", u, self.model.inputs)
         span = self.dt if dt is None else self._span("dt", dt)
-        self._started = self._input_known = True
-        if dt is None:
-            # Counting periods keeps rounding from building up in the clock.
-            self._ticks += 1
-            self._t = self._origin + self._ticks * self.dt
-        else:
-            self._set_clock(self._t + span)
-        held[:] = u
-        if self._feedthrough:
-            self._u[:] = u
-        self._logged = False
-        if dt is not None and gaps.is_gap(span, self.dt):
-            self._phase("predict", self._cross_gap)(held, gaps.pieces(span, self.dt))
-        else:
-            self._do_predict(held, span)
+        before = self._begin_call()
+        try:
+            self._started = self._input_known = True
+            if dt is None:
+                # Counting periods keeps rounding from building up in the clock.
+                self._ticks += 1
+                self._t = self._origin + self._ticks * self.dt
+            else:
+                self._set_clock(self._t + span)
+            held[:], self._logged = u, False
+            if self._feedthrough:
+                self._u[:] = u
+            if dt is not None and gaps.is_gap(span, self.dt):
+                self._guard()
+                self._phase("predict", self._cross_gap)(held, gaps.pieces(span, self.dt))
+            else:
+                self._do_predict(held, span)
+        except BaseException:
+            self._undo(before)
+            raise
 
     def run(self, y: Any, u: Any = None, t: Any = None) -> History:
         """Replay a log. Row k holds y(k) and the input held from t(k) to t(k+1); `t` defaults to one row a period.
@@ -135,7 +154,17 @@ class Estimator(ABC):
         On a new estimator the prior stands at the first row's time. The run ends at the last row's time, and another
         `run` carries on from there. The whole log is checked before anything changes.
         """
-        y, u, t = self._checked_log(y, u, t)
+        log, before, kept = self._checked_log(y, u, t), self._begin_call(), self._keep()
+        try:
+            return self._run(*log)
+        except (EstimationError, EstimationWarning):
+            raise  # the rows up to the failed one stand
+        except BaseException:
+            self._kept_state, self._undoable = kept, True
+            self._undo(before)
+            raise
+
+    def _run(self, y: Array, u: Array, t: Array | None) -> History:
         history = History(self._layout, np.empty(len(y)), np.empty((len(y), self._layout.size)), y, [])
         outcomes, timing = history.outcomes, dict[str, list[float]]()
         while (k := len(outcomes)) < len(y):
@@ -205,6 +234,53 @@ class Estimator(ABC):
                 self._trouble = self._trouble or outcome.note
         self._watch.observed = False
 
+    def _screens(self) -> bool:
+        """Whether far readings are left out. On a linear model without limits they are not, as in a Kalman filter."""
+        return not (self.system.step.linear and self.system.node.linear)
+
+    def _defers_signals(self) -> bool:
+        """Whether Ctrl-C waits for the end of a step. Inside a callback from C it would be lost."""
+        return self.system.calls_back
+
+    def _screen(self, y: Array) -> Array:
+        return self._monitor.screen(y, self._innovation, self._innovation_cov)
+
+    def _screened(self, outcome: Outcome, absurd_fails: bool = True) -> Outcome:
+        return self._monitor.screened(outcome, self._innovation, self._innovation_cov, absurd_fails)
+
+    # A call happens wholly or not at all.
+
+    def _begin_call(self) -> tuple[Any, ...]:
+        """What `_undo` needs of the clock and the inputs."""
+        self._kept_state, self._watch.taken = self._keep() if self._guarded else None, False
+        self._undoable = self._kept_state is not None
+        return self._t, self._origin, self._ticks, self._started, self._input_known, self._logged, self._inputs.copy()
+
+    def _guard(self) -> None:
+        """Keep a copy now, since Python is about to change things."""
+        if self._kept_state is None:
+            self._kept_state, self._undoable = self._keep(), not self._watch.taken
+
+    def _undo(self, before: tuple[Any, ...]) -> None:
+        if self._kept_state:
+            self._give_back(self._kept_state)
+        if self._watch.taken and not self._undoable:
+            self._finish()
+        else:
+            self._t, self._origin, self._ticks, self._started, self._input_known, self._logged, self._inputs[:] = before
+
+    def _finish(self) -> None:  # noqa: B027 (most estimators have nothing to do)
+        """Complete a call that C has taken, and that was cut short after that."""
+
+    def _keep(self) -> Any:
+        own = {key: value.copy() if isinstance(value, np.ndarray) else value for key, value in self._state().items()}
+        return self._values.copy(), self._trouble, self._monitor.copy(), own
+
+    def _give_back(self, kept: Any) -> None:
+        self._values[:], self._trouble, monitor, own = kept
+        self._monitor.load(monitor)
+        self._load(own)
+
     def _observe(self, outcome: Outcome) -> None:
         """Show the monitor an update that C has not. One that failed may have left any estimate behind."""
         if not self._watch.observed:
@@ -230,6 +306,7 @@ class Estimator(ABC):
         if t is not None and abs((t := checks.scalar("t", t)) - self._t) > self._time_tolerance():
             if t > self._t:
                 raise InputError(f"t: a reading from {t:g} lies ahead of the present time {self._t:g}; predict first")
+            self._guard()
             outcome = self._update_late(y, u, t)
             self._watch.observed = True  # the result's innovations are those of the present, which count once
             return outcome
@@ -238,6 +315,7 @@ class Estimator(ABC):
             self._input_known = True
         elif self._feedthrough and not self._input_known:
             raise InputError("u: the outputs depend on the input and none has been held yet; call update(y, u=...)")
+        self._started = True
         return self._do_update(y, self._u)
 
     def _checked_log(self, y: Any, u: Any, t: Any) -> tuple[Array, Array, Array | None]:
@@ -308,7 +386,17 @@ class Estimator(ABC):
         return self._timed(name, self._threaded(function))
 
     def _threaded(self, function: Any) -> Any:
+        function = self._shielded(function) if self._deferring else function
         return on_one_thread(function) if self.system.n >= SMALLEST_THREADED else function
+
+    def _shielded(self, function: Any) -> Any:
+        def shielded(*arguments: Any) -> Any:
+            with signals.deferred():
+                result = function(*arguments)
+                self._watch.taken = True
+            return result
+
+        return shielded
 
     def _timed(self, phase: str, function: Any) -> Any:
         return self._stopwatch.wrap(phase, function) if self._stopwatch else function
@@ -351,5 +439,7 @@ class Estimator(ABC):
         raise TypeError(f"{type(self).__name__} cannot be copied or pickled; build another, and use save and restore")
 
     def __repr__(self) -> str:
-        options = "".join(f", {key}={value}" for key, value in self._settings().items() if key != "estimator")
+        options = "".join(
+            f", {key}={value}" for key, value in self._settings().items() if key != "estimator" and " " not in key
+        )
         return f"{type(self).__name__}({self.model!r}, dt={self.dt:g}{options}; t = {self._t:g})"

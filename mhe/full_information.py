@@ -1,10 +1,15 @@
 """Full information estimation: a window that never slides."""
 
+from dataclasses import replace
 from math import inf
 from typing import Any
 
+import numpy as np
+
+from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.results import History, Outcome
+from mhe._base.trust import GATE
 from mhe.models import gaps
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
@@ -34,14 +39,31 @@ class FIE(MHE):
         y, u, t = self._checked_log(y, u, t)
         if self._started:
             raise InputError("smooth: this FIE has already taken readings; build a new one, or use run() and window()")
+        before = self._begin_call()
+        try:
+            self._guard()
+            history, outcome = self._smooth(y, u, t)
+        except BaseException:
+            self._undo(before)
+            raise
+        if not outcome.ok:
+            self._report(f"the solve over the whole log failed: {outcome.note}")
+            history.outcomes = [outcome] * len(y)
+        return history
+
+    def _smooth(self, y: Array, u: Array, t: Array | None) -> tuple[History, Outcome]:
         guess, window, rows = self._guide().run(y, u, t), self._window, len(y)
+        left_out = np.abs(guess.innovation) > GATE * np.sqrt(np.diagonal(guess.innovation_cov, 0, 1, 2))
+        left_out &= bool(self._watch.screening) & np.array(
+            [np.isin(self.model.outputs, names) for names in guess.rejected]
+        )
         self._kernel.reserve(rows)
         self._set_clock(float(guess.t[0]))
         for k in range(rows):
             if k:
                 self._add_nodes(u[k - 1], gaps.pieces(guess.t[k] - guess.t[k - 1], self.dt), guess.t[k], None)
             window.set_input(-1, u[k])
-            window.add_readings(-1, y[k])
+            window.add_readings(-1, np.where(left_out[k], np.nan, y[k]))
             window.seed(-1, guess.mean[k])
             window.set_algebraic(-1, guess.z[k])
             window.expect(-1, y[k] - guess.innovation[k])
@@ -55,11 +77,13 @@ class FIE(MHE):
         else:
             outcome = self._conclude(Outcome(False, self._kernel.reason))
         if not outcome.ok:
-            self._report(f"the solve over the whole log failed: {outcome.note}")
-            guess.outcomes = [outcome] * rows
-            return guess
+            return guess, outcome
         self._watch.doubt = assessment.doubt(window)
-        return self.window()
+        history = self.window()
+        for k in np.flatnonzero(left_out.any(axis=1)):
+            history.outcomes[k] = replace(history.outcomes[k], rejected=guess.outcomes[k].rejected)
+        history.y = y
+        return history, outcome
 
     def _length(self, horizon: Any) -> float:
         return inf

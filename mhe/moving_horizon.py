@@ -79,6 +79,7 @@ class MHE(StagedEstimator):
             forgetting = past.forgetting if type(past) is EKFArrival else 0
             members = {"forgetting": forgetting, "recovers": self._recovers, "watch": self._watch}
             self._engine = Engine(self._kernel, chosen, self._layout, self._values, **members)
+            self._guarded = bool(self._kernel.called_back) or not self._own_calls()
 
     def window(self) -> History:
         """The smoothed trajectory over the window: each node's estimate and covariance given all readings so far."""
@@ -102,7 +103,8 @@ class MHE(StagedEstimator):
         for k in range(window.count if window.marks.constrained else 0):
             history.cov[k] = assessment.narrowed(window, k, history.cov[k])
         for k in range(window.count if self.system.nz else 0):
-            history.z[k] = self._algebraic(k)
+            self._read_at(k)
+            history.z[k] = self._reader.z[0]
         if self._problem.robust:
             names = outliers.rejected(window, 0)
             history.outcomes = [replace(o, rejected=r) for o, r in zip(outcomes, names, strict=True)]
@@ -114,9 +116,10 @@ class MHE(StagedEstimator):
     def _predict(self, held: Array, dt: float) -> None:
         verdict = self._engine.predict(held, dt, self._t) if self._engine else DECLINED
         if verdict == DECLINED:
+            self._guard()
             self._move_on(held, [dt], self._t)
         elif verdict != DONE:
-            self._prepare(held, [dt], self._t)
+            self._finish()
 
     def _cross_gap(self, held: Array, spans: list[float]) -> None:
         """The periods inside a gap do not count towards the horizon, so a late reading still reaches back past it."""
@@ -132,12 +135,34 @@ class MHE(StagedEstimator):
         engine = self._engine
         verdict = engine.update(y, u) if engine else DECLINED
         if not engine or verdict == DECLINED:
+            self._guard()
             return self._assimilate(y, u)
         if verdict != DONE:
-            self._kernel.accepted = False
-            rescued = self.solver.rescue(self._kernel, engine.outcome) if type(self.solver) is SQP else engine.outcome
-            return self._judge(self._conclude(self._adopted(rescued)))
+            return self._finish()
         return self._annotated(engine.outcome) if self._note or engine.structure.inaccurate else engine.outcome
+
+    def _finish(self) -> Any:
+        """Take over where the engine failed. Returns the outcome, if that was in an update."""
+        engine, outcome = self._engine, None
+        if engine is None or not engine.structure.verdict:
+            return None
+        self._guard()
+        if engine.structure.predicting:
+            self._prepare(self._held, [float(self._window.dt[-2])], self._t)
+        else:
+            self._kernel.accepted, outcome = False, engine.reported()
+            outcome = self.solver.rescue(self._kernel, outcome) if type(self.solver) is SQP else outcome
+            outcome = self._judge(self._screened(self._conclude(self._adopted(outcome))))
+        engine.structure.verdict = DECLINED
+        return outcome
+
+    def _keep(self) -> Any:
+        return super()._keep(), self._engine and self._engine.structure.verdict
+
+    def _give_back(self, kept: Any) -> None:
+        super()._give_back(kept[0])
+        if self._engine:
+            self._engine.structure.verdict = kept[1]
 
     def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
         k, on_grid = late_readings.locate(self._window, t, self._time_tolerance())
@@ -145,12 +170,16 @@ class MHE(StagedEstimator):
         return outcome
 
     def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
-        own_calls = all(getattr(type(self), name) is getattr(MHE, name) for name in _CALLS)
-        if not self._engine or not own_calls or self._note:
+        if not self._engine or not self._own_calls() or self._note:
             return [], False
         crossed = self._engine.run(rows, results)
         self._annotated(OK)
         return crossed
+
+    def _own_calls(self) -> bool:
+        """Whether no subclass adds anything to a sample."""
+        names = ("update", "predict", "_update", "_predict")
+        return all(getattr(type(self), name) is getattr(MHE, name) for name in names)
 
     def _length(self, horizon: Any) -> float:
         return checks.whole("horizon", horizon)
@@ -164,7 +193,5 @@ class MHE(StagedEstimator):
             "loss": sorted({type(loss).__name__ for loss in self._problem.losses.each}),
             "constraints": self._problem.ng,
             "objective": self._problem.objective,
+            **self._problem.fingerprints(),
         }
-
-
-_CALLS = ("update", "predict", "_update", "_predict")

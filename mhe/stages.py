@@ -16,14 +16,16 @@ from mhe.arrival_cost.departure import collapsed, next_prior
 from mhe.estimator import Estimator, group
 from mhe.solvers import RTI, Solver, assessment, late_readings, outliers, recovery
 from mhe.solvers.challenge import Challenger
+from mhe.solvers.kernel import Kernel
 from mhe.solvers.multistart import solve_from_modes
-from mhe.solvers.native import build_kernel
+from mhe.solvers.native import NativeKernel, compile_for
+from mhe.solvers.reasons import Reason
 from mhe.solvers.refinement import solve_marginal
 
 # An interior-point method stops short of an active bound, by up to this share of the magnitude.
 INTERIOR_GAP = 1e-6
-# A challenger takes this many nodes a sample: few under RTI, whose samples must stay short, and otherwise a window's.
-CHALLENGE_PACE_RTI, CHALLENGE_PACE = 2, 25
+# A challenger takes this many nodes a sample: few where samples must stay short, and otherwise a window's.
+HURRIED_PACE, CHALLENGE_PACE = 2, 25
 RECOVERED = "started again from a likelier path"
 
 
@@ -33,12 +35,14 @@ class StagedEstimator(Estimator):
     def __init__(
         self, problem: Problem, length: float, solver: Solver, arrival: Any, recover: bool, **common: Any
     ) -> None:
-        system = problem.system
+        system, compiled = problem.system, compile_for(problem)
         super().__init__(system, **common)
         self._problem, self.solver, self._arrival = problem, solver, arrival
         self._window = Window(problem, length)
-        self._kernel = build_kernel(self._window, self._stopwatch)
+        parts = self._window, self._stopwatch
+        self._kernel = NativeKernel(*parts, *compiled) if compiled else Kernel(*parts)
         self._recovers = recover and bool(self._window.rival_mean.size)
+        self._watch.screening |= bool(np.isfinite([problem.lower, problem.upper]).any())
         self._challenger: Challenger | None = None
         self._next_prior = self._timed("arrival", next_prior)
         self._reader = system.reader(1)
@@ -58,6 +62,7 @@ class StagedEstimator(Estimator):
         if not window.marks.linearised:
             self._restart_ahead([self._mean], self._cov, held, sum(spans), t)
             return
+        self._kernel.set_deadline(getattr(self.solver, "time_budget", None))
         self._kernel.factor()
         before = assessment.linear_estimate(window, -1)
         if window.length:
@@ -77,7 +82,8 @@ class StagedEstimator(Estimator):
         window = self._window
         self._challenger = self._challenger or Challenger(window)
         self._kernel.factor()
-        if likelier := self._challenger.advance(CHALLENGE_PACE_RTI if isinstance(self.solver, RTI) else CHALLENGE_PACE):
+        hurried = isinstance(self.solver, RTI) or getattr(self.solver, "suboptimal", False)
+        if likelier := self._challenger.advance(HURRIED_PACE if hurried else CHALLENGE_PACE):
             window.adopt(*likelier)
             self._start_arrival(likelier[0])
             self._monitor.forget()
@@ -111,6 +117,7 @@ class StagedEstimator(Estimator):
             # If the last readings led to where the model fails, their prediction is the better start.
             self._restart_ahead([self._mean, window.sweep.start[left]], window.sweep.cov[left], held, sum(spans), t)
             return
+        kernel.allow()
         kernel.reweight()
         kernel.factor()
         if before is not None and isinstance(self.solver, RTI) and not self._problem.linear:
@@ -140,9 +147,9 @@ class StagedEstimator(Estimator):
         if not self._find_node(y, u):
             self._innovation[:] = np.nan
             return Outcome(False, self._kernel.reason)
-        window.add_readings(-1, y, whitener)
-        window.marks.read = True
         self._innovation[:], self._innovation_cov[:] = y - window.expected[-1], self._expected_cov(-1)
+        window.add_readings(-1, self._screen(y), whitener)
+        window.marks.read = True
         if self._problem.robust:
             outliers.weigh_new_readings(window, window.count - 1)
         self._kernel.factor()
@@ -150,7 +157,7 @@ class StagedEstimator(Estimator):
         outcome = self._conclude(self._solve())
         if outcome.ok and not isinstance(self.solver, RTI) and not self._problem.linear:
             assessment.note_leap(window, before)
-        return self._judge(outcome)
+        return self._judge(self._screened(outcome, absurd_fails=not self._problem.robust))
 
     def _find_node(self, y: Array, u: Array) -> bool:
         """Make the last node one that can take these readings, linearised for the input u."""
@@ -172,10 +179,14 @@ class StagedEstimator(Estimator):
     def _revise(self, y: Array, u: Array | None, k: int, between: float | None) -> Outcome:
         """Take readings that belong at node k, or `between` it and the next."""
         window = self._window
-        node = late_readings.place(self._kernel, y, u, k, between) if window.marks.linearised else None
-        if node is None:
+        found = late_readings.find_node(self._kernel, y, u, k, between) if window.marks.linearised else None
+        if found is None:
             return Outcome(False, f"the late reading was not used: {self._kernel.reason}")
-        outcome = self._conclude(self._solve(), node)
+        node, y = found
+        miss, spread = y - node_values(window, window.x, node)[0, : self.system.ny], self._expected_cov(node)
+        late_readings.add(self._kernel, self._monitor.screen(y, miss, spread), node)
+        outcome = self._monitor.screened(self._conclude(self._solve(), node), miss, spread, not self._problem.robust)
+        self._monitor.left_out[:] = 0
         if window.marks.linearised and not window.marks.read:
             # The readings of the present are still to come, and their prediction has changed.
             window.expect(-1, node_values(window, window.x, window.count - 1)[0, : self.system.ny])
@@ -185,6 +196,9 @@ class StagedEstimator(Estimator):
         return outcome
 
     def _solve(self) -> Outcome:
+        self._kernel.allow()
+        if not isinstance(self.solver, RTI):
+            self._window.marks.lag = 0
         if hasattr(self.solver, "prepare"):  # `predict` has found the force
             return self._solve_once()
         return solve_marginal(self._kernel, self._solve_once, getattr(self.solver, "suboptimal", False))
@@ -202,13 +216,16 @@ class StagedEstimator(Estimator):
     def _conclude(self, outcome: Outcome, newest: int = -1) -> Outcome:
         """Recover if the solve failed, and publish the estimate. The `newest` readings are at that node."""
         window = self._window
+        if outcome.ok and self.system.nz and not self._read_at(-1):
+            outcome = Outcome(False, Reason.OUTPUTS_FAILED.value, outcome.iterations)
         if not outcome.ok:
             outcome = recovery.after_solve(self._kernel, self._restart_after_failure, self._solve, outcome)
         if not window.marks.linearised:
             self._mean[:], self._cov[:] = window.x[0], window.prior.cov
             return self._annotated(outcome)
         if self.system.nz:
-            self._z[:] = self._algebraic(-1)
+            self._read_at(-1)
+            self._z[:] = self._reader.z[0]
             window.set_algebraic(-1, self._z)
         if isinstance(self.solver, RTI) and not self._problem.linear:
             assessment.foresee_lag(self._kernel, self._reader)
@@ -243,7 +260,9 @@ class StagedEstimator(Estimator):
         marks.wait = max(marks.wait - 1, 0)
         if not watch.doubt and not marks.wait:
             marks.attempts = 0
-        suspect = not outcome.ok or watch.doubt not in (Doubt.NO_DOUBT, Doubt.UNSETTLED)
+        suspect = watch.doubt != Doubt.LEFT_OUT and not (
+            outcome.ok and watch.doubt in (Doubt.NO_DOUBT, Doubt.UNSETTLED)
+        )
         marks.challenging |= self._recovers and suspect and not marks.wait
         return outcome
 
@@ -282,12 +301,11 @@ class StagedEstimator(Estimator):
         if window.marks.constrained:
             self._cov[:] = assessment.narrowed(window, -1, self._cov)
 
-    def _algebraic(self, k: int) -> Array:
-        """z at node k of the solution; the last one found, if the equations have no solution there."""
+    def _read_at(self, k: int) -> bool:
+        """Leave z at node k of the solution in the reader; the last one found, if the equations have none there."""
         window, reader = self._window, self._reader
         reader.x[0], reader.z[0], reader.u[:] = window.x[k], window.z[k], window.u[k]
-        reader.run()
-        return reader.z[0]
+        return reader.run()
 
     def _set_clock(self, t: float) -> None:
         super()._set_clock(t)
@@ -298,14 +316,28 @@ class StagedEstimator(Estimator):
         arrival = self._running_arrival.state() if hasattr(self._running_arrival, "state") else {}
         state = {f"solver.{key}": value for key, value in self._kernel.kept.items()}
         state |= {f"arrival.{key}": value for key, value in arrival.items()}
-        return {"note": self._note, **self._window.state(), **state}
+        return {"note": self._note, **state}
 
     def _load(self, state: dict[str, Any]) -> None:
-        self._kernel.reserve(len(state["window.t"]))
-        self._window.load(state)
         self._note, self._kernel.kept = str(state["note"]), group(state, "solver")
         if hasattr(self._running_arrival, "load"):
             self._running_arrival.load(group(state, "arrival"))
+
+    def _snapshot(self) -> dict[str, Any]:
+        return super()._snapshot() | self._window.state()
+
+    def _keep(self) -> Any:
+        return super()._keep(), self._window.copy(), self._running_arrival
+
+    def _give_back(self, kept: Any) -> None:
+        common, window, self._running_arrival = kept
+        self._window.put_back(window)
+        super()._give_back(common)
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        self._kernel.reserve(len(state["window.t"]))
+        self._window.load(state)
+        super()._resume(state)
         self._kernel.factor()
         if state.get("sides_only") and self._window.marks.linearised:
             self._kernel.step()

@@ -15,6 +15,11 @@ MOVED = 5000
 STATE_RTOL, ALGEBRAIC_RTOL = 1e-7, 1e-6
 # An element can be shortened, so Newton's method gives up early on it; algebraic equations have no such remedy.
 ELEMENT_ITERATIONS, ALGEBRAIC_ITERATIONS = 15, 80
+# A smooth interval seldom needs this many elements. Across a kink more of them gain little, so an error of this share
+# of the process noise's standard deviation then passes; it adds a quarter of a percent to its variance.
+ROUGH_FROM, ROUGH = 16, 0.05
+# A point that a solver tries gets at most this many times the elements that its interval had, or else this many.
+TRIAL_GROWTH, TRIAL_STEPS = 4, 64
 # The probe's size in tolerances, which holds the derivative to about 1 %.
 PROBE = 100
 
@@ -24,13 +29,14 @@ class Stepping:
     """How a map is evaluated. `p` holds the parameters, and `atol` an absolute tolerance for each of [x; z].
 
     A `chained` map crosses an interval in several elements: none longer than `longest`, or, where that is None,
-    as many as step doubling finds are needed.
+    as many as step doubling finds are needed. From `ROUGH_FROM` elements on, an error up to `rough` (n,) passes too.
     """
 
     p: Array
     atol: Array
     chained: bool = False
     longest: float | None = None
+    rough: Array | None = None
 
     @property
     def probe(self) -> Array:
@@ -66,6 +72,10 @@ class Evaluator(Protocol):
     """A map bound to a batch. `inaccurate` turns true, and stays so, once `MOST_STEPS` elements have not sufficed."""
 
     inaccurate: bool
+
+    @property
+    def elements(self) -> int:
+        """How many it has crossed so far."""
 
     def __call__(self, first: int, last: int) -> bool:
         """Evaluate the rows from `first` up to `last`. False if any failed; such a row has NaN in `out`."""

@@ -1,6 +1,7 @@
 """Bind flow.c to an implicit map."""
 
 import ctypes
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from mhe.models.batch import Batch, Stepping
 from mhe.models.flow_numpy import NumpyFlow
 from mhe.models.implicit import ImplicitMap
 
-_THRESHOLDS = ("MOST_STEPS", "MOVED", "STATE_RTOL", "ALGEBRAIC_RTOL", "ELEMENT_ITERATIONS", "ALGEBRAIC_ITERATIONS")
+# NumPy is a hundred times slower, and a poor pivot shows with few elements, so it tries no more than this many.
+RESCUE_STEPS = 8
 
 
 def library(n: int) -> ctypes.CDLL | None:
     """flow.c for n states. None without a compiler."""
-    return libraries.load("flow.c", LANES=_width(n) // 8, **{name: getattr(limits, name) for name in _THRESHOLDS})
+    return libraries.load("flow.c", LANES=_width(n) // 8, **libraries.thresholds(limits))
 
 
 def _width(n: int) -> int:
@@ -47,7 +49,7 @@ class NativeFlow:
         self.map = structures.build(
             "Map", n=n, nv=nv, nu=implicit.nu, np=implicit.np, size=size, value=value, slopes=slopes,
             fused=implicit.fused is not None, linear=implicit.linear, chained=stepping.chained,
-            adaptive=stepping.longest is None, probe=stepping.probe, longest=stepping.longest or 0,
+            adaptive=stepping.longest is None, probe=stepping.probe, rough=stepping.rough, longest=stepping.longest or 0,
             like=implicit.like, p=stepping.p, atol=stepping.atol, packed=packed, out=out,
             **sparse, **{name: structures.aligned(count) for name, count in scratch.items()},
         )  # fmt: skip
@@ -61,8 +63,11 @@ class NativeEvaluator:
 
     def __init__(self, flow: NativeFlow, batch: Batch) -> None:
         arrays = {name: structures.rows(array) for name, array in vars(batch).items()}
-        self.structure = structures.build("Batch", map=flow.map, inaccurate=0, **arrays)
+        self.structure = structures.build(
+            "Batch", map=flow.map, inaccurate=0, elements=0, clock=None, deadline=inf, **arrays
+        )
         self._flow, self._pointer, self._careful = flow, ctypes.byref(self.structure), flow.careful.bind(batch)
+        self._careful.most = RESCUE_STEPS
         self._run, self._out = flow.run, batch.out
 
     @property
@@ -72,6 +77,10 @@ class NativeEvaluator:
     @inaccurate.setter
     def inaccurate(self, value: bool) -> None:
         self.structure.inaccurate = self._careful.inaccurate = value
+
+    @property
+    def elements(self) -> int:
+        return int(self.structure.elements)
 
     def __call__(self, first: int, last: int) -> bool:
         if self._run(self._pointer, first, last):

@@ -4,6 +4,7 @@ This one pivots at each Newton step, so it also takes over the points that C, wi
 """
 
 from dataclasses import replace
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,10 @@ from mhe.models.batch import (
     ELEMENT_ITERATIONS,
     MOST_STEPS,
     MOVED,
+    ROUGH_FROM,
     STATE_RTOL,
+    TRIAL_GROWTH,
+    TRIAL_STEPS,
     Batch,
     Stepping,
 )
@@ -27,42 +31,41 @@ from mhe.models.implicit import ImplicitMap
 LARGEST_DENSE = 80
 
 
-class NumpyEvaluator:
-    """An `Evaluator`."""
+class NumpyFlow:
+    def __init__(self, implicit: ImplicitMap, stepping: Stepping) -> None:
+        self.map, self.stepping = implicit, stepping
+        self.mapped: dict[tuple[str, int], Buffered] = {}
 
-    def __init__(self, flow: "NumpyFlow", batch: Batch) -> None:
-        self._flow, self._batch, self.inaccurate = flow, batch, False
+    def bind(self, batch: Batch) -> "NumpyEvaluator":
+        return NumpyEvaluator(self, batch)
+
+
+class NumpyEvaluator:
+    """An `Evaluator`. It stops doubling at `most` elements, and past the `deadline`, a reading of `perf_counter`."""
+
+    def __init__(self, flow: NumpyFlow, batch: Batch) -> None:
+        self.map, self.stepping, self._mapped, self._batch = flow.map, flow.stepping, flow.mapped, batch
+        self.inaccurate, self.elements, self.most, self.deadline = False, 0, MOST_STEPS, np.inf
 
     def __call__(self, first: int, last: int) -> bool:
         return self.evaluate(np.arange(first, last))
 
+    @np.errstate(all="ignore")
     def evaluate(self, rows: Any) -> bool:
-        with np.errstate(all="ignore"):
-            failed, inaccurate = self._flow.run(self._batch, rows)
-        self._batch.out[failed] = np.nan
-        self.inaccurate |= inaccurate
+        batch = self._batch
+        if self.stepping.chained:
+            still = rows[batch.dt[rows] == 0]
+            batch.out[still] = batch.x[still]
+            if batch.jacobian is not None and still.size:
+                batch.jacobian[still] = np.eye(self.map.n)
+            failed = self._intervals(batch, rows[batch.dt[rows] != 0])
+        else:
+            failed = self._commit(batch, rows, np.ones(len(rows)), warm=True)
+        batch.out[failed] = np.nan
         return not failed.size
 
-
-class NumpyFlow:
-    def __init__(self, implicit: ImplicitMap, stepping: Stepping) -> None:
-        self.map, self.stepping = implicit, stepping
-        self._mapped: dict[tuple[str, int], Buffered] = {}
-
-    def bind(self, batch: Batch) -> NumpyEvaluator:
-        return NumpyEvaluator(self, batch)
-
-    def run(self, batch: Batch, rows: Any) -> tuple[Any, bool]:
-        """Evaluate `rows`. Returns those that failed, and whether any other fell short of the tolerance."""
-        if not self.stepping.chained:
-            return self._commit(batch, rows, np.ones(len(rows)), warm=True), False
-        still = rows[batch.dt[rows] == 0]
-        batch.out[still] = batch.x[still]
-        if batch.jacobian is not None and still.size:
-            batch.jacobian[still] = np.eye(self.map.n)
-        return self._intervals(batch, rows[batch.dt[rows] != 0])
-
-    def _intervals(self, batch: Batch, rows: Any) -> tuple[Any, bool]:
+    def _intervals(self, batch: Batch, rows: Any) -> Any:
+        """Returns the rows that fail."""
         steps, longest = batch.steps[rows], self.stepping.longest
         settled = steps > 0
         if longest is None:
@@ -74,38 +77,44 @@ class NumpyFlow:
             self._commit(batch, rows[settled], steps[settled], warm=True),
             self._commit(batch, rows[cold], -steps[cold], warm=False),
         ])  # fmt: skip
-        inaccurate = False
         # The probe may lie outside the model's domain, or be easier to cross from than the state.
         for probed in (True, False) if batch.jacobian is not None and longest is None else (False,):
             if not left.size:
                 break
             if longest is None:
                 start = replace(batch, x=batch.x + self.stepping.probe[: self.map.n]) if probed else batch
-                counts, inaccurate = self._double(start, left)
+                counts, final = self._double(start, left)
             else:
-                counts = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3))
+                counts, final = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3)), np.ones(len(left), dtype=bool)
             failed = np.append(left[counts == 0], self._commit(batch, left[counts > 0], counts[counts > 0], warm=False))
             done = ~np.isin(left, failed)
-            batch.steps[left[done]], batch.checked_at[left[done]], left = counts[done], batch.x[left[done]], failed
-        return left, inaccurate
+            # A count that was cut short is checked again next time, and may then grow further.
+            batch.steps[left[done]], batch.checked_at[left[done & final]] = counts[done], batch.x[left[done & final]]
+            left = failed
+        return left
 
-    def _double(self, batch: Batch, rows: Any) -> tuple[Array, bool]:
-        """Step doubling: for each row the fewest elements that twice as many confirm, or 0 if none gets across."""
-        counts = np.abs(batch.steps[rows])
+    def _double(self, batch: Batch, rows: Any) -> tuple[Array, Any]:
+        """Step doubling: for each row the fewest elements that twice as many confirm, or 0 if none gets across.
+
+        Also returns which counts are final, and not just cut short for now.
+        """
+        counts, final = np.abs(batch.steps[rows]), np.ones(len(rows), dtype=bool)
+        most = np.where(batch.steps[rows] > 0, np.maximum(TRIAL_STEPS, TRIAL_GROWTH * counts) / 2, MOST_STEPS)
         counts[(counts == 0) | (counts > 8)] = 1
-        pending, inaccurate = np.arange(len(rows)), False
-        coarse = self._cross(batch, rows, counts, False, False)[0]
+        pending, coarse = np.arange(len(rows)), self._cross(batch, rows, counts, False, False)[0]
         while pending.size:
             fine = self._cross(batch, rows[pending], 2 * counts[pending], False, False)[0]
-            agreed = (np.abs(coarse - fine) <= self._allowed(batch.x[rows[pending]], fine)).all(axis=1)
-            counts[pending[~agreed]] *= 2
-            spent = ~agreed & (counts[pending] > MOST_STEPS)
-            crossed = np.isfinite(fine).all(axis=1)
+            error, rough = np.abs(coarse - fine), counts[pending, None] >= ROUGH_FROM
+            allowed = np.maximum(self._allowed(batch.x[rows[pending]], fine), rough * self.stepping.rough)
+            pending, coarse = (part[~(error <= allowed).all(axis=1)] for part in (pending, fine))
+            counts[pending] *= 2
+            late = (counts[pending] >= ROUGH_FROM) & (perf_counter() > self.deadline)
+            spent, crossed = late | (counts[pending] > np.minimum(most[pending], self.most)), np.isfinite(coarse[:, 0])
+            self.inaccurate |= bool((spent & crossed & (late | (counts[pending] > MOST_STEPS))).any())
+            final[pending[spent]] = counts[pending[spent]] > MOST_STEPS
             counts[pending[spent & ~crossed]] = 0
-            inaccurate |= bool((spent & crossed).any())
-            going = ~agreed & ~spent
-            pending, coarse = pending[going], fine[going]
-        return counts, inaccurate
+            pending, coarse = pending[~spent], coarse[~spent]
+        return counts, final
 
     def _allowed(self, a: Array, b: Array) -> Array:
         return self.stepping.atol[: self.map.n] + STATE_RTOL * np.maximum(np.abs(a), np.abs(b))
@@ -144,6 +153,7 @@ class NumpyFlow:
     def _newton(self, packed: Array, derive: bool) -> tuple[Array, Array]:
         """Solve for v in place, halving steps that end where the model is not finite or the next step is longer."""
         implicit, nv, n = self.map, self.map.nv, self.map.n
+        self.elements += len(packed)
         out = np.full((len(packed), implicit.size), np.nan)
         jacobian = np.zeros((len(packed), implicit.size, n if derive else 0))
         pending = np.arange(len(packed))

@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe.models import graphs
 from mhe.models.discretization import Discretization, Element
 
 _COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN)
@@ -38,15 +39,11 @@ class Switches:
 
 def find(dynamics: ca.Function, sample: list[Array], typical: Array) -> Switches | None:
     """The switches on the states at which the rates jump. `sample` is a typical (x, z, u, p)."""
-    try:
-        scalar = dynamics if dynamics.is_a("SXFunction") else dynamics.expand()
-    except RuntimeError:  # a graph that has no scalar form is left to step doubling
-        return None
-    if not any(scalar.instruction_id(i) in _COMPARISONS for i in range(scalar.n_instructions())):
+    if (scalar := graphs.scalar_form(dynamics, _COMPARISONS)) is None:
         return None
     x, z, u, p = symbols = scalar.sx_in()
     outputs = ca.vertcat(*scalar(*symbols))
-    nodes = _nodes(outputs)
+    nodes = graphs.nodes(outputs)
     comparisons = [node for node in nodes if node.op() in _COMPARISONS]
     comparisons = [c for c in comparisons if ca.depends_on(_level(c), x) and not (z.numel() and ca.depends_on(c, z))]
     # Any point near the sample serves; irregular ones keep a jump or a level from vanishing by chance.
@@ -117,25 +114,6 @@ def _level(comparison: Any) -> Any:
     return comparison.dep(0) if comparison.op() == ca.OP_SIGN else comparison.dep(1) - comparison.dep(0)
 
 
-def _operands(node: Any) -> list[Any]:
-    """None for a symbol, a constant, or the result of a nested function, which is left as it is."""
-    whole = node.is_leaf() or (hasattr(node, "is_output") and node.is_output())
-    return [] if whole else [node.dep(i) for i in range(node.n_dep())]
-
-
-def _nodes(outputs: Any) -> list[Any]:
-    """The expression's nodes, each after its operands."""
-    order, seen, stack = [], set(), [(node, False) for node in outputs.nonzeros()]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(ca.SX(node))
-        elif (node := ca.SX(node)).element_hash() not in seen:
-            seen.add(node.element_hash())
-            stack += [(node, True), *((operand, False) for operand in _operands(node))]
-    return order
-
-
 def _surfaces(comparisons: list[Any], symbols: list[Any], points: list[Any]) -> list[list[tuple[Any, bool]]]:
     """Comparisons grouped by their surface, each with whether it is on where the group's first is."""
     evaluate = ca.Function("levels", symbols, [ca.vertcat(ca.SX(0, 1), *map(_level, comparisons))])
@@ -152,26 +130,27 @@ def _surfaces(comparisons: list[Any], symbols: list[Any], points: list[Any]) -> 
 
 def _rewritten(outputs: Any, nodes: list[Any], groups: list[Any], on: Any) -> Any:
     """The outputs with each group's comparisons replaced by its entry of `on`, in which the logic is then linear."""
-    new, logical = {}, set()
-    for i, group in enumerate(groups):
-        for comparison, same in group:
-            share = on[i] if same else 1 - on[i]
-            new[comparison.element_hash()] = 2 * share - 1 if comparison.op() == ca.OP_SIGN else share
-            logical |= set() if comparison.op() == ca.OP_SIGN else {comparison.element_hash()}
-    for node in nodes:
-        keys, op = [operand.element_hash() for operand in _operands(node)], node.op()
-        if node.element_hash() in new or not any(key in new for key in keys):
-            continue
-        a, *rest = (new.get(key, operand) for key, operand in zip(keys, _operands(node), strict=True))
-        if op in (ca.OP_NOT, ca.OP_AND, ca.OP_OR) and logical.intersection(keys):
-            result = 1 - a if op == ca.OP_NOT else a * rest[0] if op == ca.OP_AND else a + rest[0] - a * rest[0]
-            logical.add(node.element_hash())
-        elif op == ca.OP_IF_ELSE_ZERO and keys[0] in logical:
-            result = ca.SX.binary(op, a, a * rest[0])  # a branch that is not in use may be NaN
-        else:
-            result = ca.SX.binary(op, a, rest[0]) if rest else ca.SX.unary(op, a)
-        new[node.element_hash()] = result
-    return ca.vertcat(*(new.get(entry.element_hash(), entry) for entry in ca.vertsplit(ca.densify(outputs))))
+    shares = {
+        comparison.element_hash(): on[i] if same else 1 - on[i]
+        for i, group in enumerate(groups)
+        for comparison, same in group
+    }
+    logical = set()
+
+    def replacement(node: Any, parts: list[Any]) -> Any:
+        key, op = node.element_hash(), node.op()
+        involved = [operand.element_hash() in logical for operand in graphs.operands(node)]
+        if key in shares and op == ca.OP_SIGN:
+            return 2 * shares[key] - 1
+        if op == ca.OP_IF_ELSE_ZERO and involved[0]:
+            return ca.SX.binary(op, parts[0], parts[0] * parts[1])  # a branch that is not in use may be NaN
+        if key not in shares and not (op in (ca.OP_NOT, ca.OP_AND, ca.OP_OR) and any(involved)):
+            return None
+        logical.add(key)
+        a, b = parts[0], parts[-1]
+        return shares[key] if key in shares else {ca.OP_NOT: 1 - a, ca.OP_AND: a * b, ca.OP_OR: a + b - a * b}[op]
+
+    return graphs.rebuilt(outputs, nodes, replacement)
 
 
 def _jumps(group: Any, outputs: Any, symbols: list[Any], on: Any, points: list[Any], typical: Array) -> bool:

@@ -13,9 +13,10 @@ from mhe._base.checks import Array, Bounds
 from mhe._base.errors import InputError, unknown_name
 from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.models import discretization as schemes
-from mhe.models import switches
-from mhe.models.batch import Stepping
+from mhe.models import roots, switches
+from mhe.models.batch import ROUGH, Stepping
 from mhe.models.flow import Flow, Points, build_flow
+from mhe.models.flow_native import NativeFlow
 from mhe.models.implicit import ImplicitMap
 from mhe.models.model import Model
 
@@ -75,6 +76,11 @@ class System:
         self.discretization: schemes.Discretization = schemes.Recurrence() if model.discrete else chosen
         self.typical, self.atol = self._scales()
         self._extra = tuple(extra)
+        self._sample = [self._inside()[: self.nx], model.z0, np.ones(self.nu), self.p]
+        self._dynamics, self._output = (
+            roots.with_finite_slopes(function, self._sample, self.typical[: self.nx])
+            for function in (model.dynamics, model.output)
+        )
         functions = (model.dynamics, model.output, *extra)
         self.kind = ca.SX if all(function.is_a("SXFunction") for function in functions) else ca.MX
         self._domain = np.full(self.n, -np.inf), np.full(self.n, np.inf)
@@ -89,10 +95,9 @@ class System:
             return self._arguments(ca.vertcat(x, state[self.nx :, 0]), z, u, p)
 
         def rates(x: Any, z: Any) -> tuple[Any, Any]:
-            return self.model.dynamics(*arguments(x, z))
+            return self._dynamics(*arguments(x, z))
 
-        sample = [self._inside()[: self.nx], self.model.z0, np.ones(self.nu), self.p]
-        found = None if self.model.discrete else switches.find(self.model.dynamics, sample, self.typical[: self.nx])
+        found = None if self.model.discrete else switches.find(self._dynamics, self._sample, self.typical[: self.nx])
         if found:
             element = switches.element(
                 self.discretization, found, arguments, state[: self.nx, 0], self.nz, h, self.typical[0]
@@ -118,14 +123,14 @@ class System:
         x, _, _, values = arguments = self._arguments(state, z, u, p)
         # The user wrote `extra` on the model as it was before biases and disturbances were added.
         extra = [function(x, z, u, values[: self._own_parameters, 0]) for function in self._extra]
-        end = ca.vertcat(self.model.output(*arguments), *extra)
-        residual = self.model.dynamics(*arguments)[1] if self.nz else self.kind(0, 1)
+        end = ca.vertcat(self._output(*arguments), *extra)
+        residual = self._dynamics(*arguments)[1] if self.nz else self.kind(0, 1)
         return self._implicit([z, state, u, p, h], residual, end, range(self.n, self.n + self.nz))
 
     @cached_property
     def stepping(self) -> Stepping:
-        steps = self.discretization.steps
-        return Stepping(self.p, self.atol, True, None if steps is None else self.dt / steps)
+        steps, rough = self.discretization.steps, ROUGH * np.sqrt(self.Q.diagonal())
+        return Stepping(self.p, self.atol, True, None if steps is None else self.dt / steps, rough)
 
     @cached_property
     def step_flow(self) -> Flow:
@@ -134,6 +139,13 @@ class System:
     @cached_property
     def node_flow(self) -> Flow:
         return build_flow(self.node, Stepping(self.p, self.atol))
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether C has to call the model through Python."""
+        return any(
+            isinstance(flow, NativeFlow) and not flow.functions.compiled for flow in (self.step_flow, self.node_flow)
+        )
 
     def mover(self, count: int, *, derive: bool = False) -> Points:
         """Arrays and one call that move `count` points across an interval."""
@@ -193,7 +205,7 @@ class System:
             return
         state, u, p, _ = self._symbols()
         arguments = self._arguments(state, self.kind(ca.DM(self.model.z0)), u, p)
-        values = ca.vertcat(*self.model.dynamics(*arguments), self.model.output(*arguments))
+        values = ca.vertcat(*self._dynamics(*arguments), self._output(*arguments))
         probe = ca.Function("probe", [state, u, p], [values])
 
         def defined(point: Array) -> bool:

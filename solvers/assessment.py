@@ -92,7 +92,7 @@ def catch_up(kernel: Kernel, before: Array, k: int) -> None:
     marks.bend = max(BEND_FADING * marks.bend, marks.lag / max(marks.step, 1) ** 2)
     line = LineSearch(kernel)
     for _ in range(MOST_CATCHING_UP):
-        if not (marks.lag > CATCHING_UP and kernel.step() < inf):
+        if not (marks.lag > CATCHING_UP and not kernel.spent and kernel.step() < inf):
             return
         kernel.begin()
         found = line.search(inf) is not None

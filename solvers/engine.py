@@ -83,6 +83,9 @@ class Engine:
             self.outcome = self._outcomes[bytes(self._report)]
         return verdict
 
+    def reported(self) -> Outcome:
+        return self._outcomes[bytes(self._report)]
+
     def run(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
         """Cross some of `rows`, writing their `results`. Returns their outcomes, and whether the next is predicted.
 

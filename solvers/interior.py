@@ -51,14 +51,15 @@ def move_inside(kernel: Kernel) -> bool:
 
 def better_inside(kernel: Kernel, outcome: Outcome, solve: Callable[[Kernel], Outcome]) -> Outcome:
     """Solve again from inside the bounds, where that could matter, and keep the solution with the lower cost."""
-    window, accepted = kernel.window, kernel.accepted
+    window, accepted, lag = kernel.window, kernel.accepted, kernel.window.marks.lag
     first, start = window.solution(), window.sweep.start.copy()
-    if not move_inside(kernel):
+    if kernel.spent or not move_inside(kernel):
         return outcome
     kernel.begin()
     other = solve(kernel) if kernel.linearise() else Outcome(False)
-    cost, second = kernel.settled_cost() if other.ok else inf, window.solution()
+    cost, second = kernel.settled_cost() if other.ok and not kernel.spent else inf, window.solution()
     window.return_to(first)
+    window.marks.lag = lag
     iterations = outcome.iterations + other.iterations
     if cost < kernel.settled_cost() - SAME_COST * (1 + abs(cost)):
         window.return_to(second)

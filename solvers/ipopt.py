@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe._base import checks
+from mhe._base import checks, signals
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import is_diagonal, root
@@ -66,7 +66,8 @@ class IPOPT:
         program = self._program(kernel, int(nodes[-1]), dense)
         data = _data(kernel, nodes, program.variables["v"][0], dense)
         limits = _limits(kernel, program, nodes, data)
-        solution = program.solver(x0=0, p=pack(program.data, data), **limits)
+        with signals.deferred():  # IPOPT would take Ctrl-C for a failure of the model
+            solution = program.solver(x0=0, p=pack(program.data, data), **limits)
         statistics = program.solver.stats()
         iterations = statistics.get("iter_count", 0)
         if not statistics["success"]:

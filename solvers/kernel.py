@@ -2,26 +2,29 @@
 
 from collections.abc import Callable
 from math import inf
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe._base.kalman import FARTHEST, ROUNDING
+from mhe._base.kalman import ROUNDING
 from mhe._base.results import Outcome
 from mhe._base.stopwatch import Stopwatch
 from mhe._window import objective
 from mhe._window.window import Window
+from mhe.models.flow_numpy import NumpyEvaluator
 from mhe.solvers import limits, marginal, sweep
 from mhe.solvers.reasons import Reason
 
 PHASES = ("linearise", "factorise", "substitute", "constraints", "arrival")
 # A step of this many standard deviations is no step on a real problem: something has overflowed.
 OVERFLOWED = 1e100
-# An absurd reading matters only if it moves the estimate this far; a robust loss or a flat prior may absorb it.
-WILD_STEP = 1e4
 # Weights below this count as equal when they are compared, since such readings have no pull.
 NEGLIGIBLE_WEIGHT = 1e-3
+# A call may cost some hundreds of linearisations of an ordinary window, which is enough for a line search. A window
+# that already needs many elements gets only a few, and these spare elements: about 10 ms on a small model.
+MOST_LINEARISATIONS, FEWEST_LINEARISATIONS, SPARE_ELEMENTS = 150, 40, 20_000
 
 
 class Kernel:
@@ -36,7 +39,7 @@ class Kernel:
         self.kept: dict[str, Array] = {}
         self.cache: dict[Any, Any] = {}
         self.accepted = False  # the solution came from `accept`, so the factors belong to it
-        self.reason = ""
+        self.reason, self.allowance = "", 0
         self._stopwatch = stopwatch
         self._filter = self._timed("factorise", sweep.filter_forwards)
         self._smooth = self._timed("substitute", sweep.smooth_backwards)
@@ -48,6 +51,25 @@ class Kernel:
     def inaccurate(self) -> bool:
         """Whether the integration has ever fallen short of its tolerance."""
         return self._intervals.inaccurate
+
+    @property
+    def spent(self) -> bool:
+        """Whether the work that `allow` granted is used up. Every loop of a solver checks this."""
+        return self._intervals.elements > self.allowance
+
+    def allow(self) -> None:
+        """Grant the work of one call, in elements crossed, so that the same data always give the same result."""
+        window = self.window
+        elements = int(np.abs(window.steps[:-1]).sum())
+        granted = min(
+            MOST_LINEARISATIONS * (elements + window.count), FEWEST_LINEARISATIONS * elements + SPARE_ELEMENTS
+        )
+        self.allowance = self._intervals.elements + granted
+
+    def set_deadline(self, seconds: float | None) -> None:
+        """Stop doubling elements after so many seconds from now."""
+        if isinstance(self._intervals, NumpyEvaluator):
+            self._intervals.deadline = inf if seconds is None else perf_counter() + seconds
 
     def reserve(self, count: int) -> None:
         """Make room for `count` nodes."""
@@ -111,12 +133,6 @@ class Kernel:
                 s.trial[:] += moves
                 s.trial_costate[:] += costates
             size = float(np.abs(self.moves()).max())
-            if (
-                size > WILD_STEP
-                and not self.problem.linear
-                and np.abs(s.surprise[-1, : self.problem.system.ny]).max() > FARTHEST
-            ):
-                return self._give_up(Reason.ABSURD_READING)
             if size < OVERFLOWED and limits.violated(window):
                 if (reaction := self._impose(window)) is None:
                     return self._give_up(Reason.LIMITS_UNMET)

@@ -32,10 +32,10 @@ def locate(window: Window, t: float, tolerance: float) -> tuple[int, bool]:
     return k, on_grid
 
 
-def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | None) -> int | None:
-    """Add readings to node k, or at the time `between` in the interval after it. Returns the node that took them.
+def find_node(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | None) -> tuple[int, Array] | None:
+    """The node that can take readings from node k's time, or from the time `between` in the interval after it.
 
-    None, with `kernel.reason`, if the model is not finite at a new node.
+    Also returns those of the readings that are new. None, with `kernel.reason`, if the model is not finite there.
     """
     window = kernel.window
     if between is None:
@@ -50,6 +50,11 @@ def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | No
         if not kernel.refresh():
             return None
     kernel.factor()
+    return k, y
+
+
+def add(kernel: Kernel, y: Array, k: int) -> None:
+    window = kernel.window
     window.add_readings(k, y)
     window.end_challenge()
     kernel.kept.clear()
@@ -57,7 +62,6 @@ def place(kernel: Kernel, y: Array, u: Array | None, k: int, between: float | No
         outliers.weigh_new_readings(window, k)
         outliers.step_with_new_readings(kernel)
     kernel.factor()
-    return k
 
 
 def _insert(kernel: Kernel, k: int, between: float | None) -> int:

@@ -47,7 +47,7 @@ class LineSearch:
                 and (after := self._merit()) <= before - SUFFICIENT_FALL * length * promised + rounding
             ):
                 return (before - after) / (1 + abs(after))
-            if perf_counter() > deadline:
+            if kernel.spent or perf_counter() > deadline:
                 break
             length /= 2
         window.set_path(x, costate)

@@ -14,6 +14,7 @@ from mhe._base.results import Outcome
 from mhe._base.stopwatch import Stopwatch
 from mhe._engine import algebra, compiler, libraries, structures
 from mhe._engine.functions import Callables
+from mhe._window.problem import Problem
 from mhe._window.window import Window
 from mhe.models import gaps
 from mhe.models.flow_native import NativeEvaluator, NativeFlow
@@ -42,17 +43,15 @@ _WITH_THRESHOLDS += (assessment, gaps, marginal, refinement, trust)
 _SWEEP_FUNCTIONS = ("filter_forwards", "smooth_backwards", "measure", "find_force", "respond", "respond_to_limits")
 
 
-def build_kernel(window: Window, stopwatch: Stopwatch | None) -> Kernel:
-    """A `NativeKernel` where there is a compiler, and otherwise the NumPy one."""
-    system = window.problem.system
-    (flow, node_flow), sweep, engine = compiler.side_by_side(
-        lambda: (system.step_flow, system.node_flow),
-        lambda: algebra.library(system.n, system.ny, len(window.problem.equalities)),
+def compile_for(problem: Problem) -> tuple[Any, ...] | None:
+    """The libraries that a `NativeKernel` needs, built side by side. None without a compiler."""
+    system = problem.system
+    flows, sweep, engine = compiler.side_by_side(
+        lambda: [system.step_flow, system.node_flow],
+        lambda: algebra.library(system.n, system.ny, len(problem.equalities)),
         _library,
     )
-    if isinstance(flow, NativeFlow) and isinstance(node_flow, NativeFlow) and sweep and engine:
-        return NativeKernel(window, stopwatch, engine, sweep, [flow, node_flow])
-    return Kernel(window, stopwatch)
+    return (engine, sweep, flows) if sweep and engine and all(isinstance(flow, NativeFlow) for flow in flows) else None
 
 
 def options(solver: RTI | sqp.SQP) -> Any:
@@ -91,6 +90,17 @@ class NativeKernel(Kernel):
         if self.curvature:
             probes = {"interval_probes": self.curvature.intervals, "node_probes": self.curvature.nodes}
             structures.assign(self.engine, **{name: _batch(points.evaluator) for name, points in probes.items()})
+
+    @property
+    def allowance(self) -> int:
+        return int(self.engine.allowance)
+
+    @allowance.setter
+    def allowance(self, elements: int) -> None:
+        self.engine.allowance = elements
+
+    def set_deadline(self, seconds: float | None) -> None:
+        self.library.set_deadline(self.pointer, c_double(-1 if seconds is None else seconds))
 
     def factor(self) -> None:
         self.library.factor(self.pointer)
@@ -155,6 +165,7 @@ class NativeKernel(Kernel):
             "force_work": (6 * n + 5 * nm + 2) * n + nm * (nm + 1) if self.curvature else 0,
             "model_before": rows * (nl + ny) * (n + 1),
             "before": 4 * n,
+            "screened": ny,
             "averaged": rows * window.solution_width,
             "scratch": 5 * n + cuts * (cuts + 1) + ny + nl,
         }

@@ -2,8 +2,6 @@
 
 from enum import StrEnum
 
-from mhe._base.kalman import FARTHEST
-
 # Gauss-Newton that has not converged after this many iterations is crawling, and needs second derivatives.
 PATIENCE = 60
 
@@ -14,10 +12,10 @@ class Reason(StrEnum):
     OUTPUTS_FAILED = "the outputs, constraints or algebraic equations gave NaN or have no solution"
     COVARIANCE_LOST = "the covariance is not finite"
     STEP_LOST = "the step or its covariance is not finite"
-    ABSURD_READING = f"a reading is over {FARTHEST:.0e} standard deviations from its prediction"
     LIMITS_UNMET = "the bounds and constraints cannot all be met"
     NO_DESCENT = "the line search found no better point"
     UNCONVERGED = f"Gauss-Newton did not converge in {PATIENCE} iterations"
     TIME_BUDGET = "suboptimal: stopped at the time budget"
     COST_TOLERANCE = "suboptimal: stopped at the cost tolerance"
+    WORK_LIMIT = "suboptimal: stopped at the limit on work"
     ITERATION_CAP = "suboptimal: stopped at the iteration cap"

@@ -19,7 +19,7 @@ def solve_marginal(kernel: Kernel, solve: Callable[[], Outcome], hurried: bool) 
     kernel.marginalise()
     outcome, share, previous = solve(), 1.0, inf
     for _ in range(0 if hurried or window.marks.slid or not kernel.curvature else FORCE_ROUNDS):
-        if not outcome.ok:
+        if not outcome.ok or kernel.spent:
             break
         solution, force = window.solution(), window.force.copy()
         if kernel.linearise():
@@ -28,10 +28,11 @@ def solve_marginal(kernel: Kernel, solve: Callable[[], Outcome], hurried: bool) 
                 break
             again = solve()
             outcome = replace(outcome, iterations=outcome.iterations + again.iterations)
-            if again.ok:
+            if again.ok and not kernel.spent:
                 share, previous = share / 2 if size > FORCE_SHRINKING * previous else share, size
                 continue
         window.return_to(solution)
+        window.marks.lag = 0
         window.set_force(force, window.offset)
         kernel.refresh()
         break

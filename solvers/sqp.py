@@ -30,6 +30,9 @@ AVERAGING_FACTOR = 0.7
 KINK_TOLERANCE, AVERAGING_PATIENCE = 3e-4, 60
 # The mean slopes must then ask for no longer a step than this when the model's exact values are put in.
 KINK_CHECK = 0.05
+# IPOPT takes over for this many iterations, which is several times what it needs where it succeeds; and only while
+# the intervals have no more than this many elements each, since its program has variables for every one.
+FALLBACK_ITERATIONS, FALLBACK_ELEMENTS = 100, 16
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,10 @@ class SQP:
         """Hand a failed solve to IPOPT, where the options allow that."""
         if outcome.ok or self._hurried() or not self.fallback or not kernel.rewind():
             return outcome
-        second = IPOPT().solve(kernel)
+        window = kernel.window
+        if window.steps[:-1].sum() > FALLBACK_ELEMENTS * window.count:
+            return outcome
+        second = IPOPT(max_iterations=FALLBACK_ITERATIONS).solve(kernel)
         note = f"solved by IPOPT, as {outcome.note}" if second.ok else f"{outcome.note}, and {second.note}"
         return replace(second, note=note, iterations=outcome.iterations + second.iterations)
 
@@ -90,7 +96,8 @@ class SQP:
             outcome = self._averaged_steps(kernel, outcome.iterations)
         if outcome.ok:
             return outcome
-        if not kernel.rewind():
+        # With the work used up, a last damped step from here is better than one from the start.
+        if not (kernel.linearise() if kernel.spent else kernel.rewind()):
             return replace(outcome, note=kernel.reason)
         outcome = self._damped_steps(kernel, outcome.iterations)
         if not outcome.ok and self._step(kernel) < inf:
@@ -106,7 +113,7 @@ class SQP:
         squares, previous = _least_squares(kernel), inf
         for iteration in range(1, PATIENCE):
             size = self._step(kernel)
-            if not size < SHRINKING * previous:
+            if not size < SHRINKING * previous or kernel.spent:
                 return Outcome(False, iterations=iteration), size
             kernel.accept()
             left = RATE_MARGIN * size * size / previous if squares and previous < inf else size
@@ -131,7 +138,7 @@ class SQP:
             if checking and size <= KINK_CHECK:
                 kernel.accept()
                 return self._polished(kernel, spent + taken)
-            if checking or not size < reach:
+            if checking or kernel.spent or not size < reach:
                 break
             moves = kernel.moves()
             share, before = share * AVERAGING_FACTOR if (moves * before).sum() < 0 else share, moves
@@ -151,6 +158,7 @@ class SQP:
     def _damped_steps(self, kernel: Kernel, spent: int) -> Outcome:
         deadline = inf if self.time_budget is None else perf_counter() + self.time_budget
         line = LineSearch(kernel)
+        kernel.set_deadline(self.time_budget)
         for iteration in range(spent + 1, spent + (self.max_iterations or PATIENCE) + 1):
             began = perf_counter()
             size = self._step(kernel)
@@ -161,6 +169,10 @@ class SQP:
                 return Outcome(iterations=iteration)
             fall = line.search(deadline)
             late = 2 * perf_counter() - began > deadline
+            if kernel.spent:
+                kernel.reweight()
+                kernel.window.marks.lag = size
+                return _stopped(kernel, Reason.WORK_LIMIT, iteration)
             if fall is None and not late:
                 near = size < NEAR_SOLUTION * self.tolerance
                 return _stopped(kernel, "", iteration) if near else Outcome(False, Reason.NO_DESCENT.value, iteration)

@@ -32,7 +32,9 @@ class Buffered:
         try:
             self.call()
             failed = self._buffer.ret()
-        except RuntimeError:
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):  # CasADi turns Ctrl-C into its own error
+                raise KeyboardInterrupt from error
             failed = True
         if failed:
             for array in self.outputs:

@@ -66,9 +66,12 @@ static void catch_up(Engine *e) {
     marks->lag = lag(w, before, after);
     marks->leap = larger(smaller(marks->lag, LARGEST_LEAP), LEAP_FADING * marks->leap);
     marks->bend = larger(marks->lag / (size * size), BEND_FADING * marks->bend);
-    if (marks->lag > CATCHING_UP) NODES(k) clear(SEARCH(k), NL);
+    if (marks->lag > CATCHING_UP) {
+        allow(e);
+        NODES(k) clear(SEARCH(k), NL);
+    }
     RANGE(pass, 0, MOST_CATCHING_UP) {
-        if (!(marks->lag > CATCHING_UP && step(e, 0) < INFINITY)) return;
+        if (!(marks->lag > CATCHING_UP && !spent(e) && step(e, 0) < INFINITY)) return;
         begin(w);
         int found = search(e, INFINITY, &fall);
         reweight(e);

@@ -2,7 +2,7 @@
  *
  * Nothing here allocates, and nothing needs Python. A call returns DONE; or DECLINED, if it is not an ordinary one and
  * the caller is to make it from the start; or UNFINISHED, if the model or the solve failed and recovery is up to the
- * caller. */
+ * caller. That verdict stands, and is all that a call returns, until the caller has cleared it. */
 #include "common.h"
 #include "kalman.c"
 #include "truncation.c"
@@ -59,11 +59,14 @@ static int solve_marginal(Engine *e) {
     const Window *w = &e->window;
     double share = 1, previous = INFINITY, *solution = e->saved + COUNT * (2 * w->solution_width + N);
     double *force = solution + COUNT * w->solution_width;
+    allow(e);
+    w->marks->lag = 0;
     marginalise(e, 1);
     if (!solve_sqp(e)) return 0;
     if (hurried(&e->options) || w->marks->slid || !w->directions) return 1;
     Count iterations = e->iterations, note = e->reason;
     RANGE(round, 0, FORCE_ROUNDS) {
+        if (spent(e)) break;
         save_solution(w, solution);
         NODES(k) copy(force + k * N, AT(force, k), N);
         if (linearise(e, 0)) {
@@ -74,9 +77,10 @@ static int solve_marginal(Engine *e) {
             int solved = solve_sqp(e);
             iterations += e->iterations;
             share = size > FORCE_SHRINKING * previous ? share / 2 : share, previous = size;
-            if (solved) continue;
+            if (solved && !spent(e)) continue;
         }
         return_to(w, solution);
+        w->marks->lag = 0;
         NODES(k) copy(AT(force, k), force + k * N, N);
         refresh(e);
         break;
@@ -99,27 +103,29 @@ static int see_input(Engine *e, const double *u, int changed) {
     return (int)w->marks->linearised;
 }
 
-/* Find z at the solution, which stays as it is if there is none; and, for RTI, how far off the linearised outputs are. */
-static void read_solution(Engine *e) {
+/* Find z at the solution; and, for RTI, how far off the linearised outputs are. */
+static int read_solution(Engine *e) {
     const Window *w = &e->window;
     Batch batch = *e->nodes;
     double *exact = e->scratch;
     batch.out = (Rows){exact, 0}, batch.jacobian.data = 0;
-    int solved = evaluate_rows(e, &batch, LAST, COUNT);
+    if (!evaluate_rows(e, &batch, LAST, COUNT)) return fail(e, OUTPUTS_FAILED);
     move_numbers(e->z, AT(z, LAST), w->nz);
-    if (!e->options.real_time || !solved || !w->curved_outputs) return;
+    if (!e->options.real_time || !w->curved_outputs) return 1;
     EACH(i, NY) exact[i] -= node_value(w, LAST, i, AT(x, LAST));
     EACH(i, NY) w->marks->lag = larger(fabs(dot(i + 1, AT(whiten, LAST) + i * NY, exact)), w->marks->lag);
+    return 1;
 }
 
 static void describe(Engine *e) {
     const Window *w = &e->window;
     int *at_bound = e->report + REPORT_HEAD, *rejected = at_bound + N;
     EACH(i, N) at_bound[i] = on_bound(w, i);
+    EACH(i, NY) rejected[i] = e->watch->left_out[i];
     if (!w->robust) return;
     settle_weights(e);
     const double *r = residuals(e, LAST, w->at.x);
-    EACH(i, NY) rejected[i] = w->robust_sensor[i] && fabs(r[i]) > REJECTION;
+    EACH(i, NY) rejected[i] |= w->robust_sensor[i] && fabs(r[i]) > REJECTION;
 }
 
 static void judge(Engine *e) {
@@ -133,29 +139,24 @@ static void judge(Engine *e) {
     marks->holding = e->recovers && holds(w);
     marks->wait -= marks->wait > 0;
     if (!watch->doubt && !marks->wait) marks->attempts = 0;
-    marks->challenging |= e->recovers && watch->doubt && watch->doubt != UNSETTLED && !marks->wait;
-}
-
-/* The verdict of the call at which `run` stopped. It is given once more, when the caller repeats that call. */
-static int repeated(Engine *e) {
-    int verdict = (int)e->verdict;
-    e->verdict = DECLINED;
-    return verdict;
+    marks->challenging |= e->recovers && watch->doubt && watch->doubt != UNSETTLED && watch->doubt != LEFT_OUT && !marks->wait;
 }
 
 int predict(Engine *e, const double *held, double dt, double t) {
     const Window *w = &e->window;
-    if (e->verdict) return repeated(e);
+    if (e->verdict) return e->watch->taken = 1, (int)e->verdict;
     int full = overfull(w, 1);
     int cramped = COUNT + (w->marks->holding ? w->marks->past : w->memory) >= w->capacity && !(full && w->length), lagging = e->options.real_time && !w->linear;
     if (!w->marks->linearised || w->marks->challenging || (full && !e->forgetting) || cramped) return DECLINED;
     if (dt > (1 + JITTER) * w->period) return DECLINED;
+    e->watch->taken = e->predicting = 1;
+    set_deadline(e, e->options.time_budget);
     factor(e);
     if (!w->marks->read) publish(e);
     if (lagging) linear_estimate(w, LAST, e->before);
     if (w->length) slide_until(e, 1);
     add_node(w, t, dt, held);
-    if (!linearise(e, 1)) return UNFINISHED;
+    if (!linearise(e, 1)) return (int)(e->verdict = UNFINISHED);
     reweight(e);
     factor(e);
     if (lagging) catch_up(e);
@@ -168,24 +169,27 @@ int predict(Engine *e, const double *held, double dt, double t) {
 int update(Engine *e, const double *y, const double *u) {
     const Window *w = &e->window;
     int changed = 0, again = 0;
-    if (e->verdict) return repeated(e);
+    if (e->verdict) return e->watch->taken = 1, (int)e->verdict;
     if (w->feedthrough) RANGE(i, 0, w->nu) changed |= u[i] != AT(u, LAST)[i];
     EACH(i, NY) again |= y[i] == y[i] && AT(y, LAST)[i] == AT(y, LAST)[i];
     if (w->marks->mixture || (w->marks->read && (changed || again)) || !see_input(e, u, changed)) return DECLINED;
-    add_readings(w, LAST, y);
-    w->marks->read = 1;
     EACH(i, NY) e->innovation[i] = y[i] - AT(expected, LAST)[i];
     expect_spread(&w->algebra, AT(C, LAST), AT(predicted, LAST), w->R, e->innovation_cov);
+    if (absurd(e->watch, NY, e->innovation, e->innovation_cov)) return DECLINED;
+    e->watch->taken = 1, e->predicting = 0;
+    screen(e->watch, NY, y, e->innovation, e->innovation_cov, e->screened);
+    add_readings(w, LAST, e->screened);
+    w->marks->read = 1;
     if (w->robust) weigh_new_readings(e);
     begin(w);
     int leaping = !e->options.real_time && !w->linear;
     if (leaping) factor(e), linear_estimate(w, LAST, e->before);
     int solved = e->options.real_time ? solve_rti(e) : solve_marginal(e);
+    if (solved && e->options.real_time && !w->linear) foresee_lag(w);
+    if (solved && (w->nz || (e->options.real_time && w->curved_outputs))) solved = read_solution(e);
     e->report[0] = solved, e->report[1] = (int)e->reason, e->report[2] = (int)e->iterations;
     e->inaccurate = e->intervals->inaccurate;
-    if (!solved) return UNFINISHED;
-    if (e->options.real_time && !w->linear) foresee_lag(w);
-    if (w->nz || (e->options.real_time && w->curved_outputs)) read_solution(e);
+    if (!solved) return (int)(e->verdict = UNFINISHED);
     describe(e);
     if (leaping) note_leap(e);
     judge(e);
@@ -202,10 +206,7 @@ void run(Engine *e, Log *log, double seconds) {
         int verdict = predict(e, log->held + k * w->nu, log->dt[k], log->t[k]);
         log->predicted = verdict == DONE;
         if (verdict == DONE) verdict = update(e, log->y + k * NY, log->u + k * w->nu);
-        if (verdict != DONE) {
-            e->verdict = verdict;
-            return;
-        }
+        if (verdict != DONE) return;
         log->predicted = 0;
         e->watch->observed = 0;
         copy(log->results + k * log->result_size, e->mean, log->result_size);

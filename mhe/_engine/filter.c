@@ -6,17 +6,19 @@ int filter_update(const Filter *f) {
     const double *h = f->node->out.data, *C = f->node->jacobian.data;
     double *step = f->next, *cov = step + AN;
     if (!f->evaluate(f->node, 0, 1)) return 0;
+    EACH(i, ANY) f->innovation[i] = f->y[i] - h[i];
+    expect_spread(a, C, f->cov, f->R, f->innovation_cov);
+    if (f->watch->screening) EACH(i, ANY) if (distance(ANY, i, f->innovation, f->innovation_cov) > GATE) return 0;
     whitener(a, f->R, f->y, f->whiten);
     standardise(a, f->whiten, 0, f->y, h, C, f->slopes, f->surprise);
     clear(step, AN);
     correct(a, f->cov, step, cov, f->slopes, f->cross, f->surprise, f->variances);
-    if (!bounded(f->surprise, ANY, f->farthest) || !bounded(f->next, AN + AN * AN, HUGE_NUMBER)) return 0;
-    EACH(i, ANY) f->innovation[i] = f->y[i] - h[i];
-    expect_spread(a, C, f->cov, f->R, f->innovation_cov);
+    if (!bounded(f->next, AN + AN * AN, HUGE_NUMBER)) return 0;
+    screen(f->watch, ANY, f->y, f->innovation, f->innovation_cov, f->whiten);
     observe(f->watch, ANY, f->innovation, f->innovation_cov, 0);
     add(AN, 1, step, f->mean);
     copy(f->cov, cov, AN * AN);
-    return 1;
+    return (int)(f->watch->taken = 1);
 }
 
 int filter_predict(const Filter *f, double dt) {
@@ -29,5 +31,5 @@ int filter_predict(const Filter *f, double dt) {
     if (!bounded(f->step->out.data, AN, HUGE_NUMBER) || !bounded(cov, AN * AN, HUGE_NUMBER)) return 0;
     copy(f->mean, f->step->out.data, AN);
     copy(f->cov, cov, AN * AN);
-    return 1;
+    return (int)(f->watch->taken = 1);
 }

@@ -200,7 +200,7 @@ static inline void guess(const Batch *b, Count k, int warm) {
 }
 
 /* Cross row k's interval in `count` elements, from the stored v if `warm`. The first element's v is left in `first`. */
-static int cross(const Batch *b, Count k, Count count, int warm, const double *probe, double *out, double *jacobian) {
+static int cross(Batch *b, Count k, Count count, int warm, const double *probe, double *out, double *jacobian) {
     const Map *m = b->map;
     double *v = m->packed, *x = v + m->nv;
     const double *end = m->fused ? m->out + m->nv : m->end;
@@ -211,6 +211,7 @@ static int cross(const Batch *b, Count k, Count count, int warm, const double *p
     guess(b, k, warm);
     EACH(element, count) {
         if (element) copy(x, end, m->n);
+        b->elements++;
         if (!newton(m, jacobian != 0, &factored)) {
             /* A later element starts from its neighbour's solution, and a warm one has a cold start to fall back on. */
             if (element || (warm && m->chained)) return 0;
@@ -229,27 +230,32 @@ static inline double allowed(const Map *m, Count i, double a, double b) {
     return m->atol[i] + STATE_RTOL * larger(fabs(a), fabs(b));
 }
 
-/* Step doubling from x + probe: the fewest elements, from `count` up, whose result twice as many confirm. 0 if none
- * gets across. */
-static Count choose(Batch *b, Count k, Count count, const double *probe) {
+/* Step doubling from x + probe: the fewest elements, from `count` up, whose result twice as many confirm. Past `most`
+ * it returns minus the last count, if that got across; and 0 if none did. */
+static Count choose(Batch *b, Count k, Count count, Count most, const double *probe) {
     const Map *m = b->map;
     double *coarse = m->coarse, *fine = m->trial, *swap;
     int have = 0;
     for (;; count *= 2) {
         int crossed = cross(b, k, count, 0, probe, fine, 0), agreed = have && crossed;
-        if (agreed) EACH(i, m->n) agreed &= fabs(coarse[i] - fine[i]) <= allowed(m, i, ROW(b->x, k)[i], fine[i]);
+        if (agreed) EACH(i, m->n) {
+            double error = fabs(coarse[i] - fine[i]);
+            agreed &= error <= allowed(m, i, ROW(b->x, k)[i], fine[i]) || (count > ROUGH_FROM && error <= m->rough[i]);
+        }
         if (agreed) return count / 2;
         if (crossed) copy(ROW(b->v, k), m->first, m->nv);
-        if (count > MOST_STEPS) {
-            if (crossed) b->inaccurate = 1;
-            return crossed ? count : 0;
+        int late = count >= ROUGH_FROM && b->clock && b->clock() > b->deadline;
+        if (count > most || late) {
+            if (crossed && (count > MOST_STEPS || late)) b->inaccurate = 1;
+            return crossed ? -count : 0;
         }
         have = crossed;
         swap = coarse, coarse = fine, fine = swap;
     }
 }
 
-static int cross_anyhow(const Batch *b, Count k, Count count, double *out, double *jacobian) {
+static int cross_anyhow(Batch *b, Count k, Count count, double *out, double *jacobian) {
+    count = count < 0 ? -count : count;
     return cross(b, k, count, 1, 0, out, jacobian) || cross(b, k, count, 0, 0, out, jacobian);
 }
 
@@ -283,12 +289,15 @@ static inline int evaluate(Batch *b, Count k) {
     if (*steps > 0 && !moved(m, x, ROW(b->checked_at, k)) && cross(b, k, count, 1, 0, out, jacobian)) return 1;
     /* A count that a wild iterate drove up must not stay; a modest one only grows, so that iterations settle. */
     Count least = count && count <= 8 ? count : 1;
+    Count most = *steps > 0 ? (Count)larger(TRIAL_STEPS, TRIAL_GROWTH * *steps) / 2 : MOST_STEPS;
+    if (most > MOST_STEPS) most = MOST_STEPS;
     /* The probe may lie outside the model's domain, or be easier to cross from than the state. */
-    if (!(jacobian && (count = choose(b, k, least, m->probe)) && cross_anyhow(b, k, count, out, jacobian))) {
-        if (!((count = choose(b, k, least, 0)) && cross_anyhow(b, k, count, out, jacobian))) return 0;
+    if (!(jacobian && (count = choose(b, k, least, most, m->probe)) && cross_anyhow(b, k, count, out, jacobian))) {
+        if (!((count = choose(b, k, least, most, 0)) && cross_anyhow(b, k, count, out, jacobian))) return 0;
     }
-    *steps = count;
-    copy(ROW(b->checked_at, k), x, m->n);
+    *steps = fabs((double)count);
+    /* A count that was cut short is checked again next time, and may then grow further. */
+    if (count > 0 || *steps > MOST_STEPS) copy(ROW(b->checked_at, k), x, m->n);
     return 1;
 }
 

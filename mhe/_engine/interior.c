@@ -32,15 +32,16 @@ static int move_inside(Engine *e) {
 static void better_inside(Engine *e, int (*solve)(Engine *)) {
     const Window *w = &e->window;
     double *first = e->saved, *second = first + COUNT * w->solution_width, *start = second + COUNT * w->solution_width;
-    if (w->linear || !w->marks->constrained) return;
+    if (w->linear || !w->marks->constrained || spent(e)) return;
+    double lag = w->marks->lag;
     save_solution(w, first);
     if (!move_inside(e)) return;
     NODES(k) copy(start + k * N, AT(start, k), N);
     begin(w);
-    double other = linearise(e, 0) && solve(e) ? settled_cost(e) : INFINITY;
+    double other = linearise(e, 0) && solve(e) && !spent(e) ? settled_cost(e) : INFINITY;
     save_solution(w, second);
     return_to(w, first);
     if (other < settled_cost(e) - SAME_COST * (1 + fabs(other))) return_to(w, second), settled_cost(e);
     NODES(k) copy(AT(start, k), start + k * N, N);
-    e->reason = NO_REASON;
+    e->reason = NO_REASON, w->marks->lag = lag;
 }

@@ -17,6 +17,22 @@ static double give_up(Engine *e, Count reason) {
     return INFINITY;
 }
 
+static int spent(const Engine *e) { return e->intervals->elements > e->allowance; }
+
+static void allow(Engine *e) {
+    const Window *w = &e->window;
+    double elements = 0;
+    RANGE(k, 0, LAST) elements += fabs(*AT(steps, k));
+    e->intervals->elements = 0;
+    e->allowance = (Count)smaller(MOST_LINEARISATIONS * (elements + (double)COUNT), FEWEST_LINEARISATIONS * elements + SPARE_ELEMENTS);
+}
+
+/* No deadline if `seconds` is negative. */
+void set_deadline(Engine *e, double seconds) {
+    e->intervals->clock = seconds < 0 ? 0 : e->clock;
+    if (seconds >= 0) e->intervals->deadline = e->clock() + seconds;
+}
+
 static int evaluate_rows(Engine *e, Batch *batch, Count first, Count last) {
     Count offset = e->window.marks->first;
     int succeeded;
@@ -67,7 +83,6 @@ static double step(Engine *e, const double *force) {
         NODES(k) add(N, 1, e->moves + k * N, AT(trial, k)), add(N, 1, e->costates + k * N, AT(trial_costate, k));
     }
     double size = e->measure(w, &violated);
-    if (size > WILD_STEP && !w->linear) EACH(i, NY) if (fabs(AT(surprise, LAST)[i]) > FARTHEST) return give_up(e, ABSURD_READING);
     if (size < OVERFLOWED && violated) {
         TIMED(PHASE_CONSTRAINTS, met = impose(e));
         if (!met) return give_up(e, LIMITS_UNMET);

@@ -57,7 +57,7 @@ static int search(Engine *e, double deadline, double *fall) {
             *fall = (before - after) / (1 + fabs(after));
             return 1;
         }
-        if (past(e, deadline)) break;
+        if (spent(e) || past(e, deadline)) break;
     }
     go_along(e, 0);
     linearise(e, 0);

@@ -17,7 +17,7 @@ static int full_steps(Engine *e, double *waiting) {
     double previous = INFINITY;
     RANGE(iteration, 1, PATIENCE) {
         double size = sqp_step(e);
-        if (!(size < SHRINKING * previous)) return *waiting = size, 0;
+        if (!(size < SHRINKING * previous) || spent(e)) return *waiting = size, 0;
         accept(w);
         double left = !w->robust && previous < INFINITY ? RATE_MARGIN * size * size / previous : size;
         if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return stop(e, NO_REASON);
@@ -61,7 +61,7 @@ static int averaged_steps(Engine *e, double waiting) {
         reweight(e);
         double size = sqp_step(e);
         if (checking && size <= KINK_CHECK) return accept(&e->window), polish(e);
-        if (checking || !(size < reach)) break;
+        if (checking || spent(e) || !(size < reach)) break;
         if (turn(e) < 0) share *= AVERAGING_FACTOR;
         int last = taken == AVERAGING_PATIENCE - 1 && share < 0.5 * AVERAGING_FACTOR;
         checking = last || size <= larger(e->options.tolerance, KINK_TOLERANCE);
@@ -74,11 +74,13 @@ static int damped_steps(Engine *e) {
     const Options *o = &e->options;
     double deadline = o->time_budget < 0 ? INFINITY : e->clock() + o->time_budget, fall = INFINITY;
     NODES(k) clear(SEARCH(k), NL);
+    set_deadline(e, o->time_budget);
     RANGE(iteration, 0, o->max_iterations < 0 ? PATIENCE : o->max_iterations) {
         double began = deadline < INFINITY ? e->clock() : 0, size = sqp_step(e);
         if (size == INFINITY) return 0;
         if (size <= o->tolerance || (w->linear && !w->robust)) return accept(w), stop(e, NO_REASON);
         int found = search(e, deadline, &fall), late = deadline < INFINITY && 2 * e->clock() - began > deadline;
+        if (spent(e)) return reweight(e), w->marks->lag = size, stop(e, WORK_LIMIT);
         if (!found && !late) return size < NEAR_SOLUTION * o->tolerance ? stop(e, NO_REASON) : fail(e, NO_DESCENT);
         reweight(e);
         if (late) return stop(e, TIME_BUDGET);
@@ -90,7 +92,7 @@ static int damped_steps(Engine *e) {
 static int converge(Engine *e) {
     double waiting = INFINITY;
     if (full_steps(e, &waiting) || (waiting < AVERAGING_REACH && averaged_steps(e, waiting))) return 1;
-    if (!rewind_to_start(e)) return 0;
+    if (!(spent(e) ? linearise(e, 0) : rewind_to_start(e))) return 0;
     if (damped_steps(e)) return 1;
     Count reason = e->reason;
     double size = robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0);

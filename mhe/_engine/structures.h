@@ -6,6 +6,8 @@ typedef ptrdiff_t Count;
 /* CasADi's signature for generated code. */
 typedef int (*Function)(const double **arg, double **res, long long *iw, double *w, int mem);
 
+typedef double (*Clock)(void);
+
 /* A matrix by row: the entries from start[i] to start[i + 1] lie in `column`, and have their values at `source`. */
 typedef struct Sparse {
     const int *start, *column, *source;
@@ -24,7 +26,7 @@ typedef struct Map {
     Function value, slopes;
     const int *like, *rows, *columns, *diagonal;
     Sparse lu, Gx, Ev, Ex;
-    const double *p, *atol, *probe;
+    const double *p, *atol, *probe, *rough;
     double *packed, *out, *work, *factors, *scatter, *step, *end, *first, *coarse, *trial, *taken, *allowance;
     double *tangent, *spare, *rises;
 } Map;
@@ -33,11 +35,12 @@ typedef struct Map {
 typedef struct Batch {
     const Map *map;
     Rows x, u, dt, z, steps, checked_at, v, out, jacobian;
-    Count inaccurate;
+    Count inaccurate, elements;
+    Clock clock; /* null unless there is a deadline */
+    double deadline;
 } Batch;
 
 typedef int (*Evaluate)(Batch *batch, int first, int last);
-typedef double (*Clock)(void);
 /* BLAS's dgemm. */
 typedef void (*Gemm)(char *, char *, int *, int *, int *, double *, const double *, int *, const double *, int *,
                      double *, double *, int *);
@@ -55,15 +58,18 @@ typedef struct Algebra {
 typedef struct Watch {
     Count doubt, sensor; /* the present doubt, and the sensor that it is about */
     Count unsettled;     /* how many more updates must agree after a fresh start */
+    Count screening;     /* far readings are left out */
+    Count taken;         /* C has taken the present call */
     Count observed;      /* C has taken this update's innovations */
     double largest_single, largest_mean, largest_square;
-    double *means;
+    double *means, *far;
+    int *left_out;
 } Watch;
 
 /* An extended Kalman filter (filters/kalman.py). `step` and `node` are bound to `mean`, and fill F, A, h and C. */
 typedef struct Filter {
     Algebra algebra;
-    double period, farthest;
+    double period;
     Evaluate evaluate;
     Batch *step, *node;
     Watch *watch;
@@ -143,6 +149,8 @@ typedef struct Engine {
     double forgetting; /* of the default arrival cost; 0 if there is another, which Python must ask */
     Count recovers;    /* a doubt starts a challenge */
     Count reason, iterations, verdict, inaccurate;
+    Count predicting;  /* which call the verdict is of */
+    Count allowance;   /* the count of elements at which the present solve must stop */
     Evaluate evaluate;
     Batch *intervals, *nodes, *interval_probes, *node_probes;
     Watch *watch;
@@ -159,7 +167,7 @@ typedef struct Engine {
     double *mean, *cov, *z, *innovation, *innovation_cov; /* the result of an update */
     int *report;                                          /* five numbers, then at bound (n), rejected (ny) */
     double *unlimited, *pushes, *moves, *costates, *badness, *known, *block, *sweep_work; /* room for limits.c */
-    double *force_work, *before, *model_before, *averaged;
+    double *screened, *force_work, *before, *model_before, *averaged;
     double *search, *saved, *scratch; /* and for the line search, for interior.c, and for whatever is brief */
 } Engine;
 

@@ -78,7 +78,7 @@ class Ensemble(Recursion):
         members, outputs = self.members[:, kept], outputs[:, kept]
         with np.errstate(all="ignore"):
             self.expected[:], self.expected_cov[:] = outputs.mean(axis=1), _covariance(outputs) + self.system.R
-            if self._surprise(y, whiten) > self._farthest:
+            if self._surprise(y, whiten) > self.farthest:
                 return ABSURD
             members = analyse(members, whiten @ (y[:, None] - outputs), self.rng)
         return outcome if self._adopt(members) else self._start_again()

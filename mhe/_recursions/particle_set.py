@@ -25,6 +25,7 @@ from mhe._recursions.recursion import (
     UNREAD,
     Recursion,
     checked_seed,
+    farthest,
     generator,
     restored,
     sample_count,
@@ -205,7 +206,7 @@ class ParticleSet(Recursion):
         proposal, informative = self.options.proposal, readings.whiten.any()
         surprise = self._surprise(readings.y, readings.whiten)
         # So far out, rounding would give every particle the same likelihood, whether or not the model is linear.
-        if surprise > min(self._farthest, 1e12) and "R" not in self.noises:
+        if surprise > min(self.farthest, 1e12) and "R" not in self.noises:
             return ABSURD
         if informative and proposal == "mhe" and self.guide:
             points, logs = self._centred(readings, self.guide, 0.8)
@@ -248,7 +249,7 @@ class ParticleSet(Recursion):
 
     def _rebuild(self, readings: "_Readings", outputs: Array, collapsed: bool, surprise: float) -> Outcome:
         """Too few particles explain the readings, so draw new ones from a smooth fit of the prediction."""
-        if surprise > self._farthest:
+        if surprise > farthest(self.system):
             return ABSURD
         # A first prior that is merely vague is known exactly, so nothing is lost in drawing from it again.
         routine = self.source == "P0" and "P0" not in self.noises and surprise < 5

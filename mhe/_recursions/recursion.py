@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe._base import checks, kalman
+from mhe._base import checks, kalman, trust
 from mhe._base.checks import Array
 from mhe._base.kalman import FARTHEST
 from mhe._base.priors import Gaussian
@@ -17,7 +17,7 @@ MOST_NUMBERS = 10**8
 LOST = "the covariance was lost, and starts again from P0"
 HELD = "the model gave NaN or could not be integrated, so the state was held"
 UNREAD = "the outputs are not finite at the prediction"
-ABSURD = Outcome(False, f"a reading is over {FARTHEST:.0e} standard deviations from its prediction, and was not used")
+ABSURD = Outcome(False, trust.ABSURD)
 
 
 def farthest(system: System) -> float:
@@ -31,6 +31,7 @@ class Recursion(ABC):
     After `correct`, `mean` and `cov` are the filtered moments, and `expected` and `expected_cov` are those that the
     readings had been predicted to have. `z` is the guess of the algebraic variables. All are changed in place.
     `guide` may be set to another estimator's solution given the coming readings, for a filter that can use one.
+    `correct` changes nothing but `expected` and `expected_cov`, and fails, if a reading is beyond `farthest`.
     """
 
     def __init__(self, system: System, bounded: bool) -> None:
@@ -40,7 +41,7 @@ class Recursion(ABC):
         self.mean, self.cov, self.z = system.mean.copy(), system.P0.copy(), system.model.z0.copy()
         self.expected, self.expected_cov = np.zeros(system.ny), system.R.copy()
         self.guide: Gaussian | None = None
-        self.inaccurate, self._farthest = False, farthest(system)
+        self.inaccurate, self.farthest = False, farthest(system)
 
     @abstractmethod
     def begin(self, prior: Gaussian) -> None:

@@ -116,7 +116,7 @@ class Unscented(Recursion):
             return Outcome(False, UNREAD)
         mean, factor, surprise = self._condition(y, whiten)
         self._kept = False
-        if sum(map(abs, surprise.tolist())) > self._farthest:
+        if sum(map(abs, surprise.tolist())) > self.farthest:
             return ABSURD
         outcome = self._adopt(mean, factor) or outcome
         if self.system.nz:

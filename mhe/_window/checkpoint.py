@@ -112,6 +112,8 @@ def _first_difference(stored: dict[str, Any], own: dict[str, Any]) -> str:
         if isinstance(then, dict) and isinstance(value, dict) and key.startswith("node "):
             if found := _first_difference(then, value):
                 return f"{key} with {found}"
+        elif then != value and key in ("loss weights", "constraint values"):
+            return f"other {key.split()[0]} functions or settings"
         elif then != value:
             return f"{key} {then}, and this one has {value}"
     return ""

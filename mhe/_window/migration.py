@@ -21,7 +21,8 @@ def from_version_1(state: dict[str, Any], n: int, nz: int, ny: int) -> dict[str,
         parts = layout.parts(state.pop(f"{prefix}common.values"))
         means = np.array([np.zeros(sizes[2]), np.ones(sizes[2]), np.zeros(sizes[2])])
         state |= {f"{prefix}trust.{name}": 0 for name in ("doubt", "sensor", "unsettled")} | {
-            f"{prefix}trust.means": means
+            f"{prefix}trust.means": means,
+            f"{prefix}trust.far": 0 * means,
         }
         state |= {f"{prefix}estimate.{name}": part for name, part in parts.items()}
     return state

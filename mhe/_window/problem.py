@@ -54,7 +54,7 @@ class Problem:
         ]
         g, (lower, upper, softness) = limits.stack(model, given)
         self.system = system = System(model, extra=[g] if len(softness) else [], guard=True, **tuning)
-        self.ng = len(softness)
+        self.ng, self._model, self._constraints = len(softness), model, g
         self.lower, self.upper = np.concatenate([system.lower, lower]), np.concatenate([system.upper, upper])
         self.softness = np.concatenate([np.zeros(system.n), softness])
         self.losses = Losses(loss, system.model.outputs)
@@ -74,6 +74,18 @@ class Problem:
         self.resolution = 0.1 * system.atol[: system.n]
         self.vague = VAGUE * system.typical
         self._whiteners: dict[bytes, Array] = {}
+
+    def fingerprints(self) -> dict[str, list[str]]:
+        """The losses and the constraints as numbers, to nine digits, so that a checkpoint can compare them by content."""
+        system, residuals = self.system, np.array([-7.3, -0.004, 0.6, 2.1, 40.0])
+        losses = self.losses.evaluate(np.tile(residuals[:, None], system.ny))[1]
+        # Points that do not depend on the prior, which a restored estimator need not share.
+        sizes = system.nx, system.nz, system.nu, len(self._model.parameters)
+        points = [[scale * (1 + np.arange(size) / (size + 1)) for size in sizes] for scale in (0.31, 7.7, 290.0)]
+        values = [self._constraints(*point).full().ravel() for point in points]
+        constraints = np.concatenate([*values, *(part[system.n :] for part in (self.lower, self.upper, self.softness))])
+        numbers = {"loss weights": losses.ravel() if self.robust else [], "constraint values": constraints}
+        return {name: [f"{value:.8e}" for value in part] for name, part in numbers.items()}
 
     def whitener(self, present: Any) -> Array:
         """T (ny, ny) for the readings that are `present`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from ctypes import addressof, memmove
 from math import inf, prod
 from typing import Any
 
@@ -339,8 +340,22 @@ class Window(Nodes):
         if "mixture.weights" in state:
             self.mixture = Mixture(state["mixture.weights"], state["mixture.means"], state["mixture.covs"])
         marks.extras, marks.mixture = np.count_nonzero(self.extra), self.mixture is not None
+        limits = slice(self.problem.system.n, None)
+        if (self.lower != self.problem.lower)[:, limits].any() or (self.upper != self.problem.upper)[:, limits].any():
+            raise ValueError("its constraints have other limits")
         for name in self._MARKS:
             setattr(marks, name, state[name])
+
+    def copy(self) -> tuple[Any, ...]:
+        """Everything as it lies in memory, for `put_back`."""
+        marks = self.marks
+        rows = self.table[marks.first - marks.past : marks.first + marks.count].copy()
+        return bytes(marks), rows, Gaussian(self.prior.mean.copy(), self.prior.cov.copy()), self.mixture
+
+    def put_back(self, copy: tuple[Any, ...]) -> None:
+        marks, rows, (self.prior.mean[:], self.prior.cov[:]), self.mixture = copy
+        memmove(addressof(self.marks), marks, len(marks))
+        self.marks.first, self.table[: len(rows)] = self.marks.past, rows
 
     def _stored(self) -> dict[str, Array]:
         past = slice(self.marks.first - self.marks.past, self.marks.first)

@@ -44,7 +44,6 @@ class EKF(Estimator):
         system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, discretization=discretization)
         super().__init__(system, on_failure=on_failure, timing=timing)
         n, ny = system.n, system.ny
-        self._farthest = recursion.farthest(system)
         self._F, self._A, self._h, self._C = np.zeros(n), np.eye(n), np.zeros(ny), np.zeros((ny, n))
         self._parts = {"slopes": np.zeros((ny, n)), "cross": np.zeros((ny, n)), "surprise": np.zeros(ny)}
         # The model is evaluated in place, at the result's own mean.
@@ -55,7 +54,8 @@ class EKF(Estimator):
         self._integrate = system.step_flow.bind(step)
         self._evaluate = system.node_flow.bind(Batch(x, self._u[None], z, self._h[None], self._C[None], *rest))
         arrays = {**self._layout.parts(self._values), **self._parts, "variances": np.zeros(ny), "watch": self._watch}
-        self._compiled = compiled_filter(system, self._integrate, self._evaluate, self._farthest, arrays)
+        self._compiled = compiled_filter(system, self._integrate, self._evaluate, arrays)
+        self._guarded = self._deferring or not self._compiled
 
     def smooth(self, y: Any, u: Any = None, t: Any = None) -> History:
         """As `run`, but every row's estimate uses the whole log (the Rauch-Tung-Striebel result)."""
@@ -77,13 +77,10 @@ class EKF(Estimator):
         return history
 
     def _update(self, y: Array, u: Array) -> Outcome:
-        if not (self._compiled and self._compiled.update(y)) and not (outcome := self._correct(y)).ok:
-            for part in self._parts.values():
-                part[:] = 0
-            return outcome
-        if self._z.size and not self._evaluate(0, 1):
+        outcome = OK if self._compiled and self._compiled.update(y) else self._correct(y)
+        if self._z.size and outcome.ok and not self._evaluate(0, 1):
             return Outcome(False, "the algebraic equations have no solution at the estimate")
-        return OK
+        return outcome
 
     def _predict(self, held: Array, dt: float) -> None:
         if not (self._compiled and self._compiled.predict(dt)):
@@ -100,17 +97,19 @@ class EKF(Estimator):
         self._A[:] = total
 
     def _correct(self, y: Array) -> Outcome:
+        self._guard()
+        for part in self._parts.values():
+            part[:] = 0
         if not self._evaluate(0, 1):
             self._innovation[:] = np.nan
             return Outcome(False, recursion.UNREAD)
-        C, present = self._C, ~np.isnan(y)
-        T = whitener(self.system.R, present)
+        C = self._C
         with np.errstate(all="ignore"):
             self._innovation[:] = residual = y - self._h
             self._innovation_cov[:] = C @ self._cov @ C.T + self.system.R
+            present = ~np.isnan(self._screen(y))
+            T = whitener(self.system.R, present)
             correction = kalman.correct(self._cov, T @ C, T @ np.where(present, residual, 0))
-        if np.abs(correction.surprise).max() > self._farthest:
-            return recursion.ABSURD
         if not (np.abs(correction.step).max() < kalman.HUGE and np.isfinite(correction.cov).all()):
             self._cov[:] = self.system.P0 + self.system.Q
             return Outcome(False, recursion.LOST)
@@ -118,9 +117,10 @@ class EKF(Estimator):
             part[:] = getattr(correction, name)
         self._mean += correction.step
         self._cov[:] = correction.cov
-        return OK
+        return self._screened(OK)
 
     def _propagate(self, dt: float) -> None:
+        self._guard()
         system = self.system
         self._interval[:] = dt, 0
         if not (self._integrate(0, 1) and np.abs(self._F).max() < kalman.HUGE):

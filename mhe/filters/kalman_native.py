@@ -26,10 +26,8 @@ class CompiledFilter:
         return int(self._update())
 
 
-def compiled_filter(
-    system: System, step: Evaluator, node: Evaluator, farthest: float, arrays: dict[str, Any]
-) -> CompiledFilter | None:
-    """None without a compiler. `arrays` are the result's parts, those of the last `kalman.Correction`, and the watch."""
+def compiled_filter(system: System, step: Evaluator, node: Evaluator, arrays: dict[str, Any]) -> CompiledFilter | None:
+    """None without a compiler. `arrays` are the parts of the result and of the last correction, and the watch."""
     n, ny, flow = system.n, system.ny, system.step_flow
     if not (isinstance(flow, NativeFlow) and isinstance(step, NativeEvaluator) and isinstance(node, NativeEvaluator)):
         return None
@@ -37,7 +35,7 @@ def compiled_filter(
         return None
     y = np.zeros(ny)
     structure = structures.build(
-        "Filter", algebra=algebra.structure(n, ny, system.atol), period=system.dt, farthest=farthest, evaluate=flow.run,
+        "Filter", algebra=algebra.structure(n, ny, system.atol), period=system.dt, evaluate=flow.run,
         step=step.structure, node=node.structure, Q=system.Q, R=system.R, y=y, whiten=np.zeros(ny * ny),
         next=structures.aligned(2 * n * n), **{name: array for name, array in arrays.items() if name != "z"},
     )  # fmt: skip

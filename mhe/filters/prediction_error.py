@@ -11,7 +11,7 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import Unknown, root, whitener
 from mhe._base.results import OK, Outcome
-from mhe._recursions.recursion import ABSURD, FARTHEST, HELD, LOST, UNREAD
+from mhe._recursions.recursion import HELD, LOST, UNREAD
 from mhe.estimator import Estimator
 from mhe.filters.prediction_error_fit import RecursiveFit, within_bounds
 from mhe.models.model import Model
@@ -66,6 +66,7 @@ class RPE(Estimator):
         self._first_gain = None if gain is None else _checked_gain(gain, nx, ny)
         super().__init__(system, on_failure=on_failure, timing=timing)
         self._mover, self._reader = system.mover(1, derive=True), system.reader(1, derive=True)
+        self._watch.screening = True  # one far reading would spoil the gain of a linear model too
         self._moved: tuple[bytes, bool] = b"", False
         self._theta, self._gains = slice(n - nx), slice(n - nx, n - nx + nx * ny)
         self._restart()
@@ -100,14 +101,13 @@ class RPE(Estimator):
         if not self._read():
             self._innovation[:] = np.nan
             return Outcome(False, UNREAD)
-        C, present = self._reader.jacobian[0].copy(), np.isfinite(y)
+        C = self._reader.jacobian[0].copy()
         self._innovation[:] = y - self._reader.out[0]
         self._gradient = C @ self._W
         self._innovation_cov[:] = self._fit.innovations + self._fit.spread(self._gradient)
+        present = np.isfinite(self._screen(y))
         if not present.any():
-            return OK
-        if (np.abs(self._innovation) > FARTHEST * np.sqrt(self._innovation_cov.diagonal())).any():
-            return ABSURD
+            return self._screened(OK)
         with np.errstate(all="ignore"):
             try:
                 note = self._adjust(C[:, : self.system.nx], present)
@@ -121,7 +121,7 @@ class RPE(Estimator):
             return Outcome(False, "the algebraic equations have no solution at the estimate")
         nx, edge = self.system.nx, (self._mean <= self.system.lower) | (self._mean >= self.system.upper)
         at_bound = tuple(name for name, there in zip(self.system.unknowns, edge[nx:], strict=True) if there)
-        return Outcome(note=note, at_bound=at_bound)
+        return self._screened(Outcome(note=note, at_bound=at_bound))
 
     def _adjust(self, C: Array, present: Any) -> str:
         """Take the Gauss-Newton step, as far as it leaves the predictor stable, and correct the states."""

@@ -12,7 +12,8 @@ from mhe._base.errors import InputError
 from mhe._base.noise import whitener
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
-from mhe._recursions.recursion import Recursion
+from mhe._base.trust import GATE
+from mhe._recursions.recursion import ABSURD, Recursion
 from mhe.estimator import Estimator
 from mhe.models.system import System
 
@@ -26,16 +27,24 @@ class RecursiveFilter(Estimator):
         self._recursion, self._options, self._note = recursion, options, ""
         self._whiten = whitener(system.R, np.ones(system.ny, dtype=bool))
         self._reader = system.reader(1) if system.nz else None
+        self._watch.screening |= recursion.box.bounded
         recursion.begin(Gaussian(system.mean, system.P0))
 
     def _update(self, y: Array, u: Array) -> Outcome:
         recursion = self._recursion
-        if isfinite(sum(y.tolist())):
-            outcome = recursion.correct(y, u, self._whiten)
-        else:
-            outcome = recursion.correct(np.nan_to_num(y), u, whitener(self.system.R, np.isfinite(y)))
-        self._mean[:], self._cov[:], self._innovation_cov[:] = recursion.mean, recursion.cov, recursion.expected_cov
-        np.subtract(y, recursion.expected, out=self._innovation)
+        # The filter itself stops at a far reading, once it has its prediction. It is then screened, and given again.
+        usual = recursion.farthest
+        recursion.farthest = GATE if self._watch.screening else usual
+        try:
+            outcome = self._correct(y, u)
+        finally:
+            recursion.farthest = usual
+        self._innovation[:], self._innovation_cov[:] = y - recursion.expected, recursion.expected_cov
+        if outcome is ABSURD and self._watch.screening:
+            outcome = self._screened(self._correct(self._screen(y), u))
+        elif self._watch.screening:
+            self._monitor.forget_far(y)
+        self._mean[:], self._cov[:] = recursion.mean, recursion.cov
         if self._note:
             outcome, self._note = replace(outcome, note="; ".join(filter(None, [self._note, outcome.note]))), ""
         if reader := self._reader:
@@ -44,6 +53,11 @@ class RecursiveFilter(Estimator):
                 outcome = Outcome(False, "the algebraic equations have no solution at the estimate")
             self._z[:] = recursion.z[:] = reader.z[0]
         return outcome
+
+    def _correct(self, y: Array, u: Array) -> Outcome:
+        if isfinite(sum(y.tolist())):
+            return self._recursion.correct(y, u, self._whiten)
+        return self._recursion.correct(np.nan_to_num(y), u, whitener(self.system.R, np.isfinite(y)))
 
     def _predict(self, held: Array, dt: float) -> None:
         outcome = self._recursion.move(held, dt)

@@ -67,7 +67,7 @@ class MSUMV(Estimator):
                 f"{MOST_STACKED} for their product"
             )
         super().__init__(system, on_failure=on_failure, timing=timing)
-        self._inputs = slice(n - m, n)
+        self._input_columns = slice(n - m, n)
         self._whiten = whitener(system.R, np.ones(system.ny, dtype=bool))
         require_rank(system, self.unknown, self.steps, self._whiten)
         self._mover, self._reader = system.mover(1, derive=True), system.reader(1, derive=True)
@@ -79,8 +79,8 @@ class MSUMV(Estimator):
 
     def _restart(self, cov: Array) -> None:
         """Begin a new window at the present estimate, knowing nothing of the inputs."""
-        known, slope = slice(self._inputs.start), root(self._Qd) / self.steps
-        size = np.maximum(np.abs(self._mean[self._inputs]), np.sqrt(np.diag(self._Qd)))
+        known, slope = slice(self._input_columns.start), root(self._Qd) / self.steps
+        size = np.maximum(np.abs(self._mean[self._input_columns]), np.sqrt(np.diag(self._Qd)))
         factor = block_diag(root(cov[known, known]), np.diag(VAGUE * np.where(size > 0, size, 1)), slope)
         self._window = Window(self._joined(self._mean), factor, slope, self.steps)
         self._fit: Fit | None = None
@@ -97,7 +97,7 @@ class MSUMV(Estimator):
             self._usable[:] = self._mean
         C = self._reader.jacobian[0]
         # A reading that depends on d sees the value for the coming interval, one slope further on.
-        C = np.hstack([C, C[:, self._inputs]])
+        C = np.hstack([C, C[:, self._input_columns]])
         self._innovation[:] = residual = y - self._reader.out[0]
         self._innovation_cov[:] = C @ self._spread @ C.T + self.system.R
         # An input may jump by any number of standard deviations, so the reading must also dwarf its prediction.
@@ -166,7 +166,7 @@ class MSUMV(Estimator):
             self._fit = None
         self._complete = max(self._complete, 0)
         A = np.eye(len(self._spread))
-        A[:n, :n], A[:n, n:] = mover.jacobian[0], periods * mover.jacobian[0][:, self._inputs]
+        A[:n, :n], A[:n, n:] = mover.jacobian[0], periods * mover.jacobian[0][:, self._input_columns]
         noise, stages = np.sqrt(periods) * self._noise, self._window.stages
         with np.errstate(all="ignore"):
             stages[-1] = stages[-1].moved(A, self._joined(mover.out[0]) - A @ self._joined(self._mean), noise)

@@ -103,6 +103,15 @@ class Network(Estimator):
     def __exit__(self, *details: Any) -> None:
         self.close()
 
+    def _screens(self) -> bool:
+        return False  # each node screens its own readings
+
+    def _defers_signals(self) -> bool:
+        return True  # the nodes may be far away, so a round is completed rather than undone
+
+    def _keep(self) -> None:
+        return None
+
     def _known(self, node: str) -> str:
         if not isinstance(node, str) or node not in self._members:
             raise unknown_name("node", node, self._members)

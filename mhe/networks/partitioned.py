@@ -115,7 +115,7 @@ class PartitionedMHE(Network):
         for _ in range(steps):
             means = self._means() if discrete else self._midpoints(held, dt / steps)
             moves: dict[str, Call] = {
-                name: ("advance", self._inputs(name, held, means), dt / steps, self._doubts(name))
+                name: ("advance", self._inputs_of(name, held, means), dt / steps, self._doubts(name))
                 for name in self._members
             }
             self._advance(moves, dt / steps)
@@ -124,7 +124,7 @@ class PartitionedMHE(Network):
         """Each unit's mean over the coming interval. Holding coupled inputs there makes the splitting second order."""
         means = self._means()
         for _ in range(self._forecasts):
-            ends = self._round({name: ("forecast", self._inputs(name, held, means), dt) for name in self._sources})
+            ends = self._round({name: ("forecast", self._inputs_of(name, held, means), dt) for name in self._sources})
             means = self._means()
             means |= {name: (means[name] + end) / 2 for name, end in ends.items()}
         return means
@@ -136,7 +136,7 @@ class PartitionedMHE(Network):
         means, calls = self._means(), {}
         for name, member in self._members.items():
             direct = self._wiring[name].feedthrough
-            own, doubts = (self._inputs(name, u, means), self._doubts(name)) if direct else (None, [])
+            own, doubts = (self._inputs_of(name, u, means), self._doubts(name)) if direct else (None, [])
             calls[name] = ("take", y[member.sensors], own, doubts)
         return self._assemble(calls)
 
@@ -154,7 +154,7 @@ class PartitionedMHE(Network):
                     f"{self._t - reach:g}, so it was not used; a longer horizon would reach it"
                 )
         calls = {name: ("take_late", y[member.sensors], ago) for name, member in self._members.items()}
-        return self._timed("update", self._assemble)(calls)
+        return self._phase("update", self._assemble)(calls)
 
     def _assemble(self, calls: Mapping[str, Call]) -> Outcome:
         outcome = self._collect(calls)
@@ -170,7 +170,7 @@ class PartitionedMHE(Network):
     def _means(self) -> dict[str, Array]:
         return {name: belief.mean for name, belief in self._beliefs.items()}
 
-    def _inputs(self, name: str, given: Array, means: Mapping[str, Array]) -> Array:
+    def _inputs_of(self, name: str, given: Array, means: Mapping[str, Array]) -> Array:
         wiring = self._wiring[name]
         u = np.empty(wiring.size)
         u[wiring.own] = given[wiring.given]

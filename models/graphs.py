@@ -1,0 +1,49 @@
+"""Walk and rebuild scalar CasADi expressions."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import casadi as ca
+
+
+def scalar_form(function: ca.Function, *kinds: Collection[int]) -> ca.Function | None:
+    """`function` in scalars, if it has that form and holds an operation of each of the `kinds`."""
+    try:
+        scalar = function if function.is_a("SXFunction") else function.expand()
+    except RuntimeError:  # an embedded integrator or solver has no scalar form
+        return None
+    used = set(map(scalar.instruction_id, range(scalar.n_instructions())))
+    return scalar if all(used.intersection(kind) for kind in kinds) else None
+
+
+def operands(node: Any) -> list[Any]:
+    """None for a symbol, a constant, or the result of a nested function, which is left as it is."""
+    whole = node.is_leaf() or (hasattr(node, "is_output") and node.is_output())
+    return [] if whole else [node.dep(i) for i in range(node.n_dep())]
+
+
+def nodes(outputs: Any) -> list[Any]:
+    """The expression's nodes, each after its operands."""
+    order, seen, stack = [], set(), [(ca.SX(node), False) for node in outputs.nonzeros()]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node.element_hash() not in seen:
+            seen.add(node.element_hash())
+            stack += [(node, True), *((operand, False) for operand in operands(node))]
+    return order
+
+
+def rebuilt(outputs: Any, order: list[Any], replacement: Callable[[Any, list[Any]], Any]) -> Any:
+    """The outputs, where `replacement(node, its new operands)` gives a node's new form, or None to keep its operation."""
+    new: dict[int, Any] = {}
+    for node in order:
+        old = operands(node)
+        parts = [new.get(operand.element_hash(), operand) for operand in old]
+        result = replacement(node, parts)
+        if result is None and any(operand.element_hash() in new for operand in old):
+            result = ca.SX.binary(node.op(), *parts) if len(parts) == 2 else ca.SX.unary(node.op(), *parts)
+        if result is not None:
+            new[node.element_hash()] = result
+    return ca.vertcat(*(new.get(entry.element_hash(), entry) for entry in ca.vertsplit(ca.densify(outputs))))
