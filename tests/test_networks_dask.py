@@ -123,3 +123,34 @@ def test_a_killed_workers_nodes_restart_from_their_checkpoints(client):
     history = mhe.History.of(estimates)
     assert history.ok.all()
     assert_allclose(history.values, train(forecasts=1).run(truth.y, truth.u).values, rtol=1e-7, atol=1e-10)
+
+
+def test_a_round_waits_for_the_last_worker_to_restart(client):
+    truth = reactor_network.simulate(6, 0)
+    client.wait_for_workers(2, timeout=60)
+    with train(client=client, timeout=120, forecasts=0) as network:
+        network.run(truth.y[:3], truth.u[:3])
+        victims = client.run(os.getpid)
+        for pid in victims.values():
+            os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        until(lambda: not victims.keys() & client.nthreads().keys())
+        history = network.run(truth.y[3:], truth.u[3:])
+    client.wait_for_workers(2, timeout=60)
+    assert history.ok.all()
+    assert_allclose(history.values, train(forecasts=0).run(truth.y, truth.u).values[3:], rtol=1e-7, atol=1e-10)
+
+
+def test_a_cluster_that_stays_empty_holds_up_one_round(client, monkeypatch):
+    truth = reactor_network.simulate(6, 0)
+    with train(client=client, forecasts=0) as network:
+        network.run(truth.y[:2], truth.u[:2])
+        network.timeout = 1
+        with monkeypatch.context() as patch:
+            patch.setattr(client, "nthreads", dict)
+            network._exchange._homes.clear()
+            start = time.monotonic()
+            with pytest.warns(mhe.EstimationWarning, match="silent"):
+                assert not network.run(truth.y[2:5], truth.u[2:5]).ok.any()
+            assert 1 <= time.monotonic() - start < 3
+        network.timeout = 60
+        assert network.run(truth.y[5:], truth.u[5:]).ok.all()

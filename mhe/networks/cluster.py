@@ -9,7 +9,8 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
-from time import monotonic
+from math import isinf
+from time import monotonic, sleep
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -23,6 +24,8 @@ CALLS_BETWEEN_CHECKPOINTS = 60
 # A node that crashes its process would otherwise bring down one worker after another.
 MOST_RESTARTS = 3
 FIRST_LOOK_SECONDS = 0.25
+# A round without a deadline waits for any task that is under way, but only this long for a cluster without workers.
+LONGEST_VACANCY_SECONDS = 60.0
 
 # On a worker: the nodes that live there, by network and name. CasADi cannot build functions in two threads at once.
 _resident: dict[str, dict[str, Node]] = {}
@@ -83,6 +86,7 @@ class ClusterExchange(Exchange):
         self._flights: dict[str, Flight] = {}
         self._restarts: Counter[str] = Counter()
         self._used: set[str] = set()
+        self._waited_in_vain = False
         self._finalizer = weakref.finalize(self, _release, client, self._id, self._used)
         self._finalizer.atexit = False
 
@@ -110,12 +114,27 @@ class ClusterExchange(Exchange):
             if flight.future.done() or worker not in self._client.nthreads():
                 self._land(worker, min(deadline, monotonic() + 4 * FIRST_LOOK_SECONDS))
         replies: dict[str, Reply] = {}
-        while workers := self._dispatch([name for name in names if name not in replies], checkpoint):
+        while waiting := [name for name in names if name not in replies]:
+            workers = self._dispatch(waiting, checkpoint)
             for worker in workers:
                 replies |= self._land(worker, deadline)
-            if monotonic() >= deadline:
+            if monotonic() >= deadline or not (workers or self._await_worker(waiting, deadline)):
                 break
         return replies
+
+    def _await_worker(self, names: list[str], deadline: float) -> bool:
+        """Wait while some of these nodes have nowhere to go, as when the last worker restarts. True once they have."""
+        if all(name in self._homes for name in names):
+            return False
+        if isinf(deadline):
+            deadline = monotonic() + LONGEST_VACANCY_SECONDS
+        while not (workers := self._client.nthreads()):
+            # Like a late worker, an empty cluster holds up one round only.
+            if self._waited_in_vain or monotonic() >= deadline:
+                self._waited_in_vain = True
+                return False
+            sleep(min(FIRST_LOOK_SECONDS, max(deadline - monotonic(), 0)))
+        return any(worker not in self._flights for worker in workers)
 
     def _dispatch(self, names: list[str], checkpoint: bool) -> list[str]:
         """Send one task to each free worker that holds some of these nodes, and return those workers."""
@@ -140,6 +159,7 @@ class ClusterExchange(Exchange):
         for name in names if free else ():
             self._homes[name] = worker = min(free, key=load.__getitem__)
             self._used.add(worker)
+            self._waited_in_vain = False
             self.lines[name].served = 0
             load[worker] += 1
 
