@@ -11,6 +11,7 @@ import numpy as np
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from mhe._base import disk
 from mhe._base.errors import InputError, unknown_name
 from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.estimator import Estimator
@@ -74,7 +75,7 @@ class Config:
         path, document = Path(path), _parse(self._source)
         _rebase(document, self.path.parent.resolve(), path.parent.resolve())
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(tomlkit.dumps(document), encoding="utf-8")
+        disk.write_text(path, tomlkit.dumps(document))
         return path
 
     def read_log(self, path: str | os.PathLike[str], format: Format | None = None) -> Log:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe._base import checks
+from mhe._base import checks, disk
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import covariance
@@ -23,7 +23,7 @@ def write(entries: dict[str, Any], path: str | PathLike[str]) -> None:
         f" {json.dumps(key)}: {json.dumps(value, default=np.ndarray.tolist, allow_nan=False)}"
         for key, value in content.items()
     )
-    Path(path).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    disk.write_text(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:

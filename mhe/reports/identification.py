@@ -1,5 +1,6 @@
 """What `mhe identify` writes: the model, its tables, a configuration and a report."""
 
+import io
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from mhe._base import plots
+from mhe._base import disk, plots
 from mhe._base.checks import Array
 from mhe.files.experiments import Experiment
 from mhe.files.format import Format
@@ -48,13 +49,14 @@ class Findings:
         """Write `FILES`. `format` holds the settings that the logs were read with."""
         result = self.result
         for name in "ABCD":
-            np.savetxt(folder / f"{name}.csv", getattr(result, name), fmt="%.17g", delimiter=",")
+            np.savetxt(text := io.StringIO(), getattr(result, name), fmt="%.17g", delimiter=",")
+            disk.write_text(folder / f"{name}.csv", text.getvalue())
         titles = [f"{name}{kind}" for name in result.outputs for kind in ("", "_free_run", "_one_step")]
         write_csv(folder / "Y_Simulation.csv", ["time", *titles, "held_out", "log"], self._simulation())
         write_csv(folder / "variance.csv", _VARIANCE, self._variance())
         write_csv(folder / "hankel.csv", _HANKEL, self._hankel())
         result.save(folder / "model.json")
-        (folder / "config.toml").write_text(self._configuration(format), encoding="utf-8")
+        disk.write_text(folder / "config.toml", self._configuration(format))
         self._report(notes).write(folder)
 
     def _predicted(self, experiment: Experiment, split: int) -> Validation:

@@ -9,6 +9,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from mhe._base import disk
+
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2733; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.7rem } h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dbe2 }
@@ -74,7 +76,7 @@ class Report:
         path.parent.mkdir(parents=True, exist_ok=True)
         head += f"<style>{_STYLE}</style>"
         page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
-        path.write_text(page, encoding="utf-8")
+        disk.write_text(path, page)
         return path
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mhe._base import plots
+from mhe._base import disk, plots
 from mhe._base.results import History
 from mhe.diagnostics.scoring import score
 from mhe.models.simulation import Simulation
@@ -62,5 +62,5 @@ class Study(Report):
             }
             for name, figures in self.metrics.items()
         }
-        path.with_name("metrics.json").write_text(json.dumps(plain, indent=2) + "\n", encoding="utf-8")
+        disk.write_text(path.with_name("metrics.json"), json.dumps(plain, indent=2) + "\n")
         return path
