@@ -17,7 +17,7 @@ from mhe.models.plants import batch_reactor
 from mhe.reports.study import Study
 
 FLOOR, SHORT, SKIP, POINTS = "full information", 2, 10, 1000
-COSTS = {name: kind() for name, kind in PRESETS.items()}
+COSTS: dict[str, Any] = {name: kind() for name, kind in PRESETS.items()}
 COSTS |= {name: replace(cost, samples=POINTS) for name, cost in COSTS.items() if hasattr(cost, "samples")}
 COSTS["particle, 5000"] = mhe.ParticleArrival(samples=5000)
 # The case of `batch_reactor`, the true start, and a tuning with a poor prior.

@@ -10,6 +10,7 @@ from mhe._base.checks import Array
 from mhe.models.plants import column_a
 from mhe.models.simulation import Simulation
 from mhe.reports.study import Study
+from mhe.solvers import SolverName
 
 LAB_PERIOD, LAB_DELAY = 20, 12  # minutes, and so samples
 LAB = slice(-2, None)  # the outputs xB and xD
@@ -76,9 +77,10 @@ def run(quick: bool = False) -> Study:
         calibration = simulate(samples, seed=100)
         stale = mhe.tune(y=logged(calibration, LAB_DELAY), u=calibration.u, **stale, fit=["xB.sd", "xD.sd"]).arguments
     truths = [simulate(samples, seed) for seed in range(seeds)]
+    solvers: dict[str, SolverName] = {"MHE": "sqp", "MHE, RTI": "rti"}
     runs = {
         name: [replay_late(mhe.MHE(**tuning, horizon=LAB_DELAY, solver=solver, timing=True), truth) for truth in truths]
-        for name, solver in (("MHE", "sqp"), ("MHE, RTI", "rti"))
+        for name, solver in solvers.items()
     }
     for name, given, delay in (
         ("EKF", stale, LAB_DELAY),

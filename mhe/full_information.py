@@ -80,7 +80,7 @@ class FIE(MHE):
             return guess, outcome
         self._watch.doubt = assessment.doubt(window)
         history = self.window()
-        for k in np.flatnonzero(left_out.any(axis=1)):
+        for k in np.flatnonzero(left_out.any(axis=1)).tolist():
             history.outcomes[k] = replace(history.outcomes[k], rejected=guess.outcomes[k].rejected)
         history.y = y
         return history, outcome

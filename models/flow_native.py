@@ -49,8 +49,8 @@ class NativeFlow:
         self.map = structures.build(
             "Map", n=n, nv=nv, nu=implicit.nu, np=implicit.np, size=size, value=value, slopes=slopes,
             fused=implicit.fused is not None, linear=implicit.linear, chained=stepping.chained,
-            adaptive=stepping.longest is None, probe=stepping.probe, rough=stepping.rough, longest=stepping.longest or 0,
-            like=implicit.like, p=stepping.p, atol=stepping.atol, packed=packed, out=out,
+            adaptive=stepping.longest is None, probe=stepping.probe, rough=stepping.rough,
+            longest=stepping.longest or 0, like=implicit.like, p=stepping.p, atol=stepping.atol, packed=packed, out=out,
             **sparse, **{name: structures.aligned(count) for name, count in scratch.items()},
         )  # fmt: skip
 

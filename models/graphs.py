@@ -36,7 +36,7 @@ def nodes(outputs: Any) -> list[Any]:
 
 
 def rebuilt(outputs: Any, order: list[Any], replacement: Callable[[Any, list[Any]], Any]) -> Any:
-    """The outputs, where `replacement(node, its new operands)` gives a node's new form, or None to keep its operation."""
+    """The outputs, where `replacement(node, its new operands)` gives a node's new form, or None to keep it."""
     new: dict[int, Any] = {}
     for node in order:
         old = operands(node)

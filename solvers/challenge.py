@@ -31,6 +31,7 @@ class Challenger:
 
     def __init__(self, window: Window) -> None:
         self._window, self._filter = window, Unscented(window.problem.system, True, SigmaPoints())
+        self._dropped = np.zeros(window.problem.system.ny, dtype=bool)  # at the node that was last taken
 
     def advance(self, most: int) -> tuple[Gaussian, Array] | None:
         """Take up to `most` nodes. Once it has caught up and won, return the first node's prior and a path."""
@@ -51,7 +52,7 @@ class Challenger:
     def _begin(self, first_in_window: int) -> None:
         """From the oldest node as it stood, or, one time in three, from the window's first with a wider prior.
 
-        While the start is remembered, a poor prior is the likelier cause of a doubt. Later a jump is, so that goes first.
+        While the start is remembered, a poor prior is the likelier cause. Later a jump is, so that goes first.
         """
         window, sweep = self._window, self._window.sweep
         turn = 2 if first_in_window < window.memory else 0
@@ -76,9 +77,10 @@ class Challenger:
             present = present & ~far
         if not outcome.ok:
             return False
+        self._dropped = ~np.isnan(y) & ~present
         root = np.linalg.cholesky(T @ (ukf.expected_cov - window.problem.system.R) @ T.T + np.eye(len(y)))
         surprise = np.linalg.solve(root, T @ np.where(present, y - ukf.expected, 0))
-        squares = surprise @ surprise + OUTLYING**2 * (~np.isnan(y) & ~present).sum()
+        squares = surprise @ surprise + OUTLYING**2 * self._dropped.sum()
         window.score_rival(k, squares, np.log(root.diagonal()).sum())
         if k + 1 < window.count:
             if window.dt[k] and not ukf.move(window.held[k], float(window.dt[k])).ok:
@@ -91,8 +93,9 @@ class Challenger:
         window, sweep, nodes = self._window, self._window.sweep, np.flatnonzero(self._window.challenged)
         readings = slice(window.problem.system.ny)
         discounted = OUTLYING**2 * (1 - np.minimum(window.weight, 1)) * ~np.isnan(window.y)
-        own = (sweep.surprise[:, readings] ** 2 + discounted + np.log(sweep.variances[:, readings]))[nodes].sum() / 2
+        own = (sweep.surprise[:, readings] ** 2 + discounted + np.log(sweep.variances[:, readings]))[nodes].sum(1)
         squares, volumes = window.rival_cost[nodes].T
+        lead = (own - squares) / 2 - volumes
         recent = max((~np.isnan(window.y[nodes[-RECENT:]])).sum(), 1)
         plausible = squares[-RECENT:].sum() <= recent * largest_square(recent, COST_LEVEL)
         widened = (
@@ -100,4 +103,6 @@ class Challenger:
         ).any()
         # Where the noise is understated, chance differences grow with the misfit.
         margin = MARGIN * max(1, squares.sum() / max((~np.isnan(window.y[nodes])).sum(), 1))
-        return bool((plausible or not widened) and not own - margin < squares.sum() / 2 + volumes.sum())
+        # A path can save on a jump by leaving out all that came after it, but then it misses the newest readings.
+        keeps_up = not (self._dropped & (window.weight[-1] >= 0.5)).any()
+        return bool((plausible or not widened) and keeps_up and not lead.sum() < margin)

@@ -42,7 +42,7 @@ class Curvature:
         share[:, : system.nx] = STALE_STATE
         moved = (np.abs(sweep.point - sweep.curved_at) > share * (np.abs(sweep.point) + spread)).any(axis=1)
         curved = np.where(moved, 0, window.curved)
-        for k in np.flatnonzero(curved < 2):
+        for k in np.flatnonzero(curved < 2).tolist():
             point = sweep.point[k]
             nudges = np.minimum(NUDGE * spread, LONGEST_NUDGE * (np.abs(point) + system.typical))[directions]
             nudges = np.where(point[directions] + nudges > window.upper[k, directions], -nudges, nudges)
@@ -96,7 +96,7 @@ def forces(window: Window) -> tuple[Array, Array]:
 
 
 def _bias(curvature: Array, moments: Array, noise: Array) -> Array:
-    """One that is large beside the noise says that the posterior is far from Gaussian. It is then no guide, and fades."""
+    """One that is large beside the noise says that the posterior is far from Gaussian, so it fades."""
     bias = np.einsum("jab,jb->a", curvature, moments)
     return np.where(bias != 0, bias * noise.diagonal() / (noise.diagonal() + bias**2), 0)
 

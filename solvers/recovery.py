@@ -74,7 +74,7 @@ def after_prediction(
 
 
 def _sound(problem: Problem, cov: Array, astray: bool = False) -> Array:
-    """`cov`; or the initial covariance if it is lost. It is widened if it has collapsed, or the readings lie `astray`."""
+    """`cov`, or the initial one if it is lost. It is widened if it has collapsed, or the readings lie `astray`."""
     if not ((np.abs(cov) < HUGE).all() and (cov.diagonal() >= 0).all()):
         return problem.system.P0 + problem.system.Q
     collapsed = (cov.diagonal() < problem.resolution**2) & (problem.widening > problem.resolution**2)

@@ -24,6 +24,7 @@ settings.load_profile("quick")
 ON_EACH_IMPLEMENTATION = {
     "test_arrival_costs.py",
     "test_checkpoints.py",
+    "test_faults.py",
     "test_filters.py",
     "test_learned.py",
     "test_linear.py",

@@ -93,7 +93,7 @@ class _Dual:
     def _explained(self, j: int) -> tuple[Array, float]:
         """Limit j's row of L, and the share of its variance that the active limits leave."""
         row = dtrtrs(self.L, self.M[j, self.active], lower=True)[0] if self.active else np.zeros(0)
-        return row, 1 - row @ row
+        return row, 1 - float(row @ row)
 
     def _append(self, j: int, row: Array, left: float) -> None:
         grown = np.zeros((len(row) + 1,) * 2, order="F")

@@ -8,7 +8,7 @@ from mhe._base.checks import Array
 
 # A mean that is farther out than this many standard deviations points to a wrong prior, not to a narrow posterior.
 DEEPEST_CUT = 5.0
-# An arrival cost allows less. A deep cut leaves a tail far longer than its Gaussian's, and later readings may lie there.
+# An arrival cost allows less. A deep cut leaves a tail far longer than its Gaussian's, where later readings may lie.
 DEEPEST_ARRIVAL_CUT = 2.0
 # The work grows as the cube of the bounds, and the deepest few decide the result.
 MOST_BOUNDS = 40

@@ -22,7 +22,7 @@ LARGEST_COUNTED = 4.0
 SINGLE_MARGIN = 1.3
 # A sensor that was rejected this many times in a row is locked out: outliers at a rate of 5 % do that once in 1e5.
 LOCKOUT = 4
-# After a restart or a shock, this many updates in a row must agree with their predictions to within this many deviations.
+# After a restart or a shock, this many updates in a row must lie within this many deviations of their predictions.
 SETTLING, AGREEMENT = 4, 3.0
 # No noise and no linearisation error puts a reading this many standard deviations out, and it could take the model to
 # where it cannot be integrated. Nearer ones are taken, as least squares or the loss has it.

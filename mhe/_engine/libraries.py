@@ -15,7 +15,7 @@ def thresholds(*modules: ModuleType) -> dict[str, float]:
     return {name: value for name, value in members if name.isupper() and type(value) in (int, float)}
 
 
-def load(name: str, level: str = "-O2", **constants: float) -> ctypes.CDLL | None:
+def load(name: str, level: str = "-O2", /, **constants: float) -> ctypes.CDLL | None:
     """The file `name` of this folder, with `constants` as macros. None without a working compiler."""
     text, words = _text(name)
     used = {key: value if isinstance(value, float) else int(value) for key, value in constants.items() if key in words}

@@ -15,8 +15,8 @@ def objective(losses: Losses, arrival: Any, effort: Any, residuals: Any, slacks:
     """Γ + ½ Σ wᵀ Q⁻¹ w + Σ ρ(r) + ½ Σ s² + V, of numbers or of CasADi symbols.
 
     `arrival` is Γ, and `effort` the sum of wᵀ Q⁻¹ w. The `residuals` r (a row a node) are in standard deviations, and
-    the `slacks` s are the violations of the soft constraints, times the square roots of their weights. The `volume` V is
-    ½ log det H under the marginal objective, up to a constant, and 0 under the joint one.
+    the `slacks` s are the violations of the soft constraints, times the square roots of their weights. The `volume` V
+    is ½ log det H under the marginal objective, up to a constant, and 0 under the joint one.
     """
     squares = ca.sumsqr(slacks) if isinstance(slacks, ca.MX) else (slacks**2).sum()
     return arrival + effort / 2 + losses.total(residuals) + squares / 2 + volume

@@ -76,7 +76,7 @@ class Problem:
         self._whiteners: dict[bytes, Array] = {}
 
     def fingerprints(self) -> dict[str, list[str]]:
-        """The losses and the constraints as numbers, to nine digits, so that a checkpoint can compare them by content."""
+        """The losses and the constraints as numbers, to nine digits, for a checkpoint to compare by content."""
         system, residuals = self.system, np.array([-7.3, -0.004, 0.6, 2.1, 40.0])
         losses = self.losses.evaluate(np.tile(residuals[:, None], system.ny))[1]
         # Points that do not depend on the prior, which a restored estimator need not share.
@@ -84,7 +84,7 @@ class Problem:
         points = [[scale * (1 + np.arange(size) / (size + 1)) for size in sizes] for scale in (0.31, 7.7, 290.0)]
         values = [self._constraints(*point).full().ravel() for point in points]
         constraints = np.concatenate([*values, *(part[system.n :] for part in (self.lower, self.upper, self.softness))])
-        numbers = {"loss weights": losses.ravel() if self.robust else [], "constraint values": constraints}
+        numbers = {"loss weights": losses.ravel() if self.robust else np.zeros(0), "constraint values": constraints}
         return {name: [f"{value:.8e}" for value in part] for name, part in numbers.items()}
 
     def whitener(self, present: Any) -> Array:
