@@ -25,6 +25,8 @@ NEGLIGIBLE_WEIGHT = 1e-3
 # A call may cost some hundreds of linearisations of an ordinary window, which is enough for a line search. A window
 # that already needs many elements gets only a few, and these spare elements: about 10 ms on a small model.
 MOST_LINEARISATIONS, FEWEST_LINEARISATIONS, SPARE_ELEMENTS = 150, 40, 20_000
+# The first samples are the hardest, so a window that is filling gets the work of a full one, of up to this many nodes.
+FILLED_NODES = 30
 
 
 class Kernel:
@@ -61,9 +63,9 @@ class Kernel:
         """Grant the work of one call, in elements crossed, so that the same data always give the same result."""
         window = self.window
         elements = int(np.abs(window.steps[:-1]).sum())
-        granted = min(
-            MOST_LINEARISATIONS * (elements + window.count), FEWEST_LINEARISATIONS * elements + SPARE_ELEMENTS
-        )
+        filled = max(min(window.length + 1, FILLED_NODES) / window.count, 1)
+        ordinary = int(MOST_LINEARISATIONS * (elements + window.count) * filled)
+        granted = min(ordinary, FEWEST_LINEARISATIONS * elements + SPARE_ELEMENTS)
         self.allowance = self._intervals.elements + granted
 
     def set_deadline(self, seconds: float | None) -> None:

@@ -24,7 +24,8 @@ static void allow(Engine *e) {
     double elements = 0;
     RANGE(k, 0, LAST) elements += fabs(*AT(steps, k));
     e->intervals->elements = 0;
-    e->allowance = (Count)smaller(MOST_LINEARISATIONS * (elements + (double)COUNT), FEWEST_LINEARISATIONS * elements + SPARE_ELEMENTS);
+    const double filled = larger(smaller(w->length + 1, FILLED_NODES) / (double)COUNT, 1);
+    e->allowance = (Count)smaller(MOST_LINEARISATIONS * (elements + (double)COUNT) * filled, FEWEST_LINEARISATIONS * elements + SPARE_ELEMENTS);
 }
 
 /* No deadline if `seconds` is negative. */
