@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from scipy.integrate import trapezoid
 
 import mhe
 
@@ -103,3 +104,50 @@ class Linear:
         mean += (K @ (self.y - mean @ self.C.T - self.u @ self.D.T).ravel()[seen]).reshape(m, n)
         cov = (cov - K @ C @ cov).reshape(m, n, m, n)
         return mean, np.array([cov[k, :, k] for k in range(m)])
+
+
+def kalman_bank(y, x0, P0, A, C, Q, R, drive=0.0):
+    """Textbook Kalman filters, one for each leading index of A, C and `drive` (samples, ..., n). R is diagonal.
+
+    Returns the filtered means, the covariances and the log-likelihoods so far, each with the samples first.
+    """
+    y, A, C = np.reshape(y, (len(y), -1)), np.asarray(A, float), np.asarray(C, float)
+    drive = np.broadcast_to(drive, (len(y), *np.shape(drive)[1:]))
+    bank, n = np.broadcast_shapes(A.shape[:-2], C.shape[:-2], drive.shape[1:-1]), A.shape[-1]
+    P0, Q = (M if np.ndim(M) == 2 else np.eye(n) * M for M in (P0, Q))
+    x, P, likelihood, rows = np.zeros((*bank, n)) + x0, np.zeros((*bank, n, n)) + P0, np.zeros(bank), []
+    for readings, push in zip(y, drive, strict=True):
+        for i in np.flatnonzero(np.isfinite(readings)):
+            c = C[..., i, :]
+            link = (P @ c[..., None])[..., 0]
+            S, error = (c * link).sum(-1) + np.resize(R, y.shape[1])[i], readings[i] - (c * x).sum(-1)
+            x = x + link * (error / S)[..., None]
+            P = P - link[..., None] * link[..., None, :] / S[..., None, None]
+            likelihood = likelihood - (error**2 / S + np.log(S)) / 2
+        rows.append((x, P, likelihood))
+        x, P = (A @ x[..., None])[..., 0] + push, A @ P @ A.swapaxes(-1, -2) + Q
+    return tuple(map(np.array, zip(*rows, strict=True)))
+
+
+@dataclass
+class Posterior:
+    """The exact marginal posterior of constant unknowns, on a grid (points, unknowns) of equal cells."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    mode: np.ndarray
+
+    @classmethod
+    def on(cls, grid, likelihood, prior_mean, prior_sd):
+        grid = np.reshape(grid, (len(grid), -1))
+        logs = likelihood - (((grid - prior_mean) / prior_sd) ** 2).sum(axis=1) / 2
+        weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+        mean = weights @ grid
+        return cls(mean, np.sqrt(weights @ (grid - mean) ** 2), grid[logs.argmax()])
+
+
+def moment_about_a_bound(mean, variance, lower):
+    """E (x − lower)² of a Gaussian that is cut off below `lower`, by quadrature."""
+    above = np.linspace(0, 10 * variance / max(lower - mean, variance**0.5), 20001)
+    density = np.exp(-above * (above + 2 * (lower - mean)) / (2 * variance))
+    return trapezoid(above**2 * density) / trapezoid(density)

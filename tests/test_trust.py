@@ -1,0 +1,144 @@
+"""`trusted` and recovery, on simulated logs."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from truth import SOLVERS
+
+import mhe
+
+x, v, u = (ca.SX.sym(name) for name in "xvu")
+SWING = mhe.Model(x=[x, v], next=[x + 0.1 * v, 0.95 * v - 0.2 * ca.sin(x)], y={"x": x, "v": v})
+TUNING = {"dt": 1, "x0": [0.5, 0], "P0": 0.04, "Q": 1e-3, "R": 0.01}
+KINDS = {
+    **{solver: (mhe.MHE, {"solver": solver, "horizon": 4}) for solver in SOLVERS},
+    **{arrival: (mhe.MHE, {"arrival": arrival, "horizon": 4}) for arrival in ("qr", "ukf", "enkf", "particle")},
+    "huber": (mhe.MHE, {"loss": "huber", "horizon": 4}),
+    "consensus": (mhe.ConsensusMHE, {"sensors": {"a": ["x"], "b": ["v"]}, "links": [("a", "b")]}),
+    **{kind.__name__: (kind, {}) for kind in (mhe.FIE, mhe.EKF, mhe.UKF, mhe.EnKF, mhe.ParticleFilter)},
+}
+CHIEF = ["sqp", "rti", "EKF", "UKF"]
+
+
+def build(name, **more):
+    kind, options = KINDS[name]
+    return kind(SWING, **TUNING | options | more)
+
+
+def readings(samples, seed=0, R=0.01):
+    return SWING.simulate([0.6, -0.1], samples=samples, dt=1, Q=1e-3, R=R, seed=seed).y.copy()
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_right_model_is_trusted(name, sized):
+    samples = sized(2000 if name in ("sqp", "rti", "EKF") else 100, 30)
+    assert np.mean(build(name).run(readings(samples)).trusted) >= 0.99
+
+
+@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.filterwarnings("ignore:.*collapsed:mhe.EstimationWarning")
+def test_understated_noise_is_doubted(name):
+    assert np.mean(build(name).run(readings(25, R=0.16)).trusted[10:]) <= 0.1
+
+
+@pytest.mark.parametrize("name", CHIEF)
+def test_a_biased_sensor_is_doubted_until_it_is_mended(name):
+    y = readings(90)
+    y[10:45, 1] += 0.6
+    trusted = build(name).run(y).trusted
+    assert all(trusted[:10])
+    assert np.mean(trusted[20:45]) <= 0.2
+    assert all(trusted[-5:])
+
+
+@pytest.mark.parametrize("solver", ["sqp", "rti"])
+@pytest.mark.parametrize("loss", ["tukey", "cauchy"])
+def test_a_locked_out_sensor_is_doubted_and_a_lone_outlier_is_not(solver, loss):
+    y = readings(55)
+    y[8, 1] += 3
+    y[15:30, 1] += 3
+    found = build(solver, loss=loss).run(y)
+    assert all(found.trusted[:15])
+    assert not any(found.trusted[19:30])
+    assert "v is locked out" in found.outcomes[20].doubt
+    assert all(found.trusted[-5:])
+
+
+def test_the_real_time_iteration_is_doubted_while_it_is_far_off():
+    model = mhe.Model(x=[x], next=[x], y=[ca.exp(x)])
+    y = np.exp(0.5) + 0.05 * np.random.default_rng(0).normal(size=40)
+    found = mhe.MHE(model, x0=5, P0=25, Q=1e-4, R=0.0025, solver="rti").run(y)
+    far = np.abs(found["x"] - 0.5) > 4 * found.sd("x")
+    assert far[0]
+    assert not any(np.array(found.trusted)[far])
+    assert all(found.trusted[-5:])
+
+
+@pytest.mark.parametrize("name", [*SOLVERS, "EKF", "UKF"])
+def test_trust_is_withheld_after_a_failure_until_the_readings_agree(name):
+    model, (kind, options) = mhe.Model(x=[x], u=[u], next=[0.5 * x + ca.sqrt(u + 0.01 * x)], y=[x]), KINDS[name]
+    y, held = model.simulate(2, np.ones(25), dt=1, Q=0.01, R=0.01, seed=0).y, np.ones(25)
+    held[10] = -1
+    with pytest.warns(mhe.EstimationWarning):
+        found = kind(model, x0=2, P0=0.1, Q=0.01, R=0.01, **options).run(y, held)
+    assert all(found.trusted[:11])
+    assert not any(found.trusted[11:14])
+    assert all(found.trusted[-5:])
+    assert found.sd("x")[11] > 0.9 * found.sd("x")[10]
+
+
+CUBIC = mhe.Model(x=[x], next=[x], y=[x**3 + x])
+
+
+def jumping():
+    path = np.where(np.arange(70) < 25, 0.5, -1.5)
+    return path**3 + path + 0.1 * np.random.default_rng(0).normal(size=70)
+
+
+def tracker(**options):
+    return mhe.MHE(CUBIC, x0=0.4, P0=1, Q=1e-6, R=0.01, horizon=5, **options)
+
+
+@pytest.mark.parametrize(
+    ("solver", "arrival"), [*((solver, "ekf") for solver in SOLVERS), ("sqp", "qr"), ("sqp", "ukf")]
+)
+def test_recovery_follows_an_unmodelled_jump(solver, arrival):
+    found = tracker(solver=solver, arrival=arrival).run(jumping())
+    assert not found.trusted[25]
+    assert abs(found["x"][-1] + 1.5) < 4 * found.sd("x")[-1] < 0.05
+    assert found.trusted[-1]
+
+
+def test_without_recovery_the_jump_is_missed_and_doubted():
+    found = tracker(recover=False).run(jumping())
+    assert abs(found["x"][-1] + 1.5) > 10 * found.sd("x")[-1]
+    assert not any(found.trusted[25:])
+
+
+@pytest.mark.parametrize("solver", ["sqp", "rti"])
+def test_a_run_restored_at_every_sample_of_a_challenge_is_identical(solver, tmp_path):
+    y, estimator = jumping()[:45], tracker(solver=solver)
+    expected = tracker(solver=solver).run(y)
+    estimator.run(y[:25])
+    for k in range(25, 45):
+        estimator.save(tmp_path / "state")
+        estimator = tracker(solver=solver)
+        estimator.restore(tmp_path / "state")
+        found = estimator.run(y[k : k + 1])
+        assert_array_equal(found.values[0], expected.values[k])
+        assert found.outcomes[0] == expected.outcomes[k]
+    assert abs(found["x"][0] + 1.5) < 0.05
+
+
+@pytest.mark.parametrize("solver", ["sqp", "rti"])
+@pytest.mark.parametrize("shrink", [0, 1e-12])
+@pytest.mark.filterwarnings("ignore::mhe.EstimationWarning")
+def test_a_collapsed_arrival_cost_is_flagged(solver, shrink):
+    class Certain:
+        def advance(self, prior, leaving):
+            return mhe.Gaussian(prior.mean, shrink * np.eye(2))
+
+    found = build(solver, arrival=Certain()).run(readings(9))
+    assert not any(found.trusted[5:])
+    assert "collapsed" in found.status[5]
