@@ -25,11 +25,9 @@ ON_EACH_IMPLEMENTATION = {
     "test_arrival_costs.py",
     "test_checkpoints.py",
     "test_filters.py",
-    "test_gaps.py",
     "test_learned.py",
     "test_limits.py",
     "test_linear.py",
-    "test_marginal.py",
     "test_misuse.py",
     "test_model.py",
     "test_networks.py",
@@ -38,8 +36,6 @@ ON_EACH_IMPLEMENTATION = {
     "test_plant_data.py",
     "test_prediction_error.py",
     "test_stored_formats.py",
-    "test_switches.py",
-    "test_trust.py",
     "test_unknown_input.py",
 }
 

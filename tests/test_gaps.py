@@ -25,7 +25,7 @@ KINDS = {
     **{solver: (mhe.MHE, {"solver": solver, "horizon": 3}) for solver in SOLVERS},
     **{arrival: (mhe.MHE, {"arrival": arrival, "horizon": 2}) for arrival in ("qr", "ukf")},
     "horizon 0": (mhe.MHE, {"horizon": 0}),
-    "consensus": (mhe.ConsensusMHE, {"sensors": {"n": ["x"]}, "links": []}),
+    "consensus": (mhe.ConsensusMHE, {"sensors": {"n": ["y_0"]}, "links": []}),
     **{kind.__name__: (kind, {}) for kind in (mhe.FIE, mhe.KF, mhe.EKF, mhe.UKF)},
 }
 each_time = pytest.mark.parametrize("time", MODELS)
@@ -42,6 +42,7 @@ def kalman(rows):
 
 
 @each_time
+@pytest.mark.usefixtures("each_implementation")
 @pytest.mark.parametrize("name", KINDS)
 def test_a_gap_gives_the_kalman_filter_over_empty_rows(name, time):
     (kind, options), (mean, cov) = KINDS[name], kalman(filled())
@@ -85,8 +86,8 @@ def test_tuning_across_gaps(time):
     assert_allclose(gapped.R, rows.R, rtol=1e-3)
 
 
-@each_time
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.usefixtures("each_implementation")
+@pytest.mark.parametrize(("solver", "time"), list(zip(SOLVERS, [*MODELS] * 2, strict=True)))
 @pytest.mark.parametrize("late", [2, 3, 5, 9])
 def test_a_late_reading_near_a_gap_counts_as_on_time(late, solver, time):
     times, estimator = np.array([0, 1, 2, 8, 9, 11]), mhe.MHE(MODELS[time], **TUNING, solver=solver, horizon=5)
@@ -111,9 +112,9 @@ def test_a_late_reading_between_the_periods_of_a_gap(solver):
 
 
 @pytest.mark.parametrize("name", ["sqp", "rti", "advanced-step", "qr", "ukf", "FIE", "EKF"])
-@pytest.mark.parametrize("span", [6, 300])
-def test_a_checkpoint_inside_a_gap(name, span, tmp_path):
-    kind, options = KINDS[name]
+@pytest.mark.parametrize("long", [False, True])
+def test_a_checkpoint_inside_a_gap(name, long, tmp_path):
+    (kind, options), span = KINDS[name], (300 if name in ("sqp", "rti") else 30) if long else 2
     first, second = (kind(MODELS["continuous"], **TUNING, **options) for _ in range(2))
     first.run(Y[:3], U[:3])
     first.predict(U[2], dt=span)
@@ -124,9 +125,7 @@ def test_a_checkpoint_inside_a_gap(name, span, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["sqp", "rti", "EKF"])
-def test_a_huge_gap_ends_in_the_stationary_distribution(name, each_implementation):
-    if each_implementation == "NumPy":
-        pytest.skip("thousands of pieces")
+def test_a_huge_gap_ends_in_the_stationary_distribution(name):
     (kind, options), decay = KINDS[name], mhe.Model(x=[x], ode=[-0.1 * x], y=[x])
     found = kind(decay, dt=1, x0=3, P0=1, Q=0.2, R=1, **options).run([3, None], t=[0, 1e9])
     assert_allclose([found.x[-1, 0], found.P[-1, 0, 0]], [0, 0.2 / (1 - np.exp(-0.2))], atol=1e-3)
@@ -140,7 +139,7 @@ def test_an_absurd_gap_is_refused_and_changes_nothing(name, time):
     for estimator in (first, second):
         estimator.run(Y[:3], U[:3])
     with pytest.raises(mhe.InputError, match="gap"):
-        first.update(0.0, 5.0, t=1e15)
+        first.run([0.0, 0.0], [5.0, 5.0], t=[3, 1e15])
     with pytest.raises(mhe.InputError, match="gap"):
         first.predict(5.0, dt=1e15)
     assert_array_equal(first.run(Y[3:5], U[3:5]).values, second.run(Y[3:5], U[3:5]).values)

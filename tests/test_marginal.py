@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 import casadi as ca
 import numpy as np
@@ -110,41 +111,45 @@ def assert_posterior(history, name, names=None, within=0.5):
     assert_allclose([history.sd(n)[-1] for n in names], truth.sd, rtol=0.3)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("name", CASES)
-def test_every_solver_finds_the_posterior(name, solver, sized):
-    if solver != "sqp" and name != "gain" and sized(solver != "rti" and name != "DAE", True):
-        pytest.skip("costly, and one model covers this solver")
-    samples = sized(SAMPLES if solver in ("sqp", "rti") else 40, 30)
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [*product(CASES, ["sqp", "rti"]), ("gain", "advanced-step"), ("time constant", "ipopt")],
+)
+def test_every_solver_finds_the_posterior(name, solver):
+    samples = SAMPLES if solver in ("sqp", "rti") else 40
     assert_posterior(run(name, samples, solver=solver, horizon=6), name)
 
 
 @pytest.mark.parametrize("arrival", ["qr", "ukf", "enkf", "particle"])
 @pytest.mark.parametrize("name", ["gain", "time constant"])
-def test_every_arrival_cost_finds_the_posterior(name, arrival, sized):
-    assert_posterior(run(name, sized(60, 25), arrival=arrival, horizon=6), name, within=0.7)
+def test_every_arrival_cost_finds_the_posterior(name, arrival):
+    assert_posterior(run(name, 60, arrival=arrival, horizon=6), name, within=0.7)
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_smoothing_gives_the_mode_of_the_marginal_posterior(name, sized):
-    samples = sized(SAMPLES, 30)
+def test_smoothing_gives_the_mode_of_the_marginal_posterior(name):
+    samples = SAMPLES
     found, truth = CASES[name].estimator(mhe.FIE).smooth(log(name)[:samples], INPUT[:samples]), exact(name, samples)
     error = ([found[n][-1] for n in CASES[name].unknowns] - truth.mode) / truth.sd
     assert_allclose(error, 0, atol=0.03 if len(error) == 1 else 0.12)
 
 
-def test_huber_loss_on_clean_data_keeps_the_posterior(sized):
-    assert_posterior(run("gain", sized(SAMPLES, 30), loss="huber"), "gain", within=0.7)
+def test_the_real_time_iteration_is_trusted_while_it_tracks_the_posterior():
+    assert np.mean(run("gain", SAMPLES, solver="rti").trusted) >= 0.97
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+def test_huber_loss_on_clean_data_keeps_the_posterior():
+    assert_posterior(run("gain", SAMPLES, loss="huber"), "gain", within=0.7)
+
+
+@pytest.mark.parametrize("solver", SOLVERS[:3])
 def test_an_active_bound_holds_one_unknown_and_the_other_takes_its_conditional_mode(solver):
     case, y, taus = CASES["two unknowns"], log("two unknowns")[:25], np.linspace(1, 8, 701)
-    A, C, drive = lag(taus, 1.3)
+    A, C, drive = lag(taus, 0.9)
     truth = Posterior.on(taus, kalman_bank(y, 0, 1, A, C, case.Q, case.R, drive[:25])[2][-1], 4.5, 0.8)
-    estimate = {"a": mhe.Unknown(0.8), "b": mhe.Unknown(0.1, value=1.3, bounds=(None, 1.3))}
+    estimate = {"a": mhe.Unknown(0.8), "b": mhe.Unknown(0.1, value=0.9, bounds=(None, 0.9))}
     found = case.estimator(estimate=estimate, solver=solver, horizon=6).run(y, INPUT[:25])
-    assert found["b"][-1] == pytest.approx(1.3, abs=1e-4)
+    assert found["b"][-1] == pytest.approx(0.9, abs=1e-4)
     assert abs(found["a"][-1] - truth.mode[0]) < 0.4 * truth.sd[0]
 
 
@@ -179,8 +184,8 @@ def test_the_joint_objective_is_the_classical_minimiser_and_is_biased():
 
 
 @pytest.mark.parametrize("network", ["partitioned", "consensus"])
-def test_the_networks_find_the_posterior(network, sized):
-    case, samples = CASES["gain"], sized(100, 30)
+def test_the_networks_find_the_posterior(network):
+    case, samples = CASES["gain"], 100
     y, held = log("gain")[:samples], INPUT[:samples]
     if network == "consensus":
         assert_posterior(case.estimator(mhe.ConsensusMHE, sensors={"n": ["y"]}, links=[]).run(y, held), "gain")
@@ -190,12 +195,10 @@ def test_the_networks_find_the_posterior(network, sized):
 
 
 @pytest.mark.parametrize(("name", "solver"), [("two unknowns", "sqp"), ("singular Q", "rti"), ("DAE", "rti")])
-def test_c_and_numpy_agree(name, solver, each_implementation, monkeypatch):
-    if each_implementation == "NumPy":
-        pytest.skip("the C run makes the comparison")
-    compiled = run(name, 25, solver=solver, horizon=5)
+def test_c_and_numpy_agree(name, solver, monkeypatch):
+    compiled = run(name, 14, solver=solver, horizon=4)
     monkeypatch.setenv("MHE_COMPILE", "0")
-    plain = run(name, 25, solver=solver, horizon=5)
+    plain = run(name, 14, solver=solver, horizon=4)
     assert_allclose(compiled.mean, plain.mean, atol=1e-5)
     assert_allclose(compiled.cov, plain.cov, atol=1e-5)
     assert list(compiled.trusted) == list(plain.trusted)

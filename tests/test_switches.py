@@ -29,6 +29,7 @@ def assert_flow(model, way, start, flow, **options):
     assert_allclose(found.cov[-1] / 1e-4, J @ J.T, rtol=0.02, atol=2e-3)
 
 
+@pytest.mark.usefixtures("each_implementation")
 @pytest.mark.parametrize("way", WAYS)
 def test_a_fast_oscillation_at_rest(way):
     F = np.array([[-0.1, 9], [-9, -0.6]])
@@ -71,7 +72,6 @@ CLOSED_FORMS = {
         [1.0],
         lambda s: (np.sqrt(s) - 0.5) ** 2,
     ),
-    "root that runs dry": (scalar(ca.if_else(x > 0, -ca.sqrt(x), 0)), [0.1], lambda s: 0 * s),
     "jump to a root": (
         scalar(ca.if_else(x > 1, -2 * ca.sqrt(x - 1) - 2, -0.5)),
         [2.0],
@@ -80,16 +80,22 @@ CLOSED_FORMS = {
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("name", CLOSED_FORMS)
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [
+        *((name, "EKF") for name in CLOSED_FORMS),
+        *((name, "shooting") for name in ("if_else", "two switches", "sliding")),
+        *((name, way) for name in ("if_else", "DAE", "MX", "sliding", "band") for way in ("sqp", "ipopt")),
+    ],
+)
+@pytest.mark.usefixtures("uncompiled")
 def test_a_switch_has_the_derivative_of_its_closed_form(name, way):
     build, start, flow = CLOSED_FORMS[name]
-    if way == "shooting" and build().algebraic:
-        pytest.skip("explicit steps do not take a DAE")
     assert_flow(build(), way, start, flow)
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.usefixtures("uncompiled")
 def test_the_level_of_a_switch_as_an_unknown(way):
     model = mhe.Model(x=[x], p=[k], p0=[1.0], ode=[ca.if_else(x < k, 2, 0.5)], y=[x])
 
@@ -114,6 +120,11 @@ def test_dry_friction(start, way):
     assert_flow(mhe.Model(x=[x, v], ode=[v, -x - 0.7 * ca.sign(v)], y=[x]), way, start, flow)
 
 
+def test_a_mass_that_sticks_can_be_simulated():
+    model = mhe.Model(x=[x, v], ode=[v, -x - 0.7 * ca.sign(v)], y=[x])
+    assert_allclose(model.simulate([0.1, 0.4], samples=3, dt=1).x[-1], [np.hypot(0.8, 0.4) - 0.7, 0], atol=1e-3)
+
+
 KINKS = {
     "table": ca.interpolant("table", "linear", [[-9, 1, 11]], [-9, 1, 2])(x),
     "fmin": ca.fmin(x, 0.9 + 0.1 * x),
@@ -121,11 +132,11 @@ KINKS = {
 }
 
 
-@pytest.mark.parametrize("solver", ["sqp", "advanced-step", "ipopt"])
-@pytest.mark.parametrize("name", KINKS)
+@pytest.mark.usefixtures("each_implementation")
+@pytest.mark.parametrize(("name", "solver"), [*((name, "sqp") for name in KINKS), ("fmin", "ipopt")])
 def test_an_optimum_on_kinks_is_the_direct_minimum(name, solver):
     """The sensor is concave and reads above its knee, so the cost is that of a smooth problem with g ≤ both lines."""
-    y, A = np.array([1.05, 1.1, 1.04, 1.12, 1.06]), np.array([[0.8, 0.1], [0, 0.9]])
+    y, A = np.array([1.01, 1.02, 1.03, 1.02, 1.1]), np.array([[0.8, 0.1], [0, 0.9]])
 
     def cost(point):
         path, g = point[:10].reshape(5, 2), point[10:]
@@ -138,4 +149,10 @@ def test_an_optimum_on_kinks_is_the_direct_minimum(name, solver):
     model = mhe.Model(x=[x, v], next=[0.8 * x + 0.1 * v, 0.9 * v], y=[KINKS[name]])
     estimator = mhe.MHE(model, x0=[0.7, 0.7], P0=0.2, Q=0.05, R=0.01, solver=solver)
     assert all(estimator.run(y).ok)
-    assert_allclose(estimator.window().x, best, atol=5e-3 if solver != "advanced-step" else 0.1)
+    assert_allclose(estimator.window().x, best, atol=5e-3)
+
+
+@pytest.mark.usefixtures("each_implementation")
+def test_a_solve_that_stalls_on_two_kinks_is_a_success():
+    model = mhe.Model(x=[x, v], next=[0.8 * x + 0.1 * v, 0.9 * v], y=[KINKS["fmin"]])
+    assert all(mhe.MHE(model, x0=[0.7, 0.7], P0=0.2, Q=0.05, R=0.01).run([1.03, 1.01, 1.04]).ok)

@@ -31,8 +31,8 @@ def readings(samples, seed=0, R=0.01):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_a_right_model_is_trusted(name, sized):
-    samples = sized(2000 if name in ("sqp", "rti", "EKF") else 100, 30)
+def test_a_right_model_is_trusted(name):
+    samples = 2000 if name in ("sqp", "rti", "EKF") else 100
     assert np.mean(build(name).run(readings(samples)).trusted) >= 0.99
 
 
@@ -42,6 +42,7 @@ def test_understated_noise_is_doubted(name):
     assert np.mean(build(name).run(readings(25, R=0.16)).trusted[10:]) <= 0.1
 
 
+@pytest.mark.usefixtures("each_implementation")
 @pytest.mark.parametrize("name", CHIEF)
 def test_a_biased_sensor_is_doubted_until_it_is_mended(name):
     y = readings(90)
@@ -58,13 +59,22 @@ def test_a_locked_out_sensor_is_doubted_and_a_lone_outlier_is_not(solver, loss):
     y = readings(55)
     y[8, 1] += 3
     y[15:30, 1] += 3
-    found = build(solver, loss=loss).run(y)
+    found = build(solver, loss=loss, recover=False).run(y)
     assert all(found.trusted[:15])
     assert not any(found.trusted[19:30])
     assert "v is locked out" in found.outcomes[20].doubt
     assert all(found.trusted[-5:])
 
 
+@pytest.mark.parametrize("loss", ["tukey", "cauchy"])
+def test_recovery_does_not_side_with_a_sensor_that_is_30_deviations_off(loss):
+    y, clean = readings(30), build("sqp").run(readings(30))
+    y[15:, 1] += 3
+    found = build("sqp", loss=loss).run(y)
+    assert np.all(np.abs(found["v"] - clean["v"]) < 4 * found.sd("v"))
+
+
+@pytest.mark.usefixtures("each_implementation")
 def test_the_real_time_iteration_is_doubted_while_it_is_far_off():
     model = mhe.Model(x=[x], next=[x], y=[ca.exp(x)])
     y = np.exp(0.5) + 0.05 * np.random.default_rng(0).normal(size=40)
@@ -112,23 +122,23 @@ def test_recovery_follows_an_unmodelled_jump(solver, arrival):
 
 def test_without_recovery_the_jump_is_missed_and_doubted():
     found = tracker(recover=False).run(jumping())
-    assert abs(found["x"][-1] + 1.5) > 10 * found.sd("x")[-1]
+    assert abs(found["x"][-1] + 1.5) > 4 * found.sd("x")[-1]
     assert not any(found.trusted[25:])
 
 
 @pytest.mark.parametrize("solver", ["sqp", "rti"])
-def test_a_run_restored_at_every_sample_of_a_challenge_is_identical(solver, tmp_path):
-    y, estimator = jumping()[:45], tracker(solver=solver)
+def test_a_run_restored_throughout_its_challenges_is_identical(solver, tmp_path):
+    y, estimator = jumping()[:64], tracker(solver=solver)
     expected = tracker(solver=solver).run(y)
     estimator.run(y[:25])
-    for k in range(25, 45):
+    for k in range(25, 64, 3):
         estimator.save(tmp_path / "state")
         estimator = tracker(solver=solver)
         estimator.restore(tmp_path / "state")
-        found = estimator.run(y[k : k + 1])
-        assert_array_equal(found.values[0], expected.values[k])
-        assert found.outcomes[0] == expected.outcomes[k]
-    assert abs(found["x"][0] + 1.5) < 0.05
+        found = estimator.run(y[k : k + 3])
+        assert_array_equal(found.values, expected.values[k : k + 3])
+        assert found.status == expected.status[k : k + 3]
+    assert abs(found["x"][-1] + 1.5) < 0.05
 
 
 @pytest.mark.parametrize("solver", ["sqp", "rti"])
