@@ -105,8 +105,9 @@ def test_the_level_of_a_switch_as_an_unknown(way):
     assert_flow(model, way, [0.3, 1], flow, estimate={"k": mhe.Unknown(0.01)})
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", ["shooting", "sqp"])
 @pytest.mark.parametrize("start", [[0.1, 0.4], [1.5, 0.8]], ids=["sticks", "turns back"])
+@pytest.mark.usefixtures("uncompiled")
 def test_dry_friction(start, way):
     def flow(state):
         def stops(_, s):

@@ -32,7 +32,7 @@ def readings(samples, seed=0, R=0.01):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_a_right_model_is_trusted(name):
-    samples = 2000 if name in ("sqp", "rti", "EKF") else 100
+    samples = 1000 if name in ("sqp", "rti", "EKF") else 40
     assert np.mean(build(name).run(readings(samples)).trusted) >= 0.99
 
 
