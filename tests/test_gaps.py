@@ -102,6 +102,7 @@ def test_a_late_reading_near_a_gap_counts_as_on_time(late, solver, time):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.usefixtures("uncompiled")
 def test_a_late_reading_between_the_periods_of_a_gap(solver):
     walk = mhe.Model(x=[x], ode=[0], y=[x])
     estimator = mhe.MHE(walk, dt=1, x0=0, P0=1, Q=0.2, R=0.5, solver=solver)

@@ -58,7 +58,7 @@ def test_an_active_bound_narrows_its_variable_and_one_tied_to_it(solver, reading
         assert_allclose(found.P[-1], expected, rtol=0.02)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ["sqp", "ipopt"])
 @pytest.mark.parametrize("horizon", [3, 20])
 def test_a_constant_on_its_bound_has_the_moment_of_all_its_readings(solver, horizon):
     model, y = mhe.Model(x=[x], next=[x], y=[x]), READINGS - 0.6

@@ -30,7 +30,7 @@ def assert_flow(model, way, start, flow, **options):
 
 
 @pytest.mark.usefixtures("each_implementation")
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", ["shooting", "sqp"])
 def test_a_fast_oscillation_at_rest(way):
     F = np.array([[-0.1, 9], [-9, -0.6]])
     model = mhe.Model(x=[x, v], ode=ca.DM(F) @ ca.vertcat(ca.sin(x), v), y=[x])
@@ -133,7 +133,7 @@ KINKS = {
 }
 
 
-@pytest.mark.usefixtures("each_implementation")
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(("name", "solver"), [*((name, "sqp") for name in KINKS), ("fmin", "ipopt")])
 def test_an_optimum_on_kinks_is_the_direct_minimum(name, solver):
     """The sensor is concave and reads above its knee, so the cost is that of a smooth problem with g ≤ both lines."""

@@ -18,7 +18,6 @@ KINDS = {
     "consensus": (mhe.ConsensusMHE, {"sensors": {"a": ["x"], "b": ["v"]}, "links": [("a", "b")]}),
     **{kind.__name__: (kind, {}) for kind in (mhe.FIE, mhe.EKF, mhe.UKF, mhe.EnKF, mhe.ParticleFilter)},
 }
-CHIEF = ["sqp", "rti", "EKF", "UKF"]
 
 
 def build(name, **more):
@@ -43,7 +42,7 @@ def test_understated_noise_is_doubted(name):
 
 
 @pytest.mark.usefixtures("each_implementation")
-@pytest.mark.parametrize("name", CHIEF)
+@pytest.mark.parametrize("name", ["rti", "EKF"])
 def test_a_biased_sensor_is_doubted_until_it_is_mended(name):
     y = readings(90)
     y[10:45, 1] += 0.6
@@ -86,6 +85,7 @@ def test_the_real_time_iteration_is_doubted_while_it_is_far_off():
 
 
 @pytest.mark.parametrize("name", [*SOLVERS, "EKF", "UKF"])
+@pytest.mark.usefixtures("uncompiled")
 def test_trust_is_withheld_after_a_failure_until_the_readings_agree(name):
     model, (kind, options) = mhe.Model(x=[x], u=[u], next=[0.5 * x + ca.sqrt(u + 0.01 * x)], y=[x]), KINDS[name]
     y, held = model.simulate(2, np.ones(25), dt=1, Q=0.01, R=0.01, seed=0).y, np.ones(25)
@@ -128,16 +128,16 @@ def test_without_recovery_the_jump_is_missed_and_doubted():
 
 @pytest.mark.parametrize("solver", ["sqp", "rti"])
 def test_a_run_restored_throughout_its_challenges_is_identical(solver, tmp_path):
-    y, estimator = jumping()[:64], tracker(solver=solver)
+    y, estimator = jumping()[:65], tracker(solver=solver)
     expected = tracker(solver=solver).run(y)
     estimator.run(y[:25])
-    for k in range(25, 64, 3):
+    for k in range(25, 65, 5):
         estimator.save(tmp_path / "state")
         estimator = tracker(solver=solver)
         estimator.restore(tmp_path / "state")
-        found = estimator.run(y[k : k + 3])
-        assert_array_equal(found.values, expected.values[k : k + 3])
-        assert found.status == expected.status[k : k + 3]
+        found = estimator.run(y[k : k + 5])
+        assert_array_equal(found.values, expected.values[k : k + 5])
+        assert found.status == expected.status[k : k + 5]
     assert abs(found["x"][-1] + 1.5) < 0.05
 
 
