@@ -27,6 +27,7 @@ ON_EACH_IMPLEMENTATION = {
     "test_faults.py",
     "test_filters.py",
     "test_learned.py",
+    "test_limits.py",
     "test_linear.py",
     "test_misuse.py",
     "test_model.py",
