@@ -71,8 +71,19 @@ def _filtered(window: Window) -> tuple[Array, Array]:
         cuts = np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf)
         mean, cov = truncate(mean, cov, *cuts, DEEPEST_ARRIVAL_CUT)
         return np.clip(mean, lower, upper), cov
+    # Later nodes hold a constant to its bounds, so in a linear problem its Gaussian is exact as it stands.
+    held_later, own = problem.linear and _constants(window), (lower.copy(), upper.copy())
+    window.set_limits(0, np.where(held_later, -np.inf, lower), np.where(held_later, np.inf, upper))
     with window.first_nodes(1):
         sweep.trial[0] = mean
         if limits.violated(window) and limits.impose(window) is not None:
             mean = sweep.trial[0]
+    window.set_limits(0, *own)
     return mean, cov
+
+
+def _constants(window: Window) -> Array:
+    """The variables that the first interval leaves as they are."""
+    sweep, n = window.sweep, window.problem.system.n
+    unmoved = np.abs(sweep.F[0] - sweep.point[0]) <= window.problem.resolution
+    return (sweep.A[0] == np.eye(n)).all(axis=1) & unmoved & (window.noise[0].diagonal() == 0)

@@ -65,8 +65,10 @@ class StagedEstimator(Estimator):
         self._kernel.set_deadline(getattr(self.solver, "time_budget", None))
         self._kernel.factor()
         before = assessment.linear_estimate(window, -1)
-        if window.length:
-            self._slide(coming=1)
+        if window.length and self._slide(coming=1) > 1:
+            # The marginal force of many nodes has gone into the prior at once, which says nothing about convergence.
+            self._kernel.factor()
+            before = assessment.linear_estimate(window, -1)
         self._add_nodes(held, spans, t, noise)
         self._prepare(held, spans, t, before)
 
@@ -83,15 +85,16 @@ class StagedEstimator(Estimator):
         self._challenger = self._challenger or Challenger(window)
         self._kernel.factor()
         hurried = isinstance(self.solver, RTI) or getattr(self.solver, "suboptimal", False)
-        if likelier := self._challenger.advance(HURRIED_PACE if hurried else CHALLENGE_PACE):
+        if likelier := self._challenger.advance(HURRIED_PACE if hurried else CHALLENGE_PACE, self._monitor.jumped):
             window.adopt(*likelier)
             self._start_arrival(likelier[0])
             self._monitor.forget()
             self._note = RECOVERED
             self._kernel.refresh()
 
-    def _slide(self, coming: int) -> None:
-        window = self._window
+    def _slide(self, coming: int) -> int:
+        """Make room for so many nodes. Returns how many left."""
+        window, count = self._window, self._window.count
         while window.overfull(coming):
             with window.first_nodes(2):
                 self._kernel.factor()
@@ -100,6 +103,7 @@ class StagedEstimator(Estimator):
                 self._note = "the arrival cost's covariance has collapsed"
                 self._monitor.unsettle()
             window.slide(prior)
+        return count - window.count
 
     def _add_nodes(self, held: Array, spans: list[float], t: float, noise: Array | None) -> None:
         kernel, window = self._kernel, self._window

@@ -25,6 +25,8 @@ LARGEST_LAG = 0.35
 CATCHING_UP, MOST_CATCHING_UP = 0.25, 3
 # That move grows as the square of the step before it. The ratio is remembered, and fades by this factor a sample.
 BEND_FADING = 0.8
+# That is the largest recent ratio, so it overstates the next move about threefold.
+FORESEEN_SHARE = 0.35
 # A solve that ends this many of its deviations from the linear estimate has found another minimum, or a narrow spot
 # in a wide posterior. The record of that fades by this factor a sample.
 LARGEST_LEAP, LEAP_FADING = 3.0, 0.8
@@ -115,7 +117,7 @@ def foresee_lag(kernel: Kernel, reader: Points) -> None:
     window, marks = kernel.window, kernel.window.marks
     spread = linear_estimate(window, -1)[1] + window.problem.resolution
     marks.step = (np.abs(window.x[-1] - window.sweep.start[-1]) / spread).max()
-    marks.lag = max(marks.lag, marks.bend * marks.step**2)
+    marks.lag = max(marks.lag, FORESEEN_SHARE * marks.bend * marks.step**2)
     reader.x[0], reader.z[0], reader.u[:] = window.x[-1], window.z[-1], window.u[-1]
     if not window.problem.system.node.linear and reader.run():
         error = (reader.out - node_values(window, window.x, window.count - 1))[0, : window.problem.system.ny]

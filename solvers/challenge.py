@@ -33,13 +33,13 @@ class Challenger:
         self._window, self._filter = window, Unscented(window.problem.system, True, SigmaPoints())
         self._dropped = np.zeros(window.problem.system.ny, dtype=bool)  # at the node that was last taken
 
-    def advance(self, most: int) -> tuple[Gaussian, Array] | None:
+    def advance(self, most: int, jumped: bool) -> tuple[Gaussian, Array] | None:
         """Take up to `most` nodes. Once it has caught up and won, return the first node's prior and a path."""
         window, marks = self._window, self._window.marks
         count = window.count
         with window.with_past():
             if not window.challenged.any():
-                self._begin(window.count - count)
+                self._begin(window.count - count, jumped)
             todo = np.arange(np.flatnonzero(window.challenged)[-1], window.count)
             usable = all(self._take(k) for k in todo[:most].tolist())
             if usable and len(todo) > most:
@@ -49,14 +49,15 @@ class Challenger:
         window.end_challenge(wait=min(2 ** min(marks.attempts // 2, 20), LONGEST_WAIT))
         return (prior, np.vstack([path[:-1], self._filter.mean])) if won else None
 
-    def _begin(self, first_in_window: int) -> None:
+    def _begin(self, first_in_window: int, jumped: bool) -> None:
         """From the oldest node as it stood, or, one time in three, from the window's first with a wider prior.
 
         While the start is remembered, a poor prior is the likelier cause. Later a jump is, so that goes first.
+        While the readings have visibly `jumped`, nothing else is tried.
         """
         window, sweep = self._window, self._window.sweep
         turn = 2 if first_in_window < window.memory else 0
-        widen = window.marks.attempts % 3 == turn and window.length < np.inf
+        widen = (jumped or window.marks.attempts % 3 == turn) and window.length < np.inf
         k = first_in_window * widen
         mean, cov = sweep.point[k] + sweep.ahead[k], sweep.predicted[k]
         # What was learnt of the unknowns is given up only once the doubt has outlasted every other attempt.
@@ -92,8 +93,10 @@ class Challenger:
         """Compare minus the logarithms of the two likelihoods of the readings."""
         window, sweep, nodes = self._window, self._window.sweep, np.flatnonzero(self._window.challenged)
         readings = slice(window.problem.system.ny)
-        discounted = OUTLYING**2 * (1 - np.minimum(window.weight, 1)) * ~np.isnan(window.y)
-        own = (sweep.surprise[:, readings] ** 2 + discounted + np.log(sweep.variances[:, readings]))[nodes].sum(1)
+        kept = np.where(np.isnan(window.y), 1, np.minimum(window.weight, 1))
+        # What a robust loss discounts costs what an outlier costs the challenger, so that neither gains by it.
+        misfit = kept * sweep.surprise[:, readings] ** 2 + (1 - kept) * OUTLYING**2
+        own = (misfit + np.log(np.where(np.isnan(window.y), 1, sweep.variances[:, readings])))[nodes].sum(1)
         squares, volumes = window.rival_cost[nodes].T
         lead = (own - squares) / 2 - volumes
         recent = max((~np.isnan(window.y[nodes[-RECENT:]])).sum(), 1)

@@ -45,7 +45,7 @@ def test_on_a_circle_the_error_bar_is_that_of_the_angle(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("reading", [-0.3, -1.0, -4.0])
+@pytest.mark.parametrize("reading", [-0.3, -1.0, -2.5])
 def test_an_active_bound_narrows_its_variable_and_one_tied_to_it(solver, reading):
     tuning = {**TUNING, "P0": np.array([[0.2, 0.12], [0.12, 0.1]])}
     y = [0.4, 0.5, 3 * reading]

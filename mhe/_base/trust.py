@@ -18,6 +18,8 @@ FALSE_ALARMS = 1e-3
 NEWEST_SHARE = 0.1
 # One reading counts as at most this many standard deviations, so that trust returns soon after the readings agree.
 LARGEST_COUNTED = 4.0
+# One that a loss rejects counts as this many: a few outliers raise no alarm, but understated noise cannot hide.
+REJECTED_COUNTED = 2.5
 # A single reading raises the alarm this many standard deviations beyond the level of the running means.
 SINGLE_MARGIN = 1.3
 # A sensor that was rejected this many times in a row is locked out: outliers at a rate of 5 % do that once in 1e5.
@@ -105,6 +107,11 @@ class Monitor:
             self.left_out[i] = self.far[0, i] < AGREEING
         return np.where(self.left_out, np.nan, y)
 
+    @property
+    def jumped(self) -> bool:
+        """Whether some sensor's far readings agree on a jump."""
+        return bool((self.far[0] >= AGREEING).any())
+
     def forget_far(self, y: Array) -> None:
         """What `screen` does for readings that are known to lie within the gate."""
         if any(self.far[0].tolist()):
@@ -132,6 +139,7 @@ class Monitor:
             z = 0.0
             if error == error and self.outputs[i] in rejected:
                 runs[i] += 1
+                squares[i] += 0 if self.left_out[i] else NEWEST_SHARE * (REJECTED_COUNTED**2 - squares[i])
             elif error == error and variance > 0:
                 z, runs[i] = error / sqrt(variance), 0
                 counted = max(min(z, LARGEST_COUNTED), -LARGEST_COUNTED)

@@ -1,11 +1,17 @@
 /* The default arrival cost: the twin of `EKFArrival` and arrival_cost/departure.py. */
 
+static int constant(const Window *w, Count i) {
+    EACH(j, N) if (AT(A, 0)[i * N + j] != (i == j)) return 0;
+    return fabs(AT(F, 0)[i] - AT(point, 0)[i]) <= w->resolution[i] && AT(noise, 0)[i * N + i] == 0;
+}
+
 /* Move the first node's mean to the nearest point within its limits, as if that node were alone. */
 static void project(Engine *e, double *mean) {
     const Window *w = &e->window;
     Marks marks = *w->marks;
     int violated;
     w->marks->count = 1;
+    if (w->linear) EACH(i, N) if (constant(w, i)) AT(lower, 0)[i] = -INFINITY, AT(upper, 0)[i] = INFINITY;
     move_numbers(AT(trial, 0), mean, N);
     e->measure(w, &violated);
     if (violated && impose(e)) copy(mean, AT(trial, 0), N);

@@ -97,5 +97,5 @@ static void foresee_lag(const Window *w) {
         double spread = sqrt(fabs(AT(cov, LAST)[i * N + i])) + w->resolution[i];
         marks->step = larger(fabs(AT(x, LAST)[i] - AT(start, LAST)[i]) / spread, marks->step);
     }
-    marks->lag = larger(marks->bend * marks->step * marks->step, marks->lag);
+    marks->lag = larger(FORESEEN_SHARE * marks->bend * marks->step * marks->step, marks->lag);
 }

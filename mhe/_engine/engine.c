@@ -154,7 +154,9 @@ int predict(Engine *e, const double *held, double dt, double t) {
     factor(e);
     if (!w->marks->read) publish(e);
     if (lagging) linear_estimate(w, LAST, e->before);
+    const Count count = COUNT;
     if (w->length) slide_until(e, 1);
+    if (lagging && count - COUNT > 1) factor(e), linear_estimate(w, LAST, e->before);
     add_node(w, t, dt, held);
     if (!linearise(e, 1)) return (int)(e->verdict = UNFINISHED);
     reweight(e);

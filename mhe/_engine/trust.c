@@ -35,6 +35,7 @@ static inline void observe(Watch *watch, Count ny, const double *innovation, con
         double z = 0, error = innovation[i], variance = innovation_cov[i * ny + i];
         if (error == error && rejected && rejected[i]) {
             runs[i]++;
+            if (!watch->left_out[i]) squares[i] += NEWEST_SHARE * (REJECTED_COUNTED * REJECTED_COUNTED - squares[i]);
         } else if (error == error && variance > 0) {
             z = error / sqrt(variance), runs[i] = 0;
             double counted = clip(z, -LARGEST_COUNTED, LARGEST_COUNTED);
