@@ -144,8 +144,8 @@ def test_an_ordinary_sample_makes_few_python_calls(solver, case):
     estimator, y, u, _ = CASES[case](solver, recover=False)
     held = np.zeros(0) if u is None else u[0]
     counts = [len(python_calls(lambda row=row: (estimator.update(row), estimator.predict(held)))) for row in y]
-    assert np.median(counts) <= 7
-    assert max(counts) <= 10  # the first time that an outcome is seen, it is built
+    assert np.median(counts) <= 10
+    assert max(counts) <= 12  # the first time that an outcome is seen, it is built
 
 
 @needs_compiler

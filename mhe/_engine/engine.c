@@ -1,4 +1,4 @@
-/* An ordinary `predict` and `update` of MHE under RTI or SQP: the twin of the stages in moving_horizon.py.
+/* An ordinary `predict` and `update` of MHE under RTI or SQP: the twin of stages.py.
  *
  * Nothing here allocates, and nothing needs Python. A call returns DONE; or DECLINED, if it is not an ordinary one and
  * the caller is to make it from the start; or UNFINISHED, if the model or the solve failed and recovery is up to the
