@@ -58,17 +58,23 @@ def after_prediction(
 ) -> tuple[Gaussian, bool]:
     """A prior for a new window, from the first of `starts` that the model can move on, or else the first one held.
 
+    If the model fails only with the estimated unknowns, these go back to their prior.
     Also returns whether that was the first, moved on: a true prediction, and not a fallback.
     """
     system = problem.system
     mover = system.mover(1, derive=True)
     mover.z[0], mover.u[:], mover.dt[0] = z, u, dt
     noise = system.Q * (dt / system.dt)
-    for start in starts:
+    attempts = [(start, cov) for start in starts]
+    if system.unknowns:
+        known = np.arange(system.n) < system.nx
+        anew = np.where(np.outer(known, known), _sound(problem, cov, astray=True), system.P0 * np.outer(~known, ~known))
+        attempts.append((np.where(known, starts[0], system.mean), anew))
+    for start, spread in attempts:
         mover.x[0], mover.steps[0] = start, 0
         if mover.run():
             with np.errstate(all="ignore"):
-                moved = _sound(problem, propagate(mover.jacobian[0], cov, noise))
+                moved = _sound(problem, propagate(mover.jacobian[0], spread, noise))
             return Gaussian(mover.out[0], moved), start is starts[0]
     return Gaussian(starts[0].copy(), _sound(problem, cov + noise)), False
 

@@ -246,3 +246,15 @@ def test_a_checkpoint_needs_the_same_losses_and_constraints(tmp_path):
     for change in ({"k": 1.6}, {"power": 4}, {"top": 8}, {"weight": 10}):
         with pytest.raises(mhe.InputError, match=r"other (loss|constraint)"):
             build(**change).restore(tmp_path / "state")
+
+
+@pytest.mark.filterwarnings("ignore::mhe.EstimationWarning")
+@pytest.mark.parametrize("solver", ["sqp", "rti"])
+def test_an_unknown_under_which_the_model_fails_goes_back_to_its_prior(solver):
+    x, k = ca.SX.sym("x"), ca.SX.sym("k")
+    model = mhe.Model(x=[x], p=[k], p0=[1.0], next=[0.5 * x + ca.sqrt(k)], y=[x, k])
+    y = np.tile([2.0, 1.0], (30, 1))
+    y[0, 1] = -1
+    history = mhe.MHE(model, x0=2, P0=1, Q=0.01, R=0.04, estimate={"k": mhe.Unknown(1)}, solver=solver).run(y)
+    assert history.ok.tolist() == [True, False] + [True] * 28
+    assert_allclose(history.mean[-1], [2, 1], atol=0.05)

@@ -143,9 +143,11 @@ def python_calls(action):
 def test_an_ordinary_sample_makes_few_python_calls(solver, case):
     estimator, y, u, _ = CASES[case](solver, recover=False)
     held = np.zeros(0) if u is None else u[0]
-    counts = [len(python_calls(lambda row=row: (estimator.update(row), estimator.predict(held)))) for row in y]
-    assert np.median(counts) <= 10
-    assert max(counts) <= 12  # the first time that an outcome is seen, it is built
+    calls = [python_calls(lambda row=row: (estimator.update(row), estimator.predict(held))) for row in y]
+    # An outcome is built the first time that it is seen, which takes a few more.
+    counts = [len(names) for names in calls if "__missing__" not in names]
+    assert len(counts) >= len(y) / 2
+    assert max(counts) <= 10
 
 
 @needs_compiler
