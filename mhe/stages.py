@@ -345,3 +345,5 @@ class StagedEstimator(Estimator):
         self._kernel.factor()
         if state.get("sides_only") and self._window.marks.linearised:
             self._kernel.step()
+            if not self._window.marks.read:  # no solve has reached a predicted node
+                self._window.set_reactions(self._window.reaction * (self._window.t < self._window.t[-1])[:, None])

@@ -209,7 +209,10 @@ def test_an_exception_from_a_plug_in_changes_nothing(part):
 
 
 @pytest.mark.parametrize("solver", ["sqp", "ipopt"])
-def test_ctrl_c_from_inside_foreign_code_reaches_the_caller(solver):
+def test_ctrl_c_from_inside_foreign_code_reaches_the_caller(solver, request):
+    # A shell's background job starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     pending = []
 
     def failing(call):

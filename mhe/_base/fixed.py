@@ -10,7 +10,9 @@ class Fixed:
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, instance: Any, owner: type | None = None) -> NoReturn:
+    def __get__(self, instance: Any, owner: type | None = None) -> "Fixed":
+        if instance is None:
+            return self
         raise AttributeError(f"{type(instance).__name__} has no attribute {self._name!r}")
 
     def __set__(self, instance: Any, value: Any) -> NoReturn:

@@ -94,10 +94,17 @@ class ObserverMHE(MHE):
         return {**super()._settings(), "observer": repr(self.observer) if own else type(self.observer).__name__}
 
     def _state(self) -> dict[str, Any]:
-        own = {f"observer.{key}": value for key, value in self._set.state().items()}
+        state = self._set.state() if hasattr(self._set, "state") else {}
+        own = {f"observer.{key}": value for key, value in state.items()}
         return {**super()._state(), **own, "region": self._region, "doubt": self._doubt}
 
     def _load(self, state: dict[str, Any]) -> None:
         super()._load(state)
         self._region[:], self._doubt = state["region"], str(state["doubt"])
-        self._set.load(group(state, "observer"))
+        if hasattr(self._set, "load"):
+            self._set.load(group(state, "observer"))
+
+    def _snapshot(self) -> dict[str, Any]:
+        if not (hasattr(self._set, "state") and hasattr(self._set, "load")):
+            raise InputError("observer: a checkpoint needs its `state()` and `load(state)`")
+        return super()._snapshot()
