@@ -7,8 +7,8 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.priors import Gaussian, Mixture
-from mhe._base.truncation import DEEPEST_ARRIVAL_CUT, truncate
-from mhe._window.objective import equalities
+from mhe._base.truncation import DEEPEST_ARRIVAL_CUT, moment_about_cut, truncate
+from mhe._window.objective import equalities, limit_slopes
 from mhe._window.window import Window
 from mhe.arrival_cost.protocol import ArrivalCost, Departure
 from mhe.solvers import limits
@@ -36,7 +36,7 @@ def collapsed(prior: Gaussian | Mixture, window: Window) -> bool:
 
 def _departure(window: Window) -> Departure:
     system, sweep = window.problem.system, window.sweep
-    filtered, filtered_cov = _filtered(window)
+    filtered, limited = estimates(window)
     arrays = {
         **{name: getattr(window, name)[0] for name in ("y", "u", "held", "z")},
         **{name: getattr(sweep, name)[0] for name in ("point", "A")},
@@ -44,42 +44,63 @@ def _departure(window: Window) -> Departure:
         "whiten": np.sqrt(window.weight[0, :, None]) * window.whiten[0],
         "weights": window.weight[0],
         "Q": window.noise[0],
-        "filtered": filtered,
-        "filtered_cov": filtered_cov,
+        "filtered": filtered.mean,
+        "filtered_cov": filtered.cov,
         "smoothed": window.x[0],
         "following": window.x[1],
         "h": sweep.E[0, : system.ny],
         "C": sweep.C[0, : system.ny],
         **dict(zip(("equality_slopes", "equality_misses"), equalities(window, 0), strict=True)),
     }
-    return Departure(system, float(window.t[0]), float(window.dt[0]), **{key: a.copy() for key, a in arrays.items()})
+    copies = {key: array.copy() for key, array in arrays.items()}
+    return Departure(system, float(window.t[0]), float(window.dt[0]), limited=limited, **copies)
 
 
-def _filtered(window: Window) -> tuple[Array, Array]:
-    """The mean and covariance of the first node, given the readings up to it and the limits.
+def estimates(window: Window) -> tuple[Gaussian, Gaussian]:
+    """The first node given the readings up to it: within its limits, and as the next prior should have it.
 
     A vague state whose linear estimate is beyond a bound gets the moments of the Gaussian that the bound cuts off.
-    Otherwise the mean moves to the nearest point within the limits, and the covariance stands.
+    Otherwise the first has its mean moved to the nearest point within the limits, and the second is `_pressed`.
     """
     problem, sweep, n = window.problem, window.sweep, window.problem.system.n
-    mean, cov = sweep.point[0] + sweep.shift[0], sweep.cov[0]
+    mean, cov = sweep.point[0] + sweep.shift[0], sweep.cov[0].copy()
     lower, upper = window.lower[0, :n], window.upper[0, :n]
-    outside = (mean < lower) | (mean > upper)
+    outside, constants = (mean < lower) | (mean > upper), _constants(window)
     # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
     vague = (cov.diagonal() > problem.vague**2) & (np.arange(n) < problem.system.nx) & (not problem.linear)
     if (outside & vague).any():
         cuts = np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf)
         mean, cov = truncate(mean, cov, *cuts, DEEPEST_ARRIVAL_CUT)
-        return np.clip(mean, lower, upper), cov
-    # Later nodes hold a constant to its bounds, so in a linear problem its Gaussian is exact as it stands.
-    held_later, own = problem.linear and _constants(window), (lower.copy(), upper.copy())
-    window.set_limits(0, np.where(held_later, -np.inf, lower), np.where(held_later, np.inf, upper))
+        within = Gaussian(np.clip(mean, lower, upper), cov)
+        return within, within
     with window.first_nodes(1):
         sweep.trial[0] = mean
-        if limits.violated(window) and limits.impose(window) is not None:
-            mean = sweep.trial[0]
-    window.set_limits(0, *own)
-    return mean, cov
+        moved = limits.violated(window) and limits.impose(window) is not None
+        within = Gaussian(sweep.trial[0].copy() if moved else mean, cov)
+    # A poor linearisation could leave a constant so far beyond its bound that no reading brings it back.
+    if (outside & constants).any() and not problem.linear:
+        return within, within
+    return within, _pressed(window, mean, cov, constants)
+
+
+def _pressed(window: Window, mean: Array, cov: Array, constants: Array) -> Gaussian:
+    """Take in the first node's active limits, so that the rest of the window keeps its solution without that node.
+
+    Each reaction stays on as a force, and narrows the covariance as it does an error bar. The bounds of `constants`
+    are left out, since later nodes impose them.
+    """
+    problem, reactions = window.problem, window.reaction[0] * window.marks.constrained
+    reactions[problem.equalities] = reactions[np.flatnonzero(constants)] = 0
+    rows = np.flatnonzero(reactions)
+    slopes = limit_slopes(window, 0, rows)
+    mean = mean + cov @ (reactions[rows] @ slopes)
+    for row, slope in zip(rows, slopes, strict=True):
+        link, softness = cov @ slope, problem.softness[row]
+        if (variance := slope @ link) > 0:
+            depth = min(abs(reactions[row]) * variance**0.5, DEEPEST_ARRIVAL_CUT)
+            lost = (1 - (softness / (softness + variance) if softness else moment_about_cut(depth))) / variance
+            mean, cov = mean + lost * (slope @ (window.x[0] - mean)) * link, cov - lost * np.outer(link, link)
+    return Gaussian(mean, cov)
 
 
 def _constants(window: Window) -> Array:

@@ -16,9 +16,9 @@ from mhe.arrival_cost.protocol import Departure
 
 @dataclass(frozen=True)
 class EKFArrival:
-    """mean = F + A (filtered − point),  cov = A filtered_cov Aᵀ / forgetting + Q, linearised at the smoothed state.
+    """mean = F + A (limited.mean − point),  cov = A limited.cov Aᵀ / forgetting + Q, linearised at the smoothed state.
 
-    `filtered` respects the limits (see departure.py), so the prior does not drift to where the bounds forbid.
+    `limited` is the filtered estimate, with the limits that were active at the node taken in (see departure.py).
     On a linear model without active limits this is the Kalman filter.
     `forgetting` below 1 discounts the past by that factor a period. _engine/arrival.c is the twin of this.
     """
@@ -31,9 +31,10 @@ class EKFArrival:
 
     def advance(self, prior: Gaussian | Mixture, leaving: Departure) -> Gaussian:
         kept = self.forgetting ** (leaving.dt / leaving.system.dt)
-        mean = leaving.F + leaving.A @ (leaving.filtered - leaving.point)
+        own = leaving.limited or Gaussian(leaving.filtered, leaving.filtered_cov)
+        mean = leaving.F + leaving.A @ (own.mean - leaving.point)
         with np.errstate(all="ignore"):  # the window finds a lost covariance, and recovers
-            return Gaussian(mean, propagate(leaving.A, leaving.filtered_cov / kept, leaving.Q))
+            return Gaussian(mean, propagate(leaving.A, own.cov / kept, leaving.Q))
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ class Departure:
     independent entries of variance 1, and zeros for missing readings; it includes the square roots of `weights`, by
     which a robust loss discounts each sensor. `held` is the input over the next `dt` (it can be 0), and `Q` its noise.
 
-    `filtered` and `filtered_cov` are the estimate from the readings up to this node. The mean respects the bounds,
-    but for those of a linear problem's constants, which later nodes impose.
+    `filtered` and `filtered_cov` are the estimate from the readings up to this node. The mean respects the bounds.
+    `limited` is that estimate with the forces of the node's active limits instead, so its mean may lie beyond them.
     `smoothed` and `following` are the window's present estimates of this node and the next, and `z` goes with
     `smoothed`. These have seen later readings: they are good places to linearise, but a prior centred on them counts
     those readings twice. Near `point`, the outputs are h + C (ξ − point), and the next state is F + A (ξ − point).
@@ -48,6 +48,7 @@ class Departure:
     A: Array
     equality_slopes: Array = field(default_factory=lambda: np.zeros((0, 0)))
     equality_misses: Array = field(default_factory=lambda: np.zeros(0))
+    limited: Gaussian | None = None
 
 
 class ArrivalCost(Protocol):

@@ -12,7 +12,8 @@ from mhe._base.trust import Doubt
 from mhe._window.objective import node_values
 from mhe._window.problem import Problem
 from mhe._window.window import Whitener, Window
-from mhe.arrival_cost.departure import collapsed, next_prior
+from mhe.arrival_cost import EKFArrival
+from mhe.arrival_cost.departure import collapsed, estimates, next_prior
 from mhe.estimator import Estimator, group
 from mhe.solvers import RTI, Solver, assessment, late_readings, outliers, recovery
 from mhe.solvers.challenge import Challenger
@@ -343,7 +344,17 @@ class StagedEstimator(Estimator):
         self._window.load(state)
         super()._resume(state)
         self._kernel.factor()
-        if state.get("sides_only") and self._window.marks.linearised:
+        if self._window.marks.linearised:
+            self._finish_migration(state)
+
+    def _finish_migration(self, state: dict[str, Any]) -> None:
+        """Work out what a checkpoint of format 1 lacks, and what needs the factors."""
+        window = self._window
+        if state.get("sides_only"):
             self._kernel.step()
-            if not self._window.marks.read:  # no solve has reached a predicted node
-                self._window.set_reactions(self._window.reaction * (self._window.t < self._window.t[-1])[:, None])
+            if not window.marks.read:  # no solve has reached a predicted node
+                window.set_reactions(window.reaction * (window.t < window.t[-1])[:, None])
+        if "leaving_mean" in state and type(self._arrival) is EKFArrival:
+            offset = window.offset.copy()
+            offset[0] = window.sweep.A[0] @ (state["leaving_mean"] - estimates(window)[1].mean)
+            window.set_force(window.force, offset)

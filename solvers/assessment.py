@@ -3,12 +3,12 @@
 _engine/assessment.c is the twin of this file.
 """
 
-from math import erfc, exp, inf, pi, sqrt
+from math import inf, sqrt
 
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe._base.truncation import VAGUE
+from mhe._base.truncation import VAGUE, moment_about_cut
 from mhe._base.trust import Doubt, alarm_level, largest_square
 from mhe._window.objective import limit_slopes, node_values
 from mhe._window.window import Window
@@ -32,8 +32,6 @@ FORESEEN_SHARE = 0.35
 LARGEST_LEAP, LEAP_FADING = 3.0, 0.8
 # While that record is above this, linearising again still changes the answer.
 HOLDING_LEAP = 0.02
-# Beyond this depth the exact second moment loses its digits, and its expansion is good to 1 %.
-DEEP = 8.0
 
 
 def narrowed(window: Window, k: int, cov: Array) -> Array:
@@ -55,7 +53,7 @@ def narrowed(window: Window, k: int, cov: Array) -> Array:
         link = cov @ slope
         if (variance := slope @ link) > 0:
             softness = problem.softness[row]
-            kept = softness / (softness + variance) if softness else _moment(reactions[row] * sqrt(variance))
+            kept = softness / (softness + variance) if softness else moment_about_cut(reactions[row] * sqrt(variance))
             cov = cov - (1 - kept) / variance * np.outer(link, link)
     return cov
 
@@ -127,9 +125,3 @@ def foresee_lag(kernel: Kernel, reader: Points) -> None:
 def _lag(window: Window, before: Array, after: Array) -> float:
     """How far a new linearisation moved a `linear_estimate`, in its standard deviations."""
     return float((np.abs(after - before) / (after[1] + window.problem.resolution)).max())
-
-
-def _moment(depth: float) -> float:
-    if depth > DEEP:
-        return 2 / (depth * depth + 5)
-    return 1 + depth * (depth - sqrt(2 / pi) * exp(-depth * depth / 2) / erfc(depth / sqrt(2)))

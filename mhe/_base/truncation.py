@@ -1,5 +1,6 @@
 """The moments of a Gaussian that bounds cut off, by expectation propagation. _engine/truncation.c is its twin."""
 
+import math
 from math import erfc, exp, pi, sqrt
 
 import numpy as np
@@ -10,6 +11,8 @@ from mhe._base.checks import Array
 DEEPEST_CUT = 5.0
 # An arrival cost allows less. A deep cut leaves a tail far longer than its Gaussian's, where later readings may lie.
 DEEPEST_ARRIVAL_CUT = 2.0
+# Beyond this depth the exact second moment loses its digits, and its expansion is good to 1 %.
+DEEP = 8.0
 # The work grows as the cube of the bounds, and the deepest few decide the result.
 MOST_BOUNDS = 40
 # A bound this many standard deviations away cuts off less than 1e-4 of the mass.
@@ -70,3 +73,10 @@ def _half_line(mean: float, variance: float, deepest: float) -> tuple[float, flo
     depth = min(-mean / sd, deepest)
     hazard = sqrt(2 / pi) * exp(-depth * depth / 2) / erfc(depth / sqrt(2))
     return sd * (hazard - depth), variance * (1 - hazard * (hazard - depth))
+
+
+def moment_about_cut(depth: float) -> float:
+    """E[(z − depth)² | z > depth] of a standard normal z."""
+    if depth > DEEP:
+        return 2 / (depth * depth + 5)
+    return 1 + depth * (depth - math.sqrt(2 / math.pi) * math.exp(-depth * depth / 2) / math.erfc(depth / math.sqrt(2)))

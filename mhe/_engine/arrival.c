@@ -5,13 +5,39 @@ static int constant(const Window *w, Count i) {
     return fabs(AT(F, 0)[i] - AT(point, 0)[i]) <= w->resolution[i] && AT(noise, 0)[i * N + i] == 0;
 }
 
+static int presses(const Window *w, Count i) {
+    return AT(reaction, 0)[i] != 0 && !w->equality[i] && !(i < N && constant(w, i));
+}
+
+static void first_slope(const Window *w, Count i, double *slope) {
+    if (i < N) clear(slope, N), slope[i] = 1;
+    else copy(slope, LIMIT_SLOPE(0, i), N);
+}
+
+/* Take in the first node's active limits. `room` holds 2 N numbers. Returns whether there were any. */
+static int press(const Window *w, double *mean, double *cov, double *room) {
+    double *slope = room, *link = room + N;
+    int any = 0;
+    if (!w->marks->constrained) return 0;
+    RANGE(i, 0, NL) if (presses(w, i)) first_slope(w, i, slope), apply(N, N, AT(reaction, 0)[i], cov, slope, mean), any = 1;
+    RANGE(i, 0, NL) if (presses(w, i)) {
+        first_slope(w, i, slope), clear(link, N), apply(N, N, 1, cov, slope, link);
+        double variance = dot(N, slope, link), softness = w->softness[i];
+        if (!(variance > 0)) continue;
+        double depth = smaller(fabs(AT(reaction, 0)[i]) * sqrt(variance), DEEPEST_ARRIVAL_CUT);
+        double lost = (1 - (softness ? softness / (softness + variance) : moment_about_cut(depth))) / variance;
+        add(N, lost * (dot(N, slope, AT(x, 0)) - dot(N, slope, mean)), link, mean);
+        EACH(j, N) EACH(l, N) cov[j * N + l] -= lost * (link[j] * link[l]);
+    }
+    return any;
+}
+
 /* Move the first node's mean to the nearest point within its limits, as if that node were alone. */
 static void project(Engine *e, double *mean) {
     const Window *w = &e->window;
     Marks marks = *w->marks;
     int violated;
     w->marks->count = 1;
-    if (w->linear) EACH(i, N) if (constant(w, i)) AT(lower, 0)[i] = -INFINITY, AT(upper, 0)[i] = INFINITY;
     move_numbers(AT(trial, 0), mean, N);
     e->measure(w, &violated);
     if (violated && impose(e)) copy(mean, AT(trial, 0), N);
@@ -22,18 +48,21 @@ static void project(Engine *e, double *mean) {
 static void advance_prior(Engine *e) {
     const Window *w = &e->window;
     double *mean = e->scratch, *lower = mean + N, *upper = lower + N, *cov = AT(cov, 0);
-    int cut = 0;
+    int cut = 0, astray = 0;
     EACH(i, N) {
         int vague = i < w->nx && !w->linear && cov[i * N + i] > w->vague[i] * w->vague[i];
         mean[i] = AT(point, 0)[i] + AT(shift, 0)[i];
         lower[i] = vague ? AT(lower, 0)[i] : -INFINITY, upper[i] = vague ? AT(upper, 0)[i] : INFINITY;
         cut |= mean[i] < lower[i] || mean[i] > upper[i];
+        astray |= (mean[i] < AT(lower, 0)[i] || mean[i] > AT(upper, 0)[i]) && !w->linear && constant(w, i);
     }
     if (cut) {
         truncate_moments(N, mean, cov, lower, upper, upper + N);
         EACH(i, N) mean[i] = clip(mean[i], AT(lower, 0)[i], AT(upper, 0)[i]);
-    } else {
+    } else if (astray) {
         project(e, mean);
+    } else {
+        cut = press(w, mean, cov, lower);
     }
     EACH(i, N) mean[i] -= AT(point, 0)[i], w->prior_mean[i] = AT(F, 0)[i] + AT(offset, 0)[i];
     apply(N, N, 1, AT(A, 0), mean, w->prior_mean);

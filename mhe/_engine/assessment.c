@@ -1,10 +1,5 @@
 /* The error bar at the limits, and the window's own doubts: the twin of solvers/assessment.py. */
 
-static double moment(double depth) {
-    if (depth > DEEP) return 2 / (depth * depth + 5);
-    return 1 + depth * (depth - sqrt(2 / acos(-1.0)) * exp(-depth * depth / 2) / erfc(depth / sqrt(2)));
-}
-
 static int on_bound(const Window *w, Count i) {
     double x = AT(x, LAST)[i];
     return smaller(x - AT(lower, LAST)[i], AT(upper, LAST)[i] - x) <= w->resolution[i];
@@ -22,7 +17,7 @@ static void narrow(const Engine *e) {
         else clear(link, N), apply(N, N, 1, e->cov, LIMIT_SLOPE(LAST, i), link);
         double variance = i < N ? link[i] : dot(N, LIMIT_SLOPE(LAST, i), link), softness = w->softness[i];
         if (!(variance > 0)) continue;
-        double lost = (1 - (softness ? softness / (softness + variance) : moment(force * sqrt(variance)))) / variance;
+        double lost = (1 - (softness ? softness / (softness + variance) : moment_about_cut(force * sqrt(variance)))) / variance;
         EACH(j, N) EACH(l, N) e->cov[j * N + l] -= lost * (link[j] * link[l]);
     }
 }

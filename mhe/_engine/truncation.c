@@ -54,3 +54,8 @@ static void truncate_moments(Count n, double *mean, double *cov, const double *l
     }
     add(n, 1, moved, mean);
 }
+
+static inline double moment_about_cut(double depth) {
+    if (depth > DEEP) return 2 / (depth * depth + 5);
+    return 1 + depth * (depth - sqrt(2 / acos(-1.0)) * exp(-depth * depth / 2) / erfc(depth / sqrt(2)));
+}

@@ -35,6 +35,9 @@ def _window_from_version_1(state: dict[str, Any], prefix: str) -> None:
     state[f"{prefix}window.reaction"] = np.where(state[f"{prefix}constrained"], -state.pop(f"{prefix}window.active"), 0)
     # The joint objective has no force, and nothing was kept of the past or of its challenges.
     state[f"{prefix}sides_only"] = state[f"{prefix}constrained"]
+    # Where limits had shaped the first node's estimate, that estimate was to be the centre of the next prior.
+    if state[f"{prefix}window.bound"][0] and len(state[f"{prefix}window.t"]) > 1:
+        state[f"{prefix}leaving_mean"] = state[f"{prefix}window.filtered"][0]
     state[f"{prefix}note"] = "the window was restarted after a failure" * state.pop(f"{prefix}restarted")
     x, times = state[f"{prefix}window.x"], state[f"{prefix}window.t"]
     state |= {f"{prefix}window.{name}": np.zeros_like(x) for name in ("force", "offset")}
