@@ -72,7 +72,7 @@ def test_a_constant_on_its_bound_has_the_moment_of_all_its_readings(solver, hori
 @pytest.mark.parametrize("solver", ["sqp", "rti"])
 def test_a_short_window_on_a_busy_bound_stays_near_the_full_one(solver):
     model = mhe.Model(x=[x, v], next=[0.8 * x + 0.2 * v, v], y=[x], bounds={"x": (None, 1)})
-    y = 1 + 0.2 * np.random.default_rng(0).normal(size=30)
+    y = 1.15 + 0.2 * np.random.default_rng(0).normal(size=30)
     tuning = {"x0": [0.8, 0.8], "P0": 0.04, "Q": [1e-3, 1e-5], "R": 0.04, "solver": solver}
     short, full = (mhe.MHE(model, horizon=horizon, **tuning).run(y) for horizon in (3, 30))
     assert sum(map(bool, full.at_bound)) >= 5
