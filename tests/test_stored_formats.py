@@ -80,6 +80,8 @@ def test_a_released_checkpoint_has_its_window_and_continues(name, checkpoints, e
         assert estimator.t == t
         if whole is not None:
             assert_same(stored, whole, case.slack)
+            with np.load(checkpoints / f"{name}.{after}.{writer}") as file:
+                assert_array_equal(stored.mean, file["state.window.x"])
         if whole is not None and case.kalman:
             rows = stored.t.astype(int)
             assert_near(stored, *(part[rows] for part in delivered(case.calls[:done]).smoothed()), case.slack)
