@@ -52,6 +52,8 @@ class IPOPT:
             return better_inside(kernel, outcome, self._converge)
         return outcome
 
+    # IPOPT would take Ctrl-C for a failure of the model, and CasADi's conversions would drop it.
+    @signals.deferred()
     def _converge(self, kernel: Kernel) -> Outcome:
         w = kernel.window
         if kernel.problem.robust and kernel.robust_step(0, 1e-3, 20) < inf:
@@ -66,8 +68,7 @@ class IPOPT:
         program = self._program(kernel, int(nodes[-1]), dense)
         data = _data(kernel, nodes, program.variables["v"][0], dense)
         limits = _limits(kernel, program, nodes, data)
-        with signals.deferred():  # IPOPT would take Ctrl-C for a failure of the model
-            solution = program.solver(x0=0, p=pack(program.data, data), **limits)
+        solution = program.solver(x0=0, p=pack(program.data, data), **limits)
         statistics = program.solver.stats()
         iterations = statistics.get("iter_count", 0)
         if not statistics["success"]:
