@@ -140,8 +140,7 @@ class Estimator(ABC):
             if self._feedthrough:
                 self._u[:] = u
             if dt is not None and gaps.is_gap(span, self.dt):
-                self._guard()
-                self._phase("predict", self._cross_gap)(held, gaps.pieces(span, self.dt))
+                self._phase("predict", self._predict_gap)(held, span)
             else:
                 self._do_predict(held, span)
         except BaseException:
@@ -223,6 +222,10 @@ class Estimator(ABC):
     def _settings(self) -> dict[str, Any]:
         """The options, beyond the system, that a checkpoint must share with the estimator that restores it."""
         return {"estimator": type(self).__name__}
+
+    def _predict_gap(self, held: Array, span: float) -> None:
+        self._guard()
+        self._cross_gap(held, gaps.pieces(span, self.dt))
 
     def _cross_gap(self, held: Array, spans: list[float]) -> None:
         """Move on by several periods, with an empty row between each two. The clock already shows the end."""
@@ -306,7 +309,6 @@ class Estimator(ABC):
         if t is not None and abs((t := checks.scalar("t", t)) - self._t) > self._time_tolerance():
             if t > self._t:
                 raise InputError(f"t: a reading from {t:g} lies ahead of the present time {self._t:g}; predict first")
-            self._guard()
             outcome = self._update_late(y, u, t)
             self._watch.observed = True  # the result's innovations are those of the present, which count once
             return outcome

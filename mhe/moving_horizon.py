@@ -18,11 +18,11 @@ from mhe._base.results import OK, History, Outcome, Rows
 from mhe._window.columns import IN_GAP
 from mhe._window.problem import Objective, Problem
 from mhe.arrival_cost import ArrivalCost, ArrivalName, EKFArrival, QRArrival, RunningArrivalCost, UKFArrival
-from mhe.models.discretization import Discretization, DiscretizationName
+from mhe.models.discretization import Automatic, Discretization, DiscretizationName
 from mhe.models.model import Model
 from mhe.solvers import RTI, SQP, Solver, SolverName, assessment, late_readings, outliers
 from mhe.solvers.engine import Engine
-from mhe.solvers.native import DECLINED, DONE, NativeKernel
+from mhe.solvers.native import DECLINED, DONE, PREDICTING, REVISING, NativeKernel
 from mhe.stages import StagedEstimator
 
 LARGEST_WINDOW_BYTES = 8 * 2**30
@@ -52,7 +52,7 @@ class MHE(StagedEstimator):
         estimate: Mapping[str, Unknown] | None = None,
         solver: SolverName | Solver = "sqp",
         arrival: ArrivalName | ArrivalCost | RunningArrivalCost = "ekf",
-        discretization: DiscretizationName | Discretization = "collocation",
+        discretization: DiscretizationName | Discretization = "auto",
         loss: LossName | Loss | Mapping[str, LossName | Loss | None] | None = None,
         bounds: Bounds | None = None,
         constraints: Sequence[Any] | Any = None,
@@ -75,11 +75,13 @@ class MHE(StagedEstimator):
         recover = checks.flag("recover", recover) and type(past) in (EKFArrival, QRArrival, UKFArrival)
         super().__init__(problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
         self._engine = None
+        names = ("update", "predict", "_update", "_predict")
+        self._plain = all(getattr(type(self), name) is getattr(MHE, name) for name in names)  # no subclass adds to them
         if isinstance(self._kernel, NativeKernel) and type(chosen) in (RTI, SQP):
             forgetting = past.forgetting if type(past) is EKFArrival else 0
             members = {"forgetting": forgetting, "recovers": self._recovers, "watch": self._watch}
             self._engine = Engine(self._kernel, chosen, self._layout, self._values, **members)
-            self._guarded = bool(self._kernel.called_back) or not self._own_calls()
+            self._guarded = bool(self._kernel.called_back) or not self._plain
 
     def window(self) -> History:
         """The smoothed trajectory over the window: each node's estimate and covariance given all readings so far."""
@@ -121,6 +123,13 @@ class MHE(StagedEstimator):
         elif verdict != DONE:
             self._finish()
 
+    def _predict_gap(self, held: Array, span: float) -> None:
+        verdict = self._engine.predict(held, span, self._t, gap=True) if self._engine and self._plain else DECLINED
+        if verdict == DECLINED:
+            super()._predict_gap(held, span)
+        elif verdict != DONE:
+            self._finish()
+
     def _cross_gap(self, held: Array, spans: list[float]) -> None:
         """The periods inside a gap do not count towards the horizon, so a late reading still reaches back past it."""
         if self._holds_gap(spans):
@@ -147,12 +156,18 @@ class MHE(StagedEstimator):
         if engine is None or not engine.structure.verdict:
             return None
         self._guard()
-        if engine.structure.predicting:
-            self._prepare(self._held, [float(self._window.dt[-2])], self._t)
+        if engine.structure.call == PREDICTING:
+            window = self._window
+            window.marks.kept, left = 0, np.flatnonzero(window.extra[:-1] != IN_GAP)[-1]
+            self._finish_prediction(self._prepare_from(0), self._held, window.dt[left:-1].tolist(), self._t)
         else:
             self._kernel.accepted, outcome = False, engine.reported()
             outcome = self.solver.rescue(self._kernel, outcome) if type(self.solver) is SQP else outcome
-            outcome = self._judge(self._screened(self._conclude(self._adopted(outcome))))
+            outcome = self._conclude(self._adopted(outcome))
+            if engine.structure.call == REVISING:
+                self._reconsider()
+            else:
+                outcome = self._judge(self._screened(outcome, absurd_fails=not self._problem.robust))
         engine.structure.verdict = DECLINED
         return outcome
 
@@ -165,21 +180,28 @@ class MHE(StagedEstimator):
             self._engine.structure.verdict = kept[1]
 
     def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
-        k, on_grid = late_readings.locate(self._window, t, self._time_tolerance())
-        outcome: Outcome = self._phase("update", self._revise)(y, u, k, None if on_grid else t)
+        outcome: Outcome = self._phase("update", self._take_late)(y, u, t)
         return outcome
 
+    def _take_late(self, y: Array, u: Array | None, t: float) -> Outcome:
+        engine, tolerance = self._engine, self._time_tolerance()
+        usual = self._plain and (u is None or not self._feedthrough)
+        verdict = engine.update_late(y, t, tolerance) if engine and usual else DECLINED
+        if not engine or verdict == DECLINED:
+            self._guard()
+            k, on_grid = late_readings.locate(self._window, t, tolerance)
+            return self._revise(y, u, k, None if on_grid else t)
+        if verdict != DONE:
+            return self._finish()
+        return self._annotated(engine.reported()) if self._note or engine.structure.inaccurate else engine.reported()
+
     def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
-        if not self._engine or not self._own_calls() or self._note:
+        if not self._engine or not self._plain or self._note:
             return [], False
         crossed = self._engine.run(rows, results)
-        self._annotated(OK)
+        if self._kernel.inaccurate:
+            self._warn_inaccurate()
         return crossed
-
-    def _own_calls(self) -> bool:
-        """Whether no subclass adds anything to a sample."""
-        names = ("update", "predict", "_update", "_predict")
-        return all(getattr(type(self), name) is getattr(MHE, name) for name in names)
 
     def _length(self, horizon: Any) -> float:
         return checks.whole("horizon", horizon)
@@ -190,6 +212,8 @@ class MHE(StagedEstimator):
             **super()._settings(),
             "horizon": self._window.length if self._window.length < inf else None,
             **{key: type(part).__name__ for key, part in parts.items()},
+            # The default was collocation once, and either can go on from the other's window.
+            **({"discretization": "Collocation"} if type(self.system.discretization) is Automatic else {}),
             "loss": sorted({type(loss).__name__ for loss in self._problem.losses.each}),
             "constraints": self._problem.ng,
             "objective": self._problem.objective,

@@ -15,8 +15,8 @@ from mhe._window.window import Whitener, Window
 from mhe.arrival_cost import EKFArrival
 from mhe.arrival_cost.departure import collapsed, estimates, next_prior
 from mhe.estimator import Estimator, group
-from mhe.solvers import RTI, Solver, assessment, late_readings, outliers, recovery
-from mhe.solvers.challenge import Challenger
+from mhe.solvers import RTI, SQP, Solver, assessment, late_readings, outliers, recovery, staleness
+from mhe.solvers.challenge import CHALLENGE_PACE, HURRIED_PACE, Challenger
 from mhe.solvers.kernel import Kernel
 from mhe.solvers.multistart import solve_from_modes
 from mhe.solvers.native import NativeKernel, compile_for
@@ -25,9 +25,6 @@ from mhe.solvers.refinement import solve_marginal
 
 # An interior-point method stops short of an active bound, by up to this share of the magnitude.
 INTERIOR_GAP = 1e-6
-# A challenger takes this many nodes a sample: few where samples must stay short, and otherwise a window's.
-HURRIED_PACE, CHALLENGE_PACE = 2, 25
-RECOVERED = "started again from a likelier path"
 
 
 class StagedEstimator(Estimator):
@@ -65,13 +62,16 @@ class StagedEstimator(Estimator):
             return
         self._kernel.set_deadline(getattr(self.solver, "time_budget", None))
         self._kernel.factor()
-        before = assessment.linear_estimate(window, -1)
-        if window.length and self._slide(coming=1) > 1:
-            # The marginal force of many nodes has gone into the prior at once, which says nothing about convergence.
-            self._kernel.factor()
-            before = assessment.linear_estimate(window, -1)
-        self._add_nodes(held, spans, t, noise)
-        self._prepare(held, spans, t, before)
+        if window.length:
+            self._slide(coming=1)
+        if isinstance(self.solver, RTI) and not self._problem.linear:
+            self._finish_prediction(self._extend_lagging(self.solver.tolerance, held, spans, t, noise), held, spans, t)
+        else:
+            # A solve that converged has left the older nodes linearised where they are.
+            converged = type(self.solver) is SQP and not self.solver.suboptimal
+            first = (window.count - 1) * (self._problem.linear or converged)
+            self._add_nodes(held, spans, t, noise)
+            self._finish_prediction(self._prepare_from(first), held, spans, t)
 
     def _pass_unread(self, held: Array) -> None:
         """A sample without an update: its estimate is its prediction."""
@@ -90,12 +90,11 @@ class StagedEstimator(Estimator):
             window.adopt(*likelier)
             self._start_arrival(likelier[0])
             self._monitor.forget()
-            self._note = RECOVERED
             self._kernel.refresh()
 
-    def _slide(self, coming: int) -> int:
-        """Make room for so many nodes. Returns how many left."""
-        window, count = self._window, self._window.count
+    def _slide(self, coming: int) -> None:
+        """Make room for so many nodes."""
+        window = self._window
         while window.overfull(coming):
             with window.first_nodes(2):
                 self._kernel.factor()
@@ -104,7 +103,6 @@ class StagedEstimator(Estimator):
                 self._note = "the arrival cost's covariance has collapsed"
                 self._monitor.unsettle()
             window.slide(prior)
-        return count - window.count
 
     def _add_nodes(self, held: Array, spans: list[float], t: float, noise: Array | None) -> None:
         kernel, window = self._kernel, self._window
@@ -115,25 +113,47 @@ class StagedEstimator(Estimator):
             window.seed(-1, window.sweep.F[-2] if crossed else window.x[-2])
         window.add_node(t, spans[-1], held, noise)
 
-    def _prepare(self, held: Array, spans: list[float], t: float, before: Array | None = None) -> None:
-        """Linearise and factorise a window with new nodes. `before` is the estimate at the node that was the last."""
+    def _extend_lagging(self, tolerance: float, held: Array, spans: list[float], t: float, noise: Array | None) -> bool:
+        """Add the nodes under RTI, whose older ones have moved since they were linearised. False if the model fails."""
         kernel, window, left = self._kernel, self._window, -1 - len(spans)
-        if not kernel.linearise(extend=True):
+        kernel.factor()
+        before, (stale, farthest) = assessment.linear_estimate(window, -1), staleness.staleness(window)
+        keep, first = staleness.may_keep(window, tolerance, stale, farthest), window.count - staleness.ALWAYS_RENEWED
+        self._add_nodes(held, spans, t, noise)
+        if keep and not self._prepare_from(first, tolerance):
+            return False
+        keep = keep and assessment.lag(window, before, assessment.linear_estimate(window, left)) < tolerance
+        if not (keep or self._prepare_from(0)):
+            return False
+        found = assessment.catch_up(kernel, before, left)
+        if keep:
+            window.marks.kept += 1
+        else:
+            staleness.note_renewal(window, stale, found)
+        return True
+
+    def _prepare_from(self, first: int, tolerance: float = 0.0) -> bool:
+        """Linearise and factorise a window with new nodes, from node `first` on."""
+        kernel = self._kernel
+        if usable := kernel.linearise(extend=True, first=first):
+            kernel.allow()
+            kernel.reweight(tolerance)
+            kernel.factor()
+        return usable
+
+    def _finish_prediction(self, prepared: bool, held: Array, spans: list[float], t: float) -> None:
+        kernel, window, left = self._kernel, self._window, -1 - len(spans)
+        if not prepared:
             # If the last readings led to where the model fails, their prediction is the better start.
             self._restart_ahead([self._mean, window.sweep.start[left]], window.sweep.cov[left], held, sum(spans), t)
             return
-        kernel.allow()
-        kernel.reweight()
-        kernel.factor()
-        if before is not None and isinstance(self.solver, RTI) and not self._problem.linear:
-            assessment.catch_up(kernel, before, left)
         if not window.length:
             kernel.marginalise()
             self._slide(coming=0)
             kernel.reweight()
             kernel.factor()
         self._expect()
-        if prepare := getattr(self.solver, "prepare", None):
+        if not window.marks.kept and (prepare := getattr(self.solver, "prepare", None)):
             kernel.marginalise()
             prepare(kernel)
 
@@ -192,13 +212,18 @@ class StagedEstimator(Estimator):
         late_readings.add(self._kernel, self._monitor.screen(y, miss, spread), node)
         outcome = self._monitor.screened(self._conclude(self._solve(), node), miss, spread, not self._problem.robust)
         self._monitor.left_out[:] = 0
+        self._reconsider()
+        return outcome
+
+    def _reconsider(self) -> None:
+        """Bring the present's innovations and doubt up to date with a late reading."""
+        window = self._window
         if window.marks.linearised and not window.marks.read:
             # The readings of the present are still to come, and their prediction has changed.
             window.expect(-1, node_values(window, window.x, window.count - 1)[0, : self.system.ny])
         self._innovation[:] = window.y[-1] - window.expected[-1]
         if window.marks.linearised and not self._watch.doubt:
             self._watch.doubt = assessment.doubt(window)
-        return outcome
 
     def _solve(self) -> Outcome:
         self._kernel.allow()
@@ -251,7 +276,8 @@ class StagedEstimator(Estimator):
     def _annotated(self, outcome: Outcome) -> Outcome:
         if self._kernel.inaccurate:
             self._warn_inaccurate()
-        note, self._note = self._note, ""
+        marks = self._window.marks
+        note, self._note, marks.recovered = self._note or Reason.RECOVERED.value * marks.recovered, "", False
         return replace(outcome, note=note) if note and not outcome.note else outcome
 
     def _judge(self, outcome: Outcome) -> Outcome:

@@ -1,11 +1,12 @@
 """What the evaluators of an implicit map share: their settings, and the arrays that they work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe.models.explicit import Rates
 
 # Past this many elements an interval holds a switch or a singularity, and more would not cure it.
 MOST_STEPS = 2048
@@ -22,6 +23,8 @@ ROUGH_FROM, ROUGH = 16, 0.05
 TRIAL_GROWTH, TRIAL_STEPS = 4, 64
 # The probe's size in tolerances, which holds the derivative to about 1 %.
 PROBE = 100
+# An implicit element costs five to ten explicit ones, and an interval needs a few, so past this many it is cheaper.
+MOST_EXPLICIT = 16
 
 
 @dataclass(frozen=True)
@@ -29,23 +32,26 @@ class Stepping:
     """How a map is evaluated. `p` holds the parameters, and `atol` an absolute tolerance for each of [x; z].
 
     A `chained` map crosses an interval in several elements: none longer than `longest`, or, where that is None,
-    as many as step doubling finds are needed. From `ROUGH_FROM` elements on, an error up to `rough` (n,) passes too.
+    as many as step doubling finds are needed for `tolerance` (n,). From `ROUGH_FROM` elements on, an error up to
+    `rough` (n,) passes too. With `rates`, explicit elements are tried first.
     """
 
     p: Array
     atol: Array
     chained: bool = False
     longest: float | None = None
+    tolerance: Array = field(default_factory=lambda: np.zeros(0))
     rough: Array | None = None
+    rates: Rates | None = None
 
     @property
     def probe(self) -> Array:
-        """Where a derivative is wanted, step doubling starts this far from the state, over [x; z].
+        """Where a derivative is wanted, step doubling starts this far from the state.
 
         A state at rest shows no error, however wrong its derivative. The irregular pattern stirs every mode.
         """
-        pattern = np.cos(2.4 * np.arange(len(self.atol)) ** 1.5)
-        return PROBE * self.atol * (pattern + np.sign(pattern)) / 1.5
+        pattern = np.cos(2.4 * np.arange(len(self.tolerance)) ** 1.5)
+        return PROBE * self.tolerance * (pattern + np.sign(pattern)) / 1.5
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,7 @@ class Batch:
 
     `v` holds the first element's unknowns, as a warm start. The rest matter to chained maps only: `z` is the guess for
     a cold start, and `checked_at` the state at which `steps` was chosen. `steps` = 0 asks for a new choice, and −m for
-    a cold start with m elements.
+    a cold start with m implicit elements. `explicit` is 1 where the elements that were chosen are explicit.
     """
 
     x: Array
@@ -65,6 +71,7 @@ class Batch:
     dt: Array
     z: Array
     steps: Array
+    explicit: Array
     checked_at: Array
 
 

@@ -71,6 +71,11 @@ class Collocation:
 
 
 @dataclass(frozen=True)
+class Automatic(Collocation):
+    """For each interval, the cheaper of `Shooting` and `Collocation` that is within 1 % of the process noise's sd."""
+
+
+@dataclass(frozen=True)
 class Shooting:
     """Multiple shooting with the classical Runge-Kutta method (order 4). A DAE's z is solved for at each stage."""
 
@@ -104,8 +109,8 @@ class Recurrence:
         return Element(end, z, alg, range(x.numel(), x.numel() + nz))
 
 
-DiscretizationName = Literal["collocation", "shooting"]
-PRESETS: dict[str, Callable[[], Discretization]] = {"collocation": Collocation, "shooting": Shooting}
+DiscretizationName = Literal["auto", "collocation", "shooting"]
+PRESETS: dict[str, Callable[[], Discretization]] = {"auto": Automatic, "collocation": Collocation, "shooting": Shooting}
 
 
 def _combine(weights: Any, vectors: Sequence[Any]) -> Any:

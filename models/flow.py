@@ -26,16 +26,15 @@ class Points:
     def __init__(self, flow: Flow, implicit: ImplicitMap, nz: int, count: int, *, chained: bool, derive: bool) -> None:
         self.x, self.z = np.zeros((count, implicit.n)), np.zeros((count, nz))
         self.u, self.dt, self.steps = np.zeros(implicit.nu), np.zeros(1), np.zeros(count)
-        self.checked_at = np.zeros_like(self.x)
+        self.explicit, self.checked_at = np.zeros(count), np.zeros_like(self.x)
         self.out = np.zeros((count, implicit.size))
         self.jacobian = np.zeros((count, implicit.size, implicit.n if derive else 0))
         self.v = np.zeros((count, implicit.nv)) if chained else self.z
         shared_u, shared_dt = np.broadcast_to(self.u, (count, implicit.nu)), np.broadcast_to(self.dt, count)
         jacobian = self.jacobian if derive else None
         self._count = count
-        self.evaluator = flow.bind(
-            Batch(self.x, shared_u, self.v, self.out, jacobian, shared_dt, self.z, self.steps, self.checked_at)
-        )
+        stepping = shared_dt, self.z, self.steps, self.explicit, self.checked_at
+        self.evaluator = flow.bind(Batch(self.x, shared_u, self.v, self.out, jacobian, *stepping))
 
     @property
     def inaccurate(self) -> bool:

@@ -1,7 +1,8 @@
 """Bind flow.c to an implicit map."""
 
 import ctypes
-from math import inf
+from itertools import zip_longest
+from math import ceil, inf
 from typing import Any
 
 import numpy as np
@@ -9,49 +10,56 @@ import numpy as np
 from mhe._engine import libraries, structures
 from mhe._engine.functions import Callables
 from mhe.models import batch as limits
+from mhe.models import explicit
 from mhe.models.batch import Batch, Stepping
+from mhe.models.explicit import Rates
 from mhe.models.flow_numpy import NumpyFlow
 from mhe.models.implicit import ImplicitMap
 
 # NumPy is a hundred times slower, and a poor pivot shows with few elements, so it tries no more than this many.
 RESCUE_STEPS = 8
+# Twelve of the sixteen registers of AVX2.
+WIDEST_BLOCK = 48
 
 
 def library(n: int) -> ctypes.CDLL | None:
     """flow.c for n states. None without a compiler."""
-    return libraries.load("flow.c", LANES=_width(n) // 8, **libraries.thresholds(limits))
+    return libraries.load("flow.c", WIDTH=_width(n), **libraries.thresholds(limits, explicit))
 
 
 def _width(n: int) -> int:
-    """How many derivative columns are carried at once: enough to hide the latency, and few enough for registers."""
-    return 16 if n <= 16 else 32 if n <= 32 else 48
+    """How many derivative columns are carried at once: few enough for the registers, in blocks that waste little."""
+    return 8 * ceil(n / ceil(n / WIDEST_BLOCK) / 8)
 
 
 class NativeFlow:
     def __init__(self, implicit: ImplicitMap, stepping: Stepping, compiled: ctypes.CDLL) -> None:
         self.run, self.careful = compiled.run, NumpyFlow(implicit, stepping)
         n, nv, size, width = implicit.n, implicit.nv, implicit.size, _width(implicit.n)
-        functions = implicit.fused or (implicit.value, implicit.slopes)
+        rates, functions = stepping.rates, [*(implicit.fused or (implicit.value, implicit.slopes))]
+        functions += [rates.value, rates.slopes] if rates else []
         # The last entry of `out` stays zero; the fill-in of the factors is read from there.
-        packed, out = np.zeros(functions[0].nnz_in(0)), np.zeros(functions[1].nnz_out(0) + 1)
+        packed, out = np.zeros(functions[0].nnz_in(0)), np.zeros(max(f.nnz_out(0) for f in functions) + 1)
         self.functions = Callables(functions, packed, out)
         sparse, entries = _plan(None if implicit.fused else implicit, len(out) - 1)
         scratch = {
             "work": self.functions.work,
-            "spare": max(n * n, size * width) if implicit.fused else size * width,
+            "spare": max(n * n * bool(implicit.fused), size * width * (3 if rates else 1)),
             "factors": entries,
-            "tangent": 0 if implicit.fused else n * (n + width),
+            "tangent": n * (n + width),
+            "stages": 4 * rates.slopes.nnz_out(0) if rates else 0,
             "rises": 0 if implicit.fused else nv * width,
             **dict.fromkeys(("scatter", "step", "first", "taken", "allowance"), nv),
-            **dict.fromkeys(("end", "coarse", "trial"), size),
+            **dict.fromkeys(("end", "sum", "coarse", "trial"), size),
         }
-        value, slopes = self.functions.pointers
+        pointers = dict(zip_longest(("value", "slopes", "rates", "rate_slopes"), self.functions.pointers))
         self.map = structures.build(
-            "Map", n=n, nv=nv, nu=implicit.nu, np=implicit.np, size=size, value=value, slopes=slopes,
+            "Map", n=n, nv=nv, nu=implicit.nu, np=implicit.np, size=size, **pointers,
             fused=implicit.fused is not None, linear=implicit.linear, chained=stepping.chained,
-            adaptive=stepping.longest is None, probe=stepping.probe, rough=stepping.rough,
+            adaptive=stepping.longest is None, tolerance=stepping.tolerance, probe=stepping.probe, rough=stepping.rough,
             longest=stepping.longest or 0, like=implicit.like, p=stepping.p, atol=stepping.atol, packed=packed, out=out,
-            **sparse, **{name: structures.aligned(count) for name, count in scratch.items()},
+            **sparse, **_explicit(rates, len(out) - 1),
+            **{name: structures.aligned(count) for name, count in scratch.items()},
         )  # fmt: skip
 
     def bind(self, batch: Batch) -> "NativeEvaluator":
@@ -92,7 +100,7 @@ class NativeEvaluator:
 def _plan(implicit: ImplicitMap | None, zero: int) -> tuple[dict[str, Any], int]:
     """The members of `Map` that describe the sparse LU, and the number of its entries. A fused map has none."""
     if implicit is None:
-        empty = structures.build("Sparse", start=None, column=None, source=None)
+        empty = _sparse([], [], [])
         return dict.fromkeys(("rows", "columns", "diagonal")) | dict.fromkeys(("lu", "Gx", "Ev", "Ex"), empty), 0
     plan, (Gv, Gx, Ev, Ex) = implicit.elimination, implicit.patterns
     starts = np.cumsum([0, *map(len, plan.pattern)])
@@ -111,6 +119,13 @@ def _plan(implicit: ImplicitMap | None, zero: int) -> tuple[dict[str, Any], int]
         "Ex": _sparse(Ex.indptr, Ex.indices, Ex.data),
     }
     return members, len(sources)
+
+
+def _explicit(rates: Rates | None, zero: int) -> dict[str, Any]:
+    if rates is None:
+        return {"J": _sparse([], [], []), "decays": None}
+    J, diagonal = rates.pattern, rates.pattern.diagonal()
+    return {"J": _sparse(J.indptr, J.indices, J.data), "decays": _integers(np.where(diagonal, diagonal, zero))}
 
 
 def _sparse(start: Any, column: Any, source: Any) -> Any:

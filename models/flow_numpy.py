@@ -7,16 +7,19 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mhe._base.buffered import Buffered
 from mhe._base.checks import Array
+from mhe.models import explicit
 from mhe.models.batch import (
     ALGEBRAIC_ITERATIONS,
     ALGEBRAIC_RTOL,
     ELEMENT_ITERATIONS,
+    MOST_EXPLICIT,
     MOST_STEPS,
     MOVED,
     ROUGH_FROM,
@@ -58,19 +61,57 @@ class NumpyEvaluator:
             batch.out[still] = batch.x[still]
             if batch.jacobian is not None and still.size:
                 batch.jacobian[still] = np.eye(self.map.n)
-            failed = self._intervals(batch, rows[batch.dt[rows] != 0])
+            rows = rows[batch.dt[rows] != 0]
+            failed = self._intervals(batch, self._explicit_intervals(batch, rows) if self.stepping.rates else rows)
         else:
             failed = self._commit(batch, rows, np.ones(len(rows)), warm=True)
         batch.out[failed] = np.nan
         return not failed.size
+
+    def _explicit_intervals(self, batch: Batch, rows: Any) -> Any:
+        """An interval is tried so when it is new, and stays so while few enough elements do. Returns the others."""
+        steps, own = batch.steps[rows], self._explicit(batch, rows)
+        settled, new = own & self._unmoved(batch, rows), rows[steps == 0]
+        left = np.append(rows[own & ~settled], self._commit(batch, rows[settled], steps[settled], explicitly=True))
+        counts = np.append(batch.steps[left], self._fewest_stable(batch, new))
+        left = np.append(left, new)
+        start = batch if batch.jacobian is None else replace(batch, x=batch.x + self.stepping.probe)
+        pending = np.flatnonzero(counts <= MOST_EXPLICIT)
+        coarse = self._cross(start, left[pending], counts[pending], explicitly=True)[0] if pending.size else None
+        while pending.size:
+            fine = self._cross(start, left[pending], 2 * counts[pending], explicitly=True)[0]
+            apart = ~(np.abs(coarse - fine) <= self._allowed(start.x[left[pending]], fine)).all(axis=1)
+            counts[pending[apart]] *= 2
+            pending, coarse = (part[apart & (counts[pending] <= MOST_EXPLICIT)] for part in (pending, fine))
+        few = counts <= MOST_EXPLICIT
+        few &= ~np.isin(left, self._commit(batch, left[few], counts[few], explicitly=True))
+        done = left[few]
+        batch.steps[done], batch.explicit[done], batch.checked_at[done] = counts[few], 1, batch.x[done]
+        return np.append(rows[~own & (steps != 0)], left[~few])
+
+    def _fewest_stable(self, batch: Batch, rows: Any) -> Array:
+        """The fewest explicit elements, a power of two, that the fastest decay on the diagonal leaves stable."""
+        if not rows.size:
+            return np.zeros(0)
+        slopes = self._rates(self._packed(batch, rows, batch.v[rows], batch.dt[rows]), True)(batch.x[rows])[1]
+        return 2 ** np.ceil(
+            np.log2(np.maximum(explicit.fastest_decay(slopes) * batch.dt[rows] / explicit.STABLE_STEP, 1))
+        )
+
+    def _explicit(self, batch: Batch, rows: Any) -> Any:
+        return (batch.steps[rows] > 0) & (batch.explicit[rows] != 0) & bool(self.stepping.rates)
+
+    def _unmoved(self, batch: Batch, rows: Any) -> Any:
+        x, checked_at = batch.x[rows], batch.checked_at[rows]
+        allowed = self.stepping.atol[: self.map.n] + STATE_RTOL * np.maximum(np.abs(x), np.abs(checked_at))
+        return (np.abs(x - checked_at) <= MOVED * allowed).all(axis=1)
 
     def _intervals(self, batch: Batch, rows: Any) -> Any:
         """Returns the rows that fail."""
         steps, longest = batch.steps[rows], self.stepping.longest
         settled = steps > 0
         if longest is None:
-            x, checked_at = batch.x[rows], batch.checked_at[rows]
-            settled &= (np.abs(x - checked_at) <= MOVED * self._allowed(x, checked_at)).all(axis=1)
+            settled &= self._unmoved(batch, rows) & ~self._explicit(batch, rows)
         cold = steps < 0
         left = np.concatenate([
             rows[~settled & ~cold],
@@ -82,7 +123,7 @@ class NumpyEvaluator:
             if not left.size:
                 break
             if longest is None:
-                start = replace(batch, x=batch.x + self.stepping.probe[: self.map.n]) if probed else batch
+                start = replace(batch, x=batch.x + self.stepping.probe) if probed else batch
                 counts, final = self._double(start, left)
             else:
                 counts, final = np.maximum(1, np.ceil(batch.dt[left] / longest - 0.3)), np.ones(len(left), dtype=bool)
@@ -90,7 +131,7 @@ class NumpyEvaluator:
             done = ~np.isin(left, failed)
             # A count that was cut short is checked again next time, and may then grow further.
             batch.steps[left[done]], batch.checked_at[left[done & final]] = counts[done], batch.x[left[done & final]]
-            left = failed
+            batch.explicit[left[done]], left = 0, failed
         return left
 
     def _double(self, batch: Batch, rows: Any) -> tuple[Array, Any]:
@@ -100,10 +141,10 @@ class NumpyEvaluator:
         """
         counts, final = np.abs(batch.steps[rows]), np.ones(len(rows), dtype=bool)
         most = np.where(batch.steps[rows] > 0, np.maximum(TRIAL_STEPS, TRIAL_GROWTH * counts) / 2, MOST_STEPS)
-        counts[(counts == 0) | (counts > 8)] = 1
-        pending, coarse = np.arange(len(rows)), self._cross(batch, rows, counts, False, False)[0]
+        counts[(counts == 0) | (counts > 8) | self._explicit(batch, rows)] = 1
+        pending, coarse = np.arange(len(rows)), self._cross(batch, rows, counts)[0]
         while pending.size:
-            fine = self._cross(batch, rows[pending], 2 * counts[pending], False, False)[0]
+            fine = self._cross(batch, rows[pending], 2 * counts[pending])[0]
             error, rough = np.abs(coarse - fine), counts[pending, None] >= ROUGH_FROM
             allowed = np.maximum(self._allowed(batch.x[rows[pending]], fine), rough * self.stepping.rough)
             pending, coarse = (part[~(error <= allowed).all(axis=1)] for part in (pending, fine))
@@ -117,26 +158,28 @@ class NumpyEvaluator:
         return counts, final
 
     def _allowed(self, a: Array, b: Array) -> Array:
-        return self.stepping.atol[: self.map.n] + STATE_RTOL * np.maximum(np.abs(a), np.abs(b))
+        return self.stepping.tolerance + STATE_RTOL * np.maximum(np.abs(a), np.abs(b))
 
-    def _commit(self, batch: Batch, rows: Any, counts: Array, *, warm: bool) -> Any:
+    def _commit(self, batch: Batch, rows: Any, counts: Array, *, warm: bool = True, explicitly: bool = False) -> Any:
         """Store the results of the rows that get across, and return the others."""
         if not rows.size:
             return rows
-        out, jacobian, v = self._cross(batch, rows, counts, warm, batch.jacobian is not None)
+        out, jacobian, v = self._cross(batch, rows, counts, warm, batch.jacobian is not None, explicitly)
         good = np.isfinite(out).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
         batch.out[rows[good]], batch.v[rows[good]] = out[good], v[good]
         if batch.jacobian is not None:
             batch.jacobian[rows[good]] = jacobian[good]
         return rows[~good]
 
-    def _cross(self, batch: Batch, rows: Any, counts: Array, warm: bool, derive: bool) -> tuple[Array, Array, Array]:
+    def _cross(
+        self, batch: Batch, rows: Any, counts: Array, warm: bool = False, derive: bool = False, explicitly: bool = False
+    ) -> tuple[Array, Array, Array]:
         """The end points (NaN on failure), their derivatives (no columns unless `derive`) and the first v."""
         nv, n, m = self.map.nv, self.map.n, len(rows)
         v = batch.v[rows] if warm else np.hstack([np.zeros((m, n)), batch.z[rows]])[:, self.map.like]
         h = batch.dt[rows] / counts if self.stepping.chained else np.zeros(m)
-        packed = np.hstack([v, batch.x[rows], batch.u[rows], np.tile(self.stepping.p, (m, 1)), h[:, None]])
-        out, jacobian = self._newton(packed, derive)
+        packed, advance = self._packed(batch, rows, v, h), self._explicit_element if explicitly else self._newton
+        out, jacobian = advance(packed, derive)
         first = packed[:, :nv].copy()
         for element in range(1, int(counts.max())):
             going = np.flatnonzero((counts > element) & np.isfinite(out).all(axis=1))
@@ -144,11 +187,31 @@ class NumpyEvaluator:
                 break
             part = packed[going]
             part[:, nv : nv + n] = out[going]
-            out[going], own = self._newton(part, derive)
+            out[going], own = advance(part, derive)
             packed[going] = part
             if derive:
                 jacobian[going] = own @ jacobian[going]
         return out, jacobian, first
+
+    def _packed(self, batch: Batch, rows: Any, v: Array, h: Array) -> Array:
+        return np.hstack([v, batch.x[rows], batch.u[rows], np.tile(self.stepping.p, (len(rows), 1)), h[:, None]])
+
+    def _explicit_element(self, packed: Array, derive: bool) -> tuple[Array, Array]:
+        self.elements += len(packed)
+        x = packed[:, self.map.nv : self.map.nv + self.map.n].copy()
+        return explicit.element(self._rates(packed, derive), x, packed[:, -1], derive)
+
+    def _rates(self, packed: Array, derive: bool) -> Any:
+        """The function of x that `explicit.element` takes. It writes x into `packed`."""
+        rates, nv, n = self.stepping.rates, self.map.nv, self.map.n
+        assert rates
+
+        def at(x: Array) -> tuple[Array, Array | None]:
+            packed[:, nv : nv + n] = x
+            values = self._evaluate(rates.slopes if derive else rates.value, packed)
+            return values[:, :n].copy(), _dense(rates.pattern, values) if derive else None
+
+        return at
 
     def _newton(self, packed: Array, derive: bool) -> tuple[Array, Array]:
         """Solve for v in place, halving steps that end where the model is not finite or the next step is longer."""
@@ -187,7 +250,7 @@ class NumpyEvaluator:
         """The Newton step, the end point after it, and dE/dx."""
         implicit, m = self.map, len(packed)
         nv, size, columns = implicit.nv, implicit.size, implicit.n if derive else 0
-        values = self._evaluate("slopes" if nv or derive else "value", packed)
+        values = self._evaluate(implicit.slopes if nv or derive else implicit.value, packed)
         G, E = values[:, :nv, None], values[:, nv : nv + size, None]
         if nv > LARGEST_DENSE:
             total = np.array([self._sparse_step(row, derive) for row in values])
@@ -212,12 +275,12 @@ class NumpyEvaluator:
             solution = np.nan * right
         return np.vstack([solution, direct + Ev @ solution])
 
-    def _evaluate(self, name: str, packed: Array) -> Array:
+    def _evaluate(self, function: ca.Function, packed: Array) -> Array:
         """One mapped call. Sizes are rounded up to a power of two, so that few maps are ever built."""
-        m = len(packed)
+        m, name = len(packed), function.name()
         width = 1 << (m - 1).bit_length()
         if (name, width) not in self._mapped:
-            self._mapped[name, width] = Buffered(getattr(self.map, name).map(width))
+            self._mapped[name, width] = Buffered(function.map(width))
         mapped = self._mapped[name, width]
         inputs = mapped.inputs[0].reshape(width, -1)
         inputs[:m], inputs[m:] = packed, packed[0]

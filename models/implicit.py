@@ -30,9 +30,9 @@ class ImplicitMap:
         self.nv, self.n, self.nu, self.np = (symbol.numel() for symbol in symbols[:4])
         self.size = end.numel()
         self.like = np.array(like, dtype=np.int32)
-        self._packed = ca.vertcat(*symbols)
+        self.symbols, self.packed = symbols, ca.vertcat(*symbols)
         self._values = ca.densify(residual), ca.densify(end)
-        self._sample, self._cut = sample, cut
+        self._sample, self.cut = sample, cut
         v, x = symbols[:2]
         # In reverse mode, a NaN in a branch that is not in use would spread.
         mode = {"allow_reverse": not cut}
@@ -66,12 +66,12 @@ class ImplicitMap:
         pattern = self.patterns[0]
         values = self.slopes(self._sample).full().ravel()[pattern.data] if self.nv else np.zeros(0)
         sample = sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
-        return Elimination.plan_with_last(sample) if self._cut else Elimination.plan(sample)
+        return Elimination.plan_with_last(sample) if self.cut else Elimination.plan(sample)
 
     @cached_property
     def fused(self) -> tuple[ca.Function, ca.Function] | None:
         """One Newton step as [Δv; E], and as [Δv; E; dE/dx by row]. None where that would be too large."""
-        if not isinstance(self._packed, ca.SX) or self.nv > 60 or self.size * self.n > 400:
+        if not isinstance(self.packed, ca.SX) or self.nv > 60 or self.size * self.n > 400:
             return None
         if self.elimination.operations(self.n + 1) > LARGEST_FUSED:
             return None
@@ -88,4 +88,4 @@ class ImplicitMap:
         return self._function("newton", step, end), self._function("tangent", step, end, ca.vec(slope.T))
 
     def _function(self, name: str, *parts: Any) -> ca.Function:
-        return ca.Function(name, [self._packed], [ca.densify(ca.vertcat(*parts))], {"cse": True})
+        return ca.Function(name, [self.packed], [ca.densify(ca.vertcat(*parts))], {"cse": True})

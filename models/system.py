@@ -15,12 +15,16 @@ from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.models import discretization as schemes
 from mhe.models import roots, switches
 from mhe.models.batch import ROUGH, Stepping
+from mhe.models.explicit import Rates
 from mhe.models.flow import Flow, Points, build_flow
 from mhe.models.flow_native import NativeFlow
 from mhe.models.implicit import ImplicitMap
 from mhe.models.model import Model
 
 MOST_STATES = 5000
+# An integration error of this share of the process noise's standard deviation adds a ten-thousandth to its variance.
+# A Q that is only large, to be safe, says little, so the error is also held to this share of the magnitude.
+NOISE_SHARE, LOOSEST = 0.01, 1e-3
 
 
 class System:
@@ -89,6 +93,14 @@ class System:
 
     @cached_property
     def step(self) -> ImplicitMap:
+        return self._element(self.discretization)
+
+    @cached_property
+    def explicit_step(self) -> ImplicitMap:
+        """The element of the intervals that `stepping.rates` crosses, for a solver that needs it as an equation."""
+        return self._element(schemes.Shooting())
+
+    def _element(self, scheme: schemes.Discretization) -> ImplicitMap:
         state, u, p, h = self._symbols()
 
         def arguments(x: Any, z: Any) -> tuple[Any, Any, Any, Any]:
@@ -99,11 +111,9 @@ class System:
 
         found = None if self.model.discrete else switches.find(self._dynamics, self._sample, self.typical[: self.nx])
         if found:
-            element = switches.element(
-                self.discretization, found, arguments, state[: self.nx, 0], self.nz, h, self.typical[0]
-            )
+            element = switches.element(scheme, found, arguments, state[: self.nx, 0], self.nz, h, self.typical[0])
         else:
-            element = self.discretization.element(rates, state[: self.nx, 0], self.nz, h)
+            element = scheme.element(rates, state[: self.nx, 0], self.nz, h)
         explicit = element.unknowns is None or not element.unknowns.numel()
         v, residual = (self.kind.sym("v", 0), self.kind(0, 1)) if explicit else (element.unknowns, element.residual)
         if element.end.shape != (self.nx, 1) or not v.numel() == residual.numel() == len(element.like):
@@ -129,8 +139,17 @@ class System:
 
     @cached_property
     def stepping(self) -> Stepping:
-        steps, rough = self.discretization.steps, ROUGH * np.sqrt(self.Q.diagonal())
-        return Stepping(self.p, self.atol, True, None if steps is None else self.dt / steps, rough)
+        steps, noise, step = self.discretization.steps, np.sqrt(self.Q.diagonal()), self.step
+        tolerance, rates = self.atol[: self.n], None
+        # A linear model keeps the tight tolerance, so that it gives the Kalman filter's digits.
+        if isinstance(self.discretization, schemes.Automatic) and not step.linear:
+            tolerance = np.maximum(tolerance, np.minimum(NOISE_SHARE * noise, LOOSEST * self.typical))
+            if not (self.nz or step.cut):
+                _, state, u, p, _ = step.symbols
+                rate = self._dynamics(*self._arguments(state, self.kind(0, 1), u, p))[0]
+                rates = Rates(step.packed, state, ca.vertcat(rate, self.kind(self.n - self.nx, 1)))
+        longest = None if steps is None else self.dt / steps
+        return Stepping(self.p, self.atol, True, longest, tolerance, ROUGH * noise, rates)
 
     @cached_property
     def step_flow(self) -> Flow:

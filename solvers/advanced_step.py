@@ -123,7 +123,7 @@ def _curvature(kernel: Kernel) -> Callable[[Array], Array]:
     x, z, steps, v, F, A, E, C = (
         a.copy() for a in (here, here_z, here_steps, window.v, sweep.F, sweep.A, sweep.E, sweep.C)
     )
-    rest = window.dt, z, steps, window.checked_at.copy()
+    rest = window.dt, z, steps, window.explicit.copy(), window.checked_at.copy()
     integrate = system.step_flow.bind(Batch(x, window.held, v, F, A, *rest))
     evaluate = system.node_flow.bind(Batch(x, window.u, z, E, C, *rest))
 

@@ -84,29 +84,33 @@ def linear_estimate(window: Window, k: int) -> Array:
     return np.array([sweep.point[k] + sweep.shift[k], np.sqrt(np.abs(sweep.cov[k].diagonal()))])
 
 
-def catch_up(kernel: Kernel, before: Array, k: int) -> None:
-    """After RTI has linearised again, go on stepping while that moves node k's `linear_estimate` from `before`."""
+def catch_up(kernel: Kernel, before: Array, k: int) -> float:
+    """After RTI has linearised again, go on stepping while that moves node k's `linear_estimate` from `before`.
+
+    Returns the first move.
+    """
     window, marks = kernel.window, kernel.window.marks
-    marks.lag = _lag(window, before, after := linear_estimate(window, k))
+    marks.lag = first = lag(window, before, after := linear_estimate(window, k))
     marks.leap = max(LEAP_FADING * marks.leap, min(marks.lag, LARGEST_LEAP))
     marks.bend = max(BEND_FADING * marks.bend, marks.lag / max(marks.step, 1) ** 2)
     line = LineSearch(kernel)
     for _ in range(MOST_CATCHING_UP):
         if not (marks.lag > CATCHING_UP and not kernel.spent and kernel.step() < inf):
-            return
+            break
         kernel.begin()
         found = line.search(inf) is not None
         kernel.reweight()
         kernel.factor()
         if not found:
-            return
+            break
         before, after = after, linear_estimate(window, k)
-        marks.lag = _lag(window, before, after)
+        marks.lag = lag(window, before, after)
+    return first
 
 
 def note_leap(window: Window, before: Array) -> None:
     """After a full solve, record how far it has gone from the `linear_estimate` that it started with."""
-    leap = min(_lag(window, before, linear_estimate(window, -1)), LARGEST_LEAP**2)
+    leap = min(lag(window, before, linear_estimate(window, -1)), LARGEST_LEAP**2)
     window.marks.leap = max(LEAP_FADING * window.marks.leap, leap)
 
 
@@ -122,6 +126,6 @@ def foresee_lag(kernel: Kernel, reader: Points) -> None:
         marks.lag = max(marks.lag, np.abs(window.whiten[-1] @ error).max())
 
 
-def _lag(window: Window, before: Array, after: Array) -> float:
+def lag(window: Window, before: Array, after: Array) -> float:
     """How far a new linearisation moved a `linear_estimate`, in its standard deviations."""
     return float((np.abs(after - before) / (after[1] + window.problem.resolution)).max())

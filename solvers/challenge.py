@@ -3,6 +3,7 @@
 A window goes wrong when it settles in a false minimum, and the arrival cost then freezes that mistake. A bounded
 unscented filter looks at the whole spread, so it often gets through. It replays the nodes that the window remembers, a
 few at each sample, and leaves its predictions and their cost in the window's own rows.
+_engine/challenge.c is the twin of this file.
 """
 
 import numpy as np
@@ -24,6 +25,8 @@ RECENT = 10
 LONGEST_WAIT = 1024
 # This many attempts span some thirty samples of unbroken doubt.
 STUBBORN = 8
+# It takes this many nodes a sample: few where samples must stay short, and otherwise a window's.
+HURRIED_PACE, CHALLENGE_PACE = 2, 25
 
 
 class Challenger:

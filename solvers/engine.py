@@ -9,7 +9,7 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.results import Layout, Outcome, Rows
-from mhe._base.trust import explain
+from mhe._base.trust import ABSURD, explain
 from mhe._engine import structures
 from mhe.solvers.native import REASONS, REPORT_HEAD, NativeKernel, options
 from mhe.solvers.rti import RTI
@@ -36,6 +36,7 @@ class Outcomes(dict[bytes, Outcome]):
         )
         marks = marks if ok else []
         at_bound, rejected = tuple(compress(layout.names, marks)), tuple(compress(layout.outputs, marks[layout.n :]))
+        ok = ok and REASONS[reason] != ABSURD
         why = explain(doubt, layout.outputs[sensor]) if ok else ""
         if len(self) >= self.MOST:
             self.clear()
@@ -58,16 +59,18 @@ class Engine:
         self._report = bytearray(np.zeros(REPORT_HEAD + system.n + system.ny, dtype=np.intc))
         self._feedthrough, self._called_back = system.node.uses_input, bool(kernel.called_back)
         self._predict, self._update, self._run = library.predict, library.update, library.run
-        self._predict.argtypes = [c_void_p, c_void_p, c_double, c_double]
+        self._predict_gap, self._update_late = library.predict_gap, library.update_late
+        for function in (self._predict, self._predict_gap, self._update_late):
+            function.argtypes = [c_void_p, c_void_p, c_double, c_double]
         self._run.argtypes = [c_void_p, c_void_p, c_double]
         parts = layout.parts(result)
         report = np.frombuffer(self._report, dtype=np.intc)
         structures.assign(kernel.engine, options=options(solver), report=report, **members, **parts)
         self.outcome, self.structure = Outcome(), kernel.engine
 
-    def predict(self, held: Array, dt: float, t: float) -> int:
+    def predict(self, held: Array, dt: float, t: float, gap: bool = False) -> int:
         self._u[:] = held
-        verdict: int = self._predict(self._pointer, self._u_pointer, dt, t)
+        verdict: int = (self._predict_gap if gap else self._predict)(self._pointer, self._u_pointer, dt, t)
         if self._called_back:
             self._kernel.raise_pending()
         return verdict
@@ -81,6 +84,14 @@ class Engine:
             self._kernel.raise_pending()
         if verdict:
             self.outcome = self._outcomes[bytes(self._report)]
+        return verdict
+
+    def update_late(self, y: Array, t: float, tolerance: float) -> int:
+        self._y[:] = y
+        verdict: int = self._update_late(self._pointer, self._y_pointer, t, tolerance)
+        self._kernel.raise_pending()
+        if not (verdict or self._kernel.window.marks.linearised):
+            self._kernel.reason = REASONS[self.structure.reason] or self._kernel.reason
         return verdict
 
     def reported(self) -> Outcome:

@@ -65,8 +65,11 @@ class IPOPT:
         steps = np.maximum(w.steps[:-1], 1).astype(int)
         nodes = np.concatenate([[0], np.cumsum(steps)])
         dense = not all(map(is_diagonal, w.noise[:-1])) or not is_diagonal(kernel.problem.system.Q)
-        program = self._program(kernel, int(nodes[-1]), dense)
-        data = _data(kernel, nodes, program.variables["v"][0], dense)
+        system, crossed = kernel.problem.system, w.explicit[:-1][w.dt[:-1] > 0]
+        # Where only some intervals are explicit, as many implicit elements do at least as well.
+        explicit = bool(system.stepping.rates and crossed.size and crossed.all())
+        program = self._program(kernel, int(nodes[-1]), dense, explicit)
+        data = _data(kernel, nodes, program, dense)
         limits = _limits(kernel, program, nodes, data)
         solution = program.solver(x0=0, p=pack(program.data, data), **limits)
         statistics = program.solver.stats()
@@ -88,7 +91,7 @@ class IPOPT:
             "ipopt": own | dict(self.options),
         }
 
-    def _program(self, kernel: Kernel, elements: int, dense: bool) -> Program:
+    def _program(self, kernel: Kernel, elements: int, dense: bool, explicit: bool) -> Program:
         """The program for this window. Lengths come from a coarse ladder, so that few are ever built."""
         length = max(int(kernel.window.length), 1) if kernel.window.length <= LONGEST_AT_ONCE else 16
         while length < elements:
@@ -97,7 +100,7 @@ class IPOPT:
         programs = kernel.cache.setdefault("programs", {})
         # Independent readings keep the derivatives sparse.
         correlated = not is_diagonal(kernel.problem.system.R) or bool(np.tril(kernel.window.whiten, -1).any())
-        form = length, dense, correlated, components
+        form = explicit, length, dense, correlated, components
         key = repr(self), form
         programs[key] = programs.pop(key, None) or Program(kernel.problem, *form, self._options())
         if len(programs) > KEPT_PROGRAMS:
@@ -105,16 +108,16 @@ class IPOPT:
         return programs[key]
 
 
-def _data(kernel: Kernel, nodes: Any, length: int, dense: bool) -> dict[str, Any]:
+def _data(kernel: Kernel, nodes: Any, program: Program, dense: bool) -> dict[str, Any]:
     """The program's data. Spare elements repeat the last node, so that the model is finite there too."""
     w, sweep, system, count = kernel.window, kernel.window.sweep, kernel.problem.system, kernel.window.count
-    n, ny, used = system.n, system.ny, nodes[-1]
+    n, ny, used, length, step = system.n, system.ny, nodes[-1], program.variables["v"][0], program.step
     owner = np.searchsorted(nodes, np.arange(length + 1), side="right") - 1
     x, z, u, held = w.x[owner], w.z[owner], w.u[owner], w.held[owner[:-1]]
     held[used:] = w.held[count - 2] if count > 1 else np.where(w.u[0] == 0, 1.0, w.u[0])
     h = np.zeros(length)
     h[:used] = (w.dt[:-1] / np.diff(nodes))[owner[:used]]
-    v = _inner_guess(kernel, nodes, x, z, held, h)
+    v = _inner_guess(kernel, nodes, x, z, held, h)[:, : step.nv]
     y, whiten = np.zeros((length + 1, ny)), np.zeros((length + 1, ny * ny))
     y[nodes], whiten[nodes] = np.nan_to_num(w.y), w.whiten.reshape(count, -1)
     roots = np.zeros((length, n * n if dense else n))
@@ -127,11 +130,11 @@ def _data(kernel: Kernel, nodes: Any, length: int, dense: bool) -> dict[str, Any
     force[nodes] = w.force * scale
     z_scale = np.abs(w.z).max(axis=0)
     z_scale = 0.01 * np.where(z_scale > 0, z_scale, 1)
-    v_scale = np.concatenate([scale, z_scale])[system.step.like]
+    v_scale = np.concatenate([scale, z_scale])[step.like]
     data = {
         **{"x_guess": x, "z_guess": z, "v_guess": v, "x_scale": scale, "z_scale": z_scale, "v_scale": v_scale},
         **{"u": u, "y": y, "whiten": whiten, "held": held, "h": h[:, None], "moving": h[:, None] > 0, "root": roots},
-        "inner_scale": _row_sizes(system.step, [v[0], x[0], held[0], system.p, h[:1]], v_scale, scale),
+        "inner_scale": _row_sizes(step, [v[0], x[0], held[0], system.p, h[:1]], v_scale, scale),
         "alg_scale": _row_sizes(system.node, [z[0], x[0], u[0], system.p, [0]], z_scale, scale),
         "g_scale": _positive((np.abs(sweep.C[:, ny:]) @ scale).max(axis=0)),
         "link_scale": scale,
@@ -153,7 +156,7 @@ def _inner_guess(kernel: Kernel, nodes: Any, x: Array, z: Array, held: Array, h:
     system, used = kernel.problem.system, nodes[-1]
     v = np.hstack([np.zeros_like(x), z])[:-1, system.step.like].copy(order="C")
     ends, steps = np.empty_like(x), -np.ones(len(h))
-    run = system.step_flow.bind(Batch(x, held, v, ends, None, h, z, steps, np.zeros_like(x)))
+    run = system.step_flow.bind(Batch(x, held, v, ends, None, h, z, steps, 0 * steps, np.zeros_like(x)))
     samples = set(nodes.tolist())
     for j in range(used):
         if run(j, j + 1) and j + 1 not in samples:

@@ -89,18 +89,18 @@ class Kernel:
         window.sweep.point[first:] = window.x[first:]
         return self._evaluate(marks.first + first, marks.first + marks.count) or self._fail(Reason.OUTPUTS_FAILED)
 
-    def linearise(self, extend: bool = False) -> bool:
-        """Evaluate the model and its derivatives along `window.x`.
+    def linearise(self, extend: bool = False, first: int = 0) -> bool:
+        """Evaluate the model and its derivatives along `window.x`, from node `first` on.
 
         With `extend`, the last node is first set to the end of the interval before it.
         """
         window = self.window
-        window.touch(0)
-        succeeded = self.integrate(0, window.count - 1)
+        window.touch(first)
+        succeeded = self.integrate(first, window.count - 1)
         if succeeded and extend:
             window.seed(-1, window.sweep.F[-2])
             window.sweep.start[-1] = window.x[-1]
-        window.marks.linearised = succeeded = succeeded and self.evaluate(0)
+        window.marks.linearised = succeeded = succeeded and self.evaluate(first)
         return succeeded
 
     def factor(self) -> None:
@@ -111,9 +111,9 @@ class Kernel:
                 self._filter(self.window, marks.factored)
             marks.factored = marks.count
 
-    def refresh(self) -> bool:
-        """Linearise and factorise."""
-        if not self.linearise():
+    def refresh(self, first: int = 0) -> bool:
+        """Linearise and factorise, from node `first` on."""
+        if not self.linearise(first=first):
             return False
         self.factor()
         self.window.marks.linearised = finite = bool(np.isfinite(self.window.sweep.cov[-1]).all())
@@ -179,10 +179,13 @@ class Kernel:
         """How `trial` would move, without its limits, under each of m forces (count, m, n)."""
         return sweep.respond(self.window, forces)[0]
 
-    def reweight(self) -> None:
-        """Fit the quadratic model to the robust losses and to a mixture prior, at the solution."""
+    def reweight(self, tolerance: float = 0.0) -> None:
+        """Fit the quadratic model to the robust losses and to a mixture prior, at the solution.
+
+        The nodes before the first whose weights change by more than the share `tolerance` keep theirs.
+        """
         if self.problem.robust:
-            self._reweight_readings(self.window.x, 0)
+            self._reweight_readings(self.window.x, 0, tolerance)
         if self.window.mixture:
             self.window.fit_prior(self.window.x[0])
 
@@ -236,13 +239,14 @@ class Kernel:
         """The whole of SQP's own iteration in one call; None where that is left to Python."""
         return None
 
-    def _reweight_readings(self, x: Array, first: int) -> float:
+    def _reweight_readings(self, x: Array, first: int, tolerance: float = 0.0) -> float:
         """Returns the largest relative change of a weight."""
         old = self.window.weight[first:]
         new = self.problem.losses.evaluate(objective.residuals(self.window, x, first))[1]
-        change = float((np.abs(new - old) / (new + old + NEGLIGIBLE_WEIGHT)).max())
-        self.window.set_weights(first, new)
-        return change
+        changes = (np.abs(new - old) / (new + old + NEGLIGIBLE_WEIGHT)).max(axis=1)
+        for k in np.flatnonzero(changes > tolerance)[:1].tolist():
+            self.window.set_weights(first + k, new[k:])
+        return float(changes.max())
 
     def _fail(self, reason: str) -> bool:
         self.reason = str(reason)

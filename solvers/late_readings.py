@@ -1,4 +1,4 @@
-"""Put readings at the earlier time at which they were taken."""
+"""Put readings at the earlier time at which they were taken. _engine/late_readings.c has the usual case."""
 
 from math import inf
 
@@ -44,10 +44,11 @@ def find_node(kernel: Kernel, y: Array, u: Array | None, k: int, between: float 
     other_input = kernel.problem.system.node.uses_input and u is not None and not np.array_equal(u, window.u[k])
     repeated = not np.isnan(window.y[k] + y).all()
     if not np.isnan(y).all() and (between is not None or other_input or repeated or window.extra[k] == IN_GAP):
+        first = 0 if IN_GAP in window.extra[k : k + 2] else k
         k = _insert(kernel, k, between)
         if u is not None:
             window.set_input(k, u)
-        if not kernel.refresh():
+        if not kernel.refresh(first):
             return None
     kernel.factor()
     return k, y

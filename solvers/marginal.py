@@ -60,7 +60,7 @@ class Curvature:
         points.x[:] = window.sweep.point[k]
         points.x[np.arange(len(nudges)), window.problem.directions] += nudges
         points.z[:], points.u[:], points.dt[0], points.steps[:] = window.z[k], u, window.dt[k], window.steps[k]
-        points.checked_at[:] = points.x
+        points.checked_at[:], points.explicit[:] = points.x, window.explicit[k]
         points.run()
         usable = (np.isfinite(points.out[:, 0]) & (nudges != 0))[:, None, None]
         return np.where(usable, (points.jacobian - jacobian) / nudges[:, None, None], 0)

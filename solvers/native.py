@@ -14,33 +14,38 @@ from mhe._base.results import Outcome
 from mhe._base.stopwatch import Stopwatch
 from mhe._engine import algebra, compiler, libraries, structures
 from mhe._engine.functions import Callables
+from mhe._recursions import box
+from mhe._window import columns
 from mhe._window.problem import Problem
 from mhe._window.window import Window
 from mhe.models import gaps
 from mhe.models.flow_native import NativeEvaluator, NativeFlow
-from mhe.solvers import assessment, interior, kernel, limits, line_search, marginal, outliers, refinement, sqp
+from mhe.solvers import (
+    assessment,
+    challenge,
+    interior,
+    kernel,
+    limits,
+    line_search,
+    marginal,
+    outliers,
+    refinement,
+    sqp,
+    staleness,
+)
 from mhe.solvers.kernel import PHASES, Kernel
 from mhe.solvers.reasons import Reason
 from mhe.solvers.rti import RTI
 
 DECLINED, DONE, UNFINISHED = range(3)
+PREDICTING, UPDATING, REVISING = range(3)
 # A report starts with: ok, the reason, the iterations, the doubt, and its sensor.
 REPORT_HEAD = 5
 REASONS = [reason.value for reason in Reason]
-_WITH_THRESHOLDS: tuple[Any, ...] = (
-    kalman,
-    losses,
-    quadratic,
-    truncation,
-    interior,
-    kernel,
-    limits,
-    line_search,
-    outliers,
-    sqp,
-)
-_WITH_THRESHOLDS += (assessment, gaps, marginal, refinement, trust)
-_SWEEP_FUNCTIONS = ("filter_forwards", "smooth_backwards", "measure", "find_force", "respond", "respond_to_limits")
+_WITH_THRESHOLDS = [columns, kalman, losses, quadratic, truncation, trust, gaps, assessment, challenge, interior]
+_WITH_THRESHOLDS += [kernel, limits, line_search, marginal, outliers, refinement, sqp, staleness]
+_SWEEP_FUNCTIONS = ["filter_forwards", "smooth_backwards", "measure", "staleness", "find_force", "respond"]
+_SWEEP_FUNCTIONS += ["respond_to_limits", "hold_limits"]
 
 
 def compile_for(problem: Problem) -> tuple[Any, ...] | None:
@@ -57,9 +62,7 @@ def compile_for(problem: Problem) -> tuple[Any, ...] | None:
 def options(solver: RTI | sqp.SQP) -> Any:
     limits_set = {name: getattr(solver, name, None) for name in ("max_iterations", "cost_tolerance", "time_budget")}
     given = {name: -1 if value is None else value for name, value in limits_set.items()}
-    return structures.build(
-        "Options", real_time=isinstance(solver, RTI), tolerance=getattr(solver, "tolerance", 0), **given
-    )
+    return structures.build("Options", real_time=isinstance(solver, RTI), tolerance=solver.tolerance, **given)
 
 
 class NativeKernel(Kernel):
@@ -87,9 +90,15 @@ class NativeKernel(Kernel):
         )  # fmt: skip
         self._respond = sweep.respond
         super().__init__(window, stopwatch)
+        system, n, probes = problem.system, problem.system.n, {}
         if self.curvature:
-            probes = {"interval_probes": self.curvature.intervals, "node_probes": self.curvature.nodes}
-            structures.assign(self.engine, **{name: _batch(points.evaluator) for name, points in probes.items()})
+            probes |= {"interval_probes": self.curvature.intervals, "node_probes": self.curvature.nodes}
+        if window.rival_mean.size:
+            for name, points in (("interval", system.mover), ("node", system.reader)):
+                probes |= {f"rival_{name}s": points(2 * n + 1), f"rival_{name}_tangent": points(1, derive=True)}
+            work = structures.aligned(6 * n * (n + 1) + 2 * n * ny + ny * (ny + 3))
+            structures.assign(self.engine, rival_z=np.zeros(system.nz), rival_work=work)
+        structures.assign(self.engine, **{name: _batch(points.evaluator) for name, points in probes.items()})
 
     @property
     def allowance(self) -> int:
@@ -160,12 +169,14 @@ class NativeKernel(Kernel):
             **dict.fromkeys(("badness", "known"), 2 * rows * nl),
             "block": rows * n * lanes,
             "sweep_work": (2 * n + rows * nm) * lanes,
+            "held_work": (rows + 1) * _held_width(window.problem),
             "search": rows * (nl + 4 * n),
             "saved": rows * (3 * window.solution_width + 2 * n),
             "force_work": (6 * n + 5 * nm + 2) * n + nm * (nm + 1) if self.curvature else 0,
             "model_before": rows * (nl + ny) * (n + 1),
             "before": 4 * n,
             "screened": ny,
+            "late_cov": ny * ny,
             "averaged": rows * window.solution_width,
             "scratch": 5 * n + cuts * (cuts + 1) + ny + nl,
         }
@@ -181,7 +192,8 @@ def _library() -> ctypes.CDLL | None:
     """engine.c, with the thresholds of the modules that it is the twin of."""
     constants = libraries.thresholds(*_WITH_THRESHOLDS) | dict.fromkeys(("STATES", "OUTPUTS", "EQUALITIES"), 0)
     constants |= {"DECLINED": DECLINED, "DONE": DONE, "UNFINISHED": UNFINISHED, "REPORT_HEAD": REPORT_HEAD}
-    constants |= trust.Doubt.__members__
+    constants |= {"PREDICTING": PREDICTING, "UPDATING": UPDATING, "REVISING": REVISING}
+    constants |= {"HUGE_NUMBER": kalman.HUGE, "PROJECTION_TOLERANCE": box.TOLERANCE, **trust.Doubt.__members__}
     constants |= {reason.name: i for i, reason in enumerate(Reason)}
     constants |= {f"PHASE_{phase.upper()}": i for i, phase in enumerate(PHASES)}
     library = libraries.load("hosted.c", **constants)
@@ -200,9 +212,11 @@ def _window(window: Window) -> Any:
     problem, system = window.problem, window.problem.system
     return structures.build(
         "Window", algebra=algebra.structure(system.n, system.ny, problem.slack, len(problem.equalities)),
-        directions=len(problem.directions), memory=window.memory, curved_outputs=not system.node.linear,
+        directions=len(problem.directions), memory=window.memory, gap_room=window.gap_room,
+        discrete=system.model.discrete, curved_outputs=not system.node.linear,
         equalities=problem.equalities, equality=(problem.lower == problem.upper).astype(float),
-        lanes=algebra.lanes(system.n),
+        lanes=algebra.lanes(system.n), held_width=_held_width(problem), identity=np.eye(system.n),
+        lowest=system.lower, highest=system.upper, widening=problem.widening,
         nx=system.nx, nu=system.nu, nz=system.nz, ng=problem.ng, linear=problem.linear, robust=problem.robust,
         feedthrough=system.node.uses_input, length=window.length, period=system.dt, marks=window.marks,
         table=window.table, capacity=len(window.table), width=window.table.shape[1], blank=window.blank,
@@ -211,6 +225,12 @@ def _window(window: Window) -> Any:
         full_whiten=problem.whitener(np.ones(system.ny, dtype=bool)), typical=system.typical, vague=problem.vague,
         resolution=problem.resolution, softness=problem.softness, robust_sensor=problem.losses.robust.astype(float),
     )  # fmt: skip
+
+
+def _held_width(problem: Problem) -> int:
+    """A node's room in held.c, which a problem without limits never enters."""
+    n, nl, nm = problem.system.n, len(problem.lower), problem.system.ny + len(problem.equalities)
+    return (n * (n + 3) + (2 * nm + nl) * (n + 2)) * bool(np.isfinite([problem.lower, problem.upper]).any())
 
 
 def _dual(room: int) -> Any:

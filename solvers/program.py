@@ -8,6 +8,7 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._window.objective import objective
 from mhe._window.problem import Problem
+from mhe.models.implicit import ImplicitMap
 
 # Up to this many operations the program is written out in scalars, which builds slower and evaluates faster.
 LARGEST_EXPANDED = 30_000
@@ -23,6 +24,7 @@ class Program:
     def __init__(
         self,
         problem: Problem,
+        explicit: bool,
         length: int,
         dense_noise: bool,
         correlated: bool,
@@ -30,7 +32,8 @@ class Program:
         options: dict[str, Any],
     ) -> None:
         system = problem.system
-        n, nz, ny, nv, ng, joints = system.n, system.nz, system.ny, system.step.nv, problem.ng, length + 1
+        self.step = step = system.explicit_step if explicit else system.step
+        n, nz, ny, nv, ng, joints = system.n, system.nz, system.ny, step.nv, problem.ng, length + 1
         self.variables = {"x": (joints, n), "z": (joints, nz), "v": (length, nv), "w": (length, n), "s": (joints, ng)}
         self.variables["e"] = (1, 0 if components else n)
         self.equations = {"inner": (length, nv), "link": (length, n), "alg": (joints, nz), "g": (joints, ng)}
@@ -52,7 +55,7 @@ class Program:
         x, z, v = (p[f"{name}_guess"] + p[f"{name}_scale"] * d[name] for name in "xzv")
         residuals, alg, g = _node(problem, correlated).map(joints)(x, z, p["u"], p["y"], p["whiten"])
         arguments = x[:, :-1], v, d["w"], p["held"], p["h"], p["moving"], p["root"]
-        inner, reached = _element(problem, dense_noise).map(length)(*arguments)
+        inner, reached = _element(problem, step, dense_noise).map(length)(*arguments)
         if components:
             arrival, prior = _mixture_cost(x[:, 0], p["mean"], p["spread"], p["height"]), ca.MX(0, 1)
         else:
@@ -62,7 +65,7 @@ class Program:
         slack = ca.repmat(ca.DM(np.sqrt(problem.softness[n:])), 1, joints) * d["s"] if ng else 0
         rows = {"inner": inner, "link": reached - x[:, 1:], "alg": alg, "g": g - slack, "prior": prior}
         scaled = [ca.vec(rows[name] / p[f"{name}_scale"]) for name, shape in self.equations.items() if shape[1]]
-        small = system.kind is ca.SX and system.step.equations.n_instructions() * length < LARGEST_EXPANDED
+        small = system.kind is ca.SX and step.equations.n_instructions() * length < LARGEST_EXPANDED
         program = {"x": unknown, "p": known, "f": cost, "g": ca.densify(ca.vertcat(*scaled))}
         self.solver = ca.nlpsol("window", "ipopt", program, {"expand": small, **options})
 
@@ -91,11 +94,11 @@ def _node(problem: Problem, correlated: bool) -> ca.Function:
     return ca.Function("node", [x, z, u, y, whiten], [residuals, alg, end[ny:, 0]])
 
 
-def _element(problem: Problem, dense_noise: bool) -> ca.Function:
+def _element(problem: Problem, step: ImplicitMap, dense_noise: bool) -> ca.Function:
     system, n = problem.system, problem.system.n
-    sizes = n, system.step.nv, n, system.nu, 1, 1, n * n if dense_noise else n
+    sizes = n, step.nv, n, system.nu, 1, 1, n * n if dense_noise else n
     x, v, w, held, h, moving, root = arguments = [system.kind.sym("a", size) for size in sizes]
-    inner, end = system.step.equations(v, x, held, system.p, h)
+    inner, end = step.equations(v, x, held, system.p, h)
     if system.model.discrete:  # its step ignores h, so an interval of length zero needs a switch
         end = moving * end + (1 - moving) * x
     return ca.Function("element", arguments, [inner, end + (ca.reshape(root, n, n).T @ w if dense_noise else root * w)])

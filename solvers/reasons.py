@@ -2,6 +2,8 @@
 
 from enum import StrEnum
 
+from mhe._base import trust
+
 # Gauss-Newton that has not converged after this many iterations is crawling, and needs second derivatives.
 PATIENCE = 60
 
@@ -19,3 +21,5 @@ class Reason(StrEnum):
     COST_TOLERANCE = "suboptimal: stopped at the cost tolerance"
     WORK_LIMIT = "suboptimal: stopped at the limit on work"
     ITERATION_CAP = "suboptimal: stopped at the iteration cap"
+    RECOVERED = "started again from a likelier path"
+    ABSURD = trust.ABSURD

@@ -1,4 +1,4 @@
-"""Solve under the marginal objective, whose force depends on the solution. _engine/engine.c has the twin."""
+"""Solve under the marginal objective, whose force depends on the solution. _engine/refinement.c is its twin."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
+from mhe._base import checks
 from mhe._base.results import Outcome
 from mhe.solvers.interior import move_inside
 from mhe.solvers.kernel import Kernel
@@ -16,7 +17,15 @@ class RTI:
     `predict` has already linearised and factorised the window, so only the last node's measurement update and the
     backward pass are left for `update`. While a state lies on a bound and is still vague, `predict` linearises a
     second time, inside the bounds.
+
+    The older nodes keep their linearisation and their factors while renewing them would move the estimate by less
+    than `tolerance` standard deviations. With 0, all are renewed at every sample, as in the textbook.
     """
+
+    tolerance: float = 0.03
+
+    def __post_init__(self) -> None:
+        checks.scalar("RTI: tolerance", self.tolerance, minimum=0)
 
     def prepare(self, kernel: Kernel) -> None:
         kernel.begin()

@@ -21,10 +21,10 @@ def filter_forwards(window: Window, first: int) -> None:
     T, y = np.sqrt(window.weight[first:, :, None]) * window.whiten[first:], window.y[first:]
     whitened = T @ s.C[first:, :ny], times(T, np.where(np.isnan(y), 0, y - s.E[first:, :ny]))
     for k, (c, r) in enumerate(zip(*whitened, strict=True), first):
+        ahead[k] = F[k - 1] - point[k] + A[k - 1] @ shift[k - 1] if k else window.prior.mean - point[0]
         if k == 0:
-            ahead[0], predicted[0] = window.prior.mean - point[0], window.prior.cov
+            predicted[0] = window.prior.cov
         elif k > first:
-            ahead[k] = F[k - 1] - point[k] + A[k - 1] @ shift[k - 1]
             predicted[k] = kalman.propagate(A[k - 1], cov[k - 1], noise[k - 1])
         if len(window.problem.equalities):
             c, r = map(np.concatenate, zip((c, r), equalities(window, k), strict=True))

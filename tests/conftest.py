@@ -2,7 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
 from mhe.report import Report
@@ -15,9 +15,9 @@ if "OPENBLAS_NUM_THREADS" not in os.environ:
 
 # The only fixture that the property tests use picks the implementation, which all their examples may share.
 QUIET = [HealthCheck.function_scoped_fixture]
-settings.register_profile(
-    "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=QUIET
-)
+# Shrinking a failure that needs whole runs would take minutes.
+SEARCH = {"max_examples": 15, "derandomize": True, "phases": [Phase.explicit, Phase.generate]}
+settings.register_profile("quick", deadline=None, database=None, suppress_health_check=QUIET, **SEARCH)
 settings.load_profile("quick")
 
 # Every test in these modules runs on the C engine and on NumPy.

@@ -1,6 +1,7 @@
 """Load sweep.c and its Kalman algebra for a model's sizes."""
 
 import ctypes
+import sys
 from functools import cache
 from typing import Any
 
@@ -8,8 +9,11 @@ from mhe._base import kalman, trust
 from mhe._base.checks import Array
 from mhe._engine import libraries, structures
 
-# Up to this many states and outputs, unrolled loops beat a call to BLAS.
-LARGEST_UNROLLED = 8
+# Up to this many states and outputs, code that is compiled for the sizes is clearly faster.
+LARGEST_UNROLLED = 16
+# From this many more active limits than variables, held.c is tried. It gives up after so many passes, and leaves out a
+# limit to which the others leave less than this share of its variance, since rounding would spoil its force.
+FEWEST_HELD, HELD_PASSES, LEAST_HELD_SHARE = 2, 12, 1e-6
 # Limits are handled this many side by side: one vector register, or, for a large model, enough to be worth a pass.
 FEWEST_LANES, MOST_LANES = 8, 32
 
@@ -18,16 +22,18 @@ def library(n: int, ny: int, equalities: int = 0) -> ctypes.CDLL | None:
     """None without a compiler."""
     unrolled = max(n, ny + equalities) <= LARGEST_UNROLLED
     sizes = {"STATES": n, "OUTPUTS": ny + equalities, "EQUALITIES": equalities}
-    constants = libraries.thresholds(kalman, trust) | {name: size * unrolled for name, size in sizes.items()}
-    constants |= {"HUGE_NUMBER": kalman.HUGE, "FEWEST_LANES": FEWEST_LANES, **trust.Doubt.__members__}
+    constants = libraries.thresholds(kalman, trust, sys.modules[__name__])
+    constants |= {name: size * unrolled for name, size in sizes.items()}
+    constants |= {"HUGE_NUMBER": kalman.HUGE, **trust.Doubt.__members__}
     return libraries.load("sweep.c", "-O2" if unrolled else "-O3", **constants)
 
 
 def structure(n: int, ny: int, slack: Array, equalities: int = 0) -> Any:
     nm = ny + equalities
     work = structures.aligned(n * n + 3 * n * nm + nm * nm + 2 * n + 2)
+    turned = structures.aligned(max(n, nm) ** 2)
     gemm = _gemm() if max(n, nm) > LARGEST_UNROLLED else None
-    return structures.build("Algebra", n=n, ny=ny, nm=nm, gemm=gemm, slack=slack, work=work)
+    return structures.build("Algebra", n=n, ny=ny, nm=nm, gemm=gemm, slack=slack, work=work, turned=turned)
 
 
 def lanes(n: int) -> int:

@@ -44,8 +44,9 @@ static void project(Engine *e, double *mean) {
     *w->marks = marks;
 }
 
-/* Make the prior that of the second node. This uses up the first node's factors. */
-static void advance_prior(Engine *e) {
+/* Make the prior that of the second node. This uses up the first node's factors. Returns whether its
+ * covariance is the one that they predicted. */
+static int advance_prior(Engine *e) {
     const Window *w = &e->window;
     double *mean = e->scratch, *lower = mean + N, *upper = lower + N, *cov = AT(cov, 0);
     int cut = 0, astray = 0;
@@ -57,7 +58,7 @@ static void advance_prior(Engine *e) {
         astray |= (mean[i] < AT(lower, 0)[i] || mean[i] > AT(upper, 0)[i]) && !w->linear && constant(w, i);
     }
     if (cut) {
-        truncate_moments(N, mean, cov, lower, upper, upper + N);
+        truncate_moments(N, mean, cov, lower, upper, DEEPEST_ARRIVAL_CUT, upper + N);
         EACH(i, N) mean[i] = clip(mean[i], AT(lower, 0)[i], AT(upper, 0)[i]);
     } else if (astray) {
         project(e, mean);
@@ -68,9 +69,10 @@ static void advance_prior(Engine *e) {
     apply(N, N, 1, AT(A, 0), mean, w->prior_mean);
     if (!cut && e->forgetting == 1) {
         move_numbers(w->prior_cov, AT(predicted, 1), N * N);
-        return;
+        return 1;
     }
     double kept = pow(e->forgetting, *AT(dt, 0) / w->period);
     EACH(i, N * N) cov[i] /= kept;
     propagate(&w->algebra, AT(A, 0), cov, AT(noise, 0), w->prior_cov);
+    return 0;
 }

@@ -22,15 +22,18 @@ static void narrow(const Engine *e) {
     }
 }
 
+/* The most that is plausible for a sum of so many squares. */
+static double largest_total(double degrees) {
+    double spread = 2 / (9 * degrees), root = 1 - spread + COST_LEVEL * sqrt(spread);
+    return degrees * root * root * root;
+}
+
 static Count window_doubt(const Window *w) {
     double total = 0, degrees = 0;
     NODES(k) EACH(i, NY) if (AT(y, k)[i] == AT(y, k)[i] && AT(weight, k)[i] >= OUTLYING_WEIGHT) {
         total += AT(surprise, k)[i] * AT(surprise, k)[i], degrees++;
     }
-    if (total > degrees && !w->marks->constrained) {
-        double spread = 2 / (9 * degrees), root = 1 - spread + COST_LEVEL * sqrt(spread);
-        if (total > degrees * root * root * root) return WINDOW_COST;
-    }
+    if (total > degrees && !w->marks->constrained && total > largest_total(degrees)) return WINDOW_COST;
     if (w->marks->leap > LARGEST_LEAP) return LEAPT;
     return w->marks->lag > LARGEST_LAG ? STILL_MOVING : NO_DOUBT;
 }
@@ -52,13 +55,13 @@ static double lag(const Window *w, const double *before, const double *after) {
     return largest;
 }
 
-/* After RTI has linearised again, go on stepping while that moves the estimate from `before`. */
-static void catch_up(Engine *e) {
+/* After RTI has linearised again, go on stepping while that moves node k's estimate from `before`. Returns the first move. */
+static double catch_up(Engine *e, Count k) {
     const Window *w = &e->window;
     Marks *marks = w->marks;
     double *before = e->before, *after = before + 2 * N, size = larger(marks->step, 1), fall;
-    linear_estimate(w, LAST - 1, after);
-    marks->lag = lag(w, before, after);
+    linear_estimate(w, k, after);
+    const double first = marks->lag = lag(w, before, after);
     marks->leap = larger(smaller(marks->lag, LARGEST_LEAP), LEAP_FADING * marks->leap);
     marks->bend = larger(marks->lag / (size * size), BEND_FADING * marks->bend);
     if (marks->lag > CATCHING_UP) {
@@ -66,15 +69,16 @@ static void catch_up(Engine *e) {
         NODES(k) clear(SEARCH(k), NL);
     }
     RANGE(pass, 0, MOST_CATCHING_UP) {
-        if (!(marks->lag > CATCHING_UP && !spent(e) && step(e, 0) < INFINITY)) return;
+        if (!(marks->lag > CATCHING_UP && !spent(e) && step(e, 0) < INFINITY)) break;
         begin(w);
         int found = search(e, INFINITY, &fall);
         reweight(e);
         factor(e);
-        if (!found) return;
-        copy(before, after, 2 * N), linear_estimate(w, LAST - 1, after);
+        if (!found) break;
+        copy(before, after, 2 * N), linear_estimate(w, k, after);
         marks->lag = lag(w, before, after);
     }
+    return first;
 }
 
 static void note_leap(const Engine *e) {

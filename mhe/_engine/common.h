@@ -10,8 +10,10 @@
 
 #ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline))
+#define UNREACHABLE __builtin_unreachable()
 #else
 #define INLINE static inline
+#define UNREACHABLE (void)0
 #endif
 
 #define SIZE_N(algebra) (STATES ? STATES : (algebra).n)
@@ -50,7 +52,7 @@ INLINE int bounded(const double *values, Count count, double limit) {
 
 INLINE double dot(Count n, const double *a, const double *b) {
     double sum = 0;
-#if !STATES
+#if !STATES || STATES >= 8
     if (n >= 8) {
 #pragma omp simd reduction(+ : sum)
         for (Count j = 0; j < n; j++) sum += a[j] * b[j];
@@ -62,12 +64,14 @@ INLINE double dot(Count n, const double *a, const double *b) {
 }
 
 /* out (n) += factor * a. */
-INLINE void add(Count n, double factor, const double *a, double *restrict out) { EACH(j, n) out[j] += factor * a[j]; }
-
-/* out (n) += sign * v (m) times a (m x n). */
-INLINE void mix(Count m, Count n, double sign, const double *v, const double *a, double *restrict out) {
-    EACH(i, m) add(n, sign * v[i], a + i * n, out);
+INLINE void add(Count n, double factor, const double *a, double *restrict out) {
+#if !STATES || STATES > 4
+#pragma omp simd
+#endif
+    EACH(j, n) out[j] += factor * a[j];
 }
+
+#include "dense.c"
 
 /* out (m) += sign * a (m x n) times v (n). */
 INLINE void apply(Count m, Count n, double sign, const double *a, const double *v, double *restrict out) {
@@ -92,3 +96,10 @@ INLINE double limited(const Window *w, Count k, Count i, const double *x) {
 
 /* Entry j of the slope of limit i at node k. */
 INLINE double limit_slope(const Window *w, Count k, Count i, Count j) { return i < N ? i == j : LIMIT_SLOPE(k, i)[j]; }
+
+/* By how much limit i may be passed. */
+static inline double limit_tolerance(const Window *w, Count k, Count i) {
+    double reach = i < N ? w->algebra.slack[i] : 0;
+    if (i >= N) EACH(j, N) reach += fabs(LIMIT_SLOPE(k, i)[j]) * w->algebra.slack[j];
+    return reach + 1e-300;
+}

@@ -17,14 +17,20 @@
 #include "interior.c"
 #include "line_search.c"
 #include "sqp.c"
+#include "refinement.c"
 #include "assessment.c"
+#include "staleness.c"
+#include "unscented.c"
+#include "challenge.c"
+#include "late_readings.c"
 
 static void slide_until(Engine *e, Count coming) {
     while (overfull(&e->window, coming)) {
         Count count = e->window.marks->count;
+        int same;
         e->window.marks->count = 2, factor(e), e->window.marks->count = count;
-        TIMED(PHASE_ARRIVAL, advance_prior(e));
-        slide(&e->window);
+        TIMED(PHASE_ARRIVAL, same = advance_prior(e));
+        slide(&e->window, same);
     }
 }
 
@@ -40,7 +46,7 @@ static void prepare_rti(Engine *e) {
     if (!e->window.marks->constrained) return;
     begin(&e->window);
     if (!move_inside(e)) return;
-    if (!linearise(e, 0)) rewind_to_start(e);
+    if (!linearise(e)) rewind_to_start(e);
     factor(e);
 }
 
@@ -54,39 +60,10 @@ static int solve_rti(Engine *e) {
     return 1;
 }
 
-/* The twin of solvers/refinement.py. */
-static int solve_marginal(Engine *e) {
-    const Window *w = &e->window;
-    double share = 1, previous = INFINITY, *solution = e->saved + COUNT * (2 * w->solution_width + N);
-    double *force = solution + COUNT * w->solution_width;
-    allow(e);
-    w->marks->lag = 0;
-    marginalise(e, 1);
-    if (!solve_sqp(e)) return 0;
-    if (hurried(&e->options) || w->marks->slid || !w->directions) return 1;
-    Count iterations = e->iterations, note = e->reason;
-    RANGE(round, 0, FORCE_ROUNDS) {
-        if (spent(e)) break;
-        save_solution(w, solution);
-        NODES(k) copy(force + k * N, AT(force, k), N);
-        if (linearise(e, 0)) {
-            marginalise(e, share);
-            double size = step(e, 0);
-            if (size <= FORCE_TOLERANCE) break;
-            begin(w);
-            int solved = solve_sqp(e);
-            iterations += e->iterations;
-            share = size > FORCE_SHRINKING * previous ? share / 2 : share, previous = size;
-            if (solved && !spent(e)) continue;
-        }
-        return_to(w, solution);
-        w->marks->lag = 0;
-        NODES(k) copy(AT(force, k), force + k * N, N);
-        refresh(e);
-        break;
-    }
-    e->iterations = iterations, e->reason = note;
-    return 1;
+static int sees_other_input(const Window *w, const double *u) {
+    int changed = 0;
+    if (w->feedthrough) RANGE(i, 0, w->nu) changed |= u[i] != AT(u, LAST)[i];
+    return changed;
 }
 
 /* Make the last node's outputs see the input u, and be linearised. */
@@ -117,14 +94,15 @@ static int read_solution(Engine *e) {
     return 1;
 }
 
-static void describe(Engine *e) {
+/* The newest readings are at node k. */
+static void describe(Engine *e, Count k) {
     const Window *w = &e->window;
     int *at_bound = e->report + REPORT_HEAD, *rejected = at_bound + N;
     EACH(i, N) at_bound[i] = on_bound(w, i);
     EACH(i, NY) rejected[i] = e->watch->left_out[i];
     if (!w->robust) return;
     settle_weights(e);
-    const double *r = residuals(e, LAST, w->at.x);
+    const double *r = residuals(e, k, w->at.x);
     EACH(i, NY) rejected[i] |= w->robust_sensor[i] && fabs(r[i]) > REJECTION;
 }
 
@@ -135,68 +113,153 @@ static void judge(Engine *e) {
     observe(watch, NY, e->innovation, e->innovation_cov, e->report + REPORT_HEAD + N);
     Count own = window_doubt(w);
     if (own && (!watch->doubt || watch->doubt == UNSETTLED)) watch->doubt = own;
-    e->report[3] = (int)watch->doubt, e->report[4] = watch->doubt ? (int)watch->sensor : 0;
     marks->holding = e->recovers && holds(w);
     marks->wait -= marks->wait > 0;
     if (!watch->doubt && !marks->wait) marks->attempts = 0;
     marks->challenging |= e->recovers && watch->doubt && watch->doubt != UNSETTLED && watch->doubt != LEFT_OUT && !marks->wait;
 }
 
-int predict(Engine *e, const double *held, double dt, double t) {
+static int prepare_from(Engine *e, Count first, double tolerance) {
+    if (!linearise_from(e, first, 1)) return 0;
+    if (e->window.robust) reweight_readings(e, e->window.at.x, 0, tolerance);
+    factor(e);
+    return 1;
+}
+
+/* Add the nodes up to time t. All but the last of the `pieces` lie inside a gap, and the first takes what is left. */
+static void add_nodes(Engine *e, const double *held, double dt, double t, Count pieces) {
+    const Window *w = &e->window;
+    dt -= (double)(pieces - 1) * w->period;
+    RANGE(piece, 1, pieces) {
+        add_node(w, *AT(t, LAST) + dt, dt, held);
+        *AT(extra, LAST) = IN_GAP, w->marks->extras++, dt = w->period;
+        place(w, LAST, evaluate_rows(e, e->intervals, LAST - 1, LAST) ? AT(F, LAST - 1) : AT(x, LAST - 1));
+    }
+    add_node(w, t, dt, held);
+}
+
+/* A solve that converged has left the older nodes linearised where they are. */
+static int extend(Engine *e, const double *held, double dt, double t, Count pieces) {
+    const Window *w = &e->window;
+    Count first = w->linear || !hurried(&e->options) ? LAST : 0;
+    add_nodes(e, held, dt, t, pieces);
+    return prepare_from(e, first, 0);
+}
+
+static int extend_lagging(Engine *e, const double *held, double dt, double t, Count pieces) {
+    const Window *w = &e->window;
+    const Count left = LAST;
+    double *before = e->before, *after = before + 2 * N, tolerance = e->options.tolerance, farthest;
+    factor(e);
+    linear_estimate(w, left, before);
+    double stale = e->staleness(w, &farthest);
+    int keep = may_keep(w, tolerance, stale, farthest);
+    add_nodes(e, held, dt, t, pieces);
+    if (keep) {
+        if (!prepare_from(e, left + 1 - ALWAYS_RENEWED, tolerance)) return 0;
+        linear_estimate(w, left, after);
+        keep = lag(w, before, after) < tolerance;
+    }
+    if (!keep && !prepare_from(e, 0, 0)) return 0;
+    double found = catch_up(e, left);
+    if (keep) w->marks->kept++;
+    else note_renewal(w, stale, found);
+    return 1;
+}
+
+static int move_on(Engine *e, const double *held, double dt, double t, Count pieces) {
     const Window *w = &e->window;
     if (e->verdict) return e->watch->taken = 1, (int)e->verdict;
     int full = overfull(w, 1);
-    int cramped = COUNT + (w->marks->holding ? w->marks->past : w->memory) >= w->capacity && !(full && w->length), lagging = e->options.real_time && !w->linear;
-    if (!w->marks->linearised || w->marks->challenging || (full && !e->forgetting) || cramped) return DECLINED;
-    if (dt > (1 + JITTER) * w->period) return DECLINED;
-    e->watch->taken = e->predicting = 1;
-    set_deadline(e, e->options.time_budget);
+    if (!w->marks->linearised || ((full || w->marks->challenging) && !e->forgetting)) return DECLINED;
+    if (cramped(w, pieces) && !(pieces == 1 && full && w->length)) return DECLINED;
     factor(e);
     if (!w->marks->read) publish(e);
-    if (lagging) linear_estimate(w, LAST, e->before);
-    const Count count = COUNT;
+    if (w->marks->challenging) challenge(e, e->options.real_time || hurried(&e->options) ? HURRIED_PACE : CHALLENGE_PACE);
+    if (!w->marks->linearised) return DECLINED;
+    e->watch->taken = 1, e->call = PREDICTING;
+    set_deadline(e, e->options.time_budget);
     if (w->length) slide_until(e, 1);
-    if (lagging && count - COUNT > 1) factor(e), linear_estimate(w, LAST, e->before);
-    add_node(w, t, dt, held);
-    if (!linearise(e, 1)) return (int)(e->verdict = UNFINISHED);
-    reweight(e);
-    factor(e);
-    if (lagging) catch_up(e);
+    if (!(e->options.real_time && !w->linear ? extend_lagging : extend)(e, held, dt, t, pieces)) return (int)(e->verdict = UNFINISHED);
     if (!w->length) marginalise(e, 1), slide_until(e, 0), factor(e);
     expect(w);
-    if (e->options.real_time) marginalise(e, 1), prepare_rti(e);
+    if (e->options.real_time && !w->marks->kept) marginalise(e, 1), prepare_rti(e);
     return DONE;
 }
 
-int update(Engine *e, const double *y, const double *u) {
+/* Cross one interval, however long. */
+int predict(Engine *e, const double *held, double dt, double t) { return move_on(e, held, dt, t, 1); }
+
+/* Cross an interval, or the periods of a gap. */
+int predict_gap(Engine *e, const double *held, double dt, double t) {
     const Window *w = &e->window;
-    int changed = 0, again = 0;
-    if (e->verdict) return e->watch->taken = 1, (int)e->verdict;
-    if (w->feedthrough) RANGE(i, 0, w->nu) changed |= u[i] != AT(u, LAST)[i];
-    EACH(i, NY) again |= y[i] == y[i] && AT(y, LAST)[i] == AT(y, LAST)[i];
-    if (w->marks->mixture || (w->marks->read && (changed || again)) || !see_input(e, u, changed)) return DECLINED;
-    EACH(i, NY) e->innovation[i] = y[i] - AT(expected, LAST)[i];
-    expect_spread(&w->algebra, AT(C, LAST), AT(predicted, LAST), w->R, e->innovation_cov);
-    if (absurd(e->watch, NY, e->innovation, e->innovation_cov)) return DECLINED;
-    e->watch->taken = 1, e->predicting = 0;
-    screen(e->watch, NY, y, e->innovation, e->innovation_cov, e->screened);
-    add_readings(w, LAST, e->screened);
-    w->marks->read = 1;
-    if (w->robust) weigh_new_readings(e);
+    double pieces = dt > (1 + JITTER) * w->period ? ceil(dt / w->period - JITTER) : 1;
+    if (pieces > 1 && !e->verdict && !(w->length && (double)w->marks->extras + pieces <= (double)w->gap_room)) return DECLINED;
+    return move_on(e, held, dt, t, e->verdict ? 1 : (Count)pieces);
+}
+
+/* Solve, and start the report. The newest readings are at node k. */
+static int solve(Engine *e, Count k) {
+    const Window *w = &e->window;
     begin(w);
-    int leaping = !e->options.real_time && !w->linear;
-    if (leaping) factor(e), linear_estimate(w, LAST, e->before);
     int solved = e->options.real_time ? solve_rti(e) : solve_marginal(e);
     if (solved && e->options.real_time && !w->linear) foresee_lag(w);
     if (solved && (w->nz || (e->options.real_time && w->curved_outputs))) solved = read_solution(e);
     e->report[0] = solved, e->report[1] = (int)e->reason, e->report[2] = (int)e->iterations;
     e->inaccurate = e->intervals->inaccurate;
-    if (!solved) return (int)(e->verdict = UNFINISHED);
-    describe(e);
-    if (leaping) note_leap(e);
-    judge(e);
+    if (!solved) return 0;
+    if (w->marks->recovered && e->reason == NO_REASON) e->report[1] = RECOVERED;
+    w->marks->recovered = 0;
+    describe(e, k);
+    return 1;
+}
+
+static int conclude(const Engine *e) {
+    e->report[3] = (int)e->watch->doubt, e->report[4] = e->watch->doubt ? (int)e->watch->sensor : 0;
     publish(e);
     return DONE;
+}
+
+int update(Engine *e, const double *y, const double *u) {
+    const Window *w = &e->window;
+    int changed = sees_other_input(w, u), again = 0;
+    if (e->verdict) return e->watch->taken = 1, (int)e->verdict;
+    EACH(i, NY) again |= y[i] == y[i] && AT(y, LAST)[i] == AT(y, LAST)[i];
+    if (w->marks->mixture || (w->marks->read && (changed || again)) || !see_input(e, u, changed)) return DECLINED;
+    e->watch->taken = 1, e->call = UPDATING;
+    EACH(i, NY) e->innovation[i] = y[i] - AT(expected, LAST)[i];
+    expect_spread(&w->algebra, AT(C, LAST), AT(predicted, LAST), w->R, e->innovation_cov);
+    int absurd = screen(e->watch, NY, y, e->innovation, e->innovation_cov, e->screened);
+    add_readings(w, LAST, e->screened);
+    w->marks->read = 1;
+    if (w->robust) weigh_new_readings(e, LAST);
+    int leaping = !e->options.real_time && !w->linear;
+    if (leaping) factor(e), linear_estimate(w, LAST, e->before);
+    if (!solve(e, LAST)) return (int)(e->verdict = UNFINISHED);
+    if (absurd && !w->robust) e->report[1] = ABSURD;
+    if (leaping) note_leap(e);
+    judge(e);
+    return conclude(e);
+}
+
+/* Take readings from the earlier time t. A node within `tolerance` of it is theirs. */
+int update_late(Engine *e, const double *y, double t, double tolerance) {
+    const Window *w = &e->window;
+    Count k = e->verdict || w->marks->mixture || !w->marks->linearised ? -1 : locate(w, y, t, tolerance);
+    if (k < 0 || (t - *AT(t, k) > tolerance && !insert_node(e, k++, t)) || !add_late(e, k, y)) return DECLINED;
+    e->watch->taken = 1, e->call = REVISING;
+    if (!solve(e, k)) return (int)(e->verdict = UNFINISHED);
+    if (!w->marks->read) EACH(i, NY) AT(expected, LAST)[i] = node_value(w, LAST, i, AT(x, LAST));
+    EACH(i, NY) e->innovation[i] = AT(y, LAST)[i] - AT(expected, LAST)[i];
+    if (!e->watch->doubt) e->watch->doubt = window_doubt(w);
+    return conclude(e);
+}
+
+/* Whether a reading at the last node might be absurd, which the caller must hear of. */
+static int suspect(const Window *w, const double *y) {
+    int any = 0;
+    EACH(i, NY) any |= fabs(y[i] - AT(expected, LAST)[i]) > FARTHEST * sqrt(w->R[i * NY + i]);
+    return any;
 }
 
 /* Cross the rows of a log until one is not ordinary, or until `seconds` have passed. `mean` starts the result. */
@@ -205,10 +268,9 @@ void run(Engine *e, Log *log, double seconds) {
     double deadline = e->clock() + seconds;
     Count report_size = REPORT_HEAD + N + NY;
     for (Count k = 0; k < log->rows && !(k && past(e, deadline)); log->done = ++k) {
-        int verdict = predict(e, log->held + k * w->nu, log->dt[k], log->t[k]);
-        log->predicted = verdict == DONE;
-        if (verdict == DONE) verdict = update(e, log->y + k * NY, log->u + k * w->nu);
-        if (verdict != DONE) return;
+        const double *y = log->y + k * NY, *u = log->u + k * w->nu;
+        if (!(log->predicted = predict_gap(e, log->held + k * w->nu, log->dt[k], log->t[k]) == DONE)) return;
+        if (!see_input(e, u, sees_other_input(w, u)) || (e->watch->screening && suspect(w, y)) || update(e, y, u) != DONE) return;
         log->predicted = 0;
         e->watch->observed = 0;
         copy(log->results + k * log->result_size, e->mean, log->result_size);

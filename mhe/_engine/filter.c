@@ -12,7 +12,8 @@ int filter_update(const Filter *f) {
     whitener(a, f->R, f->y, f->whiten);
     standardise(a, f->whiten, 0, f->y, h, C, f->slopes, f->surprise);
     clear(step, AN);
-    correct(a, f->cov, step, cov, f->slopes, f->cross, f->surprise, f->variances);
+    correct(a, f->cov, cov, f->slopes, f->cross, f->surprise, f->variances);
+    mix(ANM, AN, 1, f->surprise, f->cross, step);
     if (!bounded(f->next, AN + AN * AN, HUGE_NUMBER)) return 0;
     screen(f->watch, ANY, f->y, f->innovation, f->innovation_cov, f->whiten);
     observe(f->watch, ANY, f->innovation, f->innovation_cov, 0);

@@ -1,19 +1,20 @@
 /* Evaluate an implicit map, and its derivative, at many points. models/flow_numpy.py is the same method in NumPy.
  *
- * LANES is how many groups of eight derivative columns are carried through the sparse solve at once. It and the
+ * WIDTH, a multiple of 8, is how many derivative columns are carried through the sparse products at once. It and the
  * thresholds are macros that models/flow_native.py defines. Functions that can fail return 1 on success. */
 #include <math.h>
 #include <string.h>
 
 #include "structures.h"
+#include "vectors.h"
 
-typedef double Lane __attribute__((vector_size(64), aligned(8), may_alias));
+typedef VECTOR(WIDEST_VECTOR) Lane;
 
-enum { WIDTH = 8 * LANES };
+enum { LANES = WIDTH / WIDEST_VECTOR };
 
 #define ROW(rows, k) ((rows).data + (k) * (rows).stride)
 #define EACH(i, count) for (Count i = 0; i < (count); i++)
-#define EACH_LANE _Pragma("GCC unroll 8") for (int l = 0; l < LANES; l++)
+#define EACH_LANE _Pragma("GCC unroll 12") for (int l = 0; l < LANES; l++)
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
@@ -159,6 +160,26 @@ static void carry(const Map *m, const Lane *before, Lane *after) {
     }
 }
 
+/* Make the block of the derivative that starts at column `left` that of the identity. */
+static inline void start_block(const Map *m, Count left) {
+    double *block = m->tangent + left * m->n;
+    memset(block, 0, sizeof(double) * m->n * WIDTH);
+    for (Count j = 0; j < WIDTH && left + j < m->n; j++) block[(left + j) * WIDTH + j] = 1;
+}
+
+/* Write a block into the columns from `left`. Returns whether it is finite. */
+static inline int store_block(const Map *m, Count left, const double *block, double *jacobian) {
+    Count n = m->n, width = n - left < WIDTH ? n - left : WIDTH;
+    Lane poison = {0};
+    EACH(i, m->size) {
+        /* What a whole block writes past the end of its row, the next row overwrites. */
+        if (width == WIDTH || (!left && i * n + WIDTH <= m->size * n)) memcpy(jacobian + i * n + left, block + i * WIDTH, sizeof(double) * WIDTH);
+        else copy(jacobian + i * n + left, block + i * WIDTH, width);
+        EACH_LANE poison += ((const Lane *)block)[i * LANES + l];
+    }
+    return finite_all((double *)&poison, WIDEST_VECTOR);
+}
+
 /* Chain this element's derivative onto those before it. The last element writes the result. */
 static inline int differentiate(const Map *m, Count element, Count count, double *jacobian) {
     Count n = m->n, size = m->size;
@@ -175,23 +196,18 @@ static inline int differentiate(const Map *m, Count element, Count count, double
         }
         return finite_all(jacobian, size * n);
     }
-    Lane poison = {0};
+    int finite = 1;
     for (Count left = 0; left < n; left += WIDTH) {
         double *block = m->tangent + left * n;
-        Count width = n - left < WIDTH ? n - left : WIDTH;
-        if (!element) {
-            memset(block, 0, sizeof(double) * n * WIDTH);
-            EACH(j, width) block[(left + j) * WIDTH + j] = 1;
-        }
+        if (!element) start_block(m, left);
         carry(m, (Lane *)block, (Lane *)m->spare);
         if (element + 1 < count) memcpy(block, m->spare, sizeof(double) * n * WIDTH);
-        else EACH(i, size) {
-            memcpy(jacobian + i * n + left, m->spare + i * WIDTH, sizeof(double) * width);
-            EACH_LANE poison += ((Lane *)m->spare)[i * LANES + l];
-        }
+        else finite &= store_block(m, left, m->spare, jacobian);
     }
-    return finite_all((double *)&poison, 8);
+    return finite;
 }
+
+#include "explicit.c"
 
 static inline void guess(const Batch *b, Count k, int warm) {
     const Map *m = b->map;
@@ -226,8 +242,30 @@ static int cross(Batch *b, Count k, Count count, int warm, const double *probe, 
     return 1;
 }
 
-static inline double allowed(const Map *m, Count i, double a, double b) {
-    return m->atol[i] + STATE_RTOL * larger(fabs(a), fabs(b));
+static inline double allowed(double absolute, double a, double b) { return absolute + STATE_RTOL * larger(fabs(a), fabs(b)); }
+
+/* Whether the ends of row k's interval agree. With `rough`, the wider tolerance holds too. */
+static inline int agree(const Batch *b, Count k, const double *coarse, const double *fine, int rough) {
+    const Map *m = b->map;
+    int agreed = 1;
+    EACH(i, m->n) {
+        double error = fabs(coarse[i] - fine[i]);
+        agreed &= error <= allowed(m->tolerance[i], ROW(b->x, k)[i], fine[i]) || (rough && error <= m->rough[i]);
+    }
+    return agreed;
+}
+
+/* Step doubling with explicit elements, from `count` up. 0 if MOST_EXPLICIT are not enough. */
+static Count choose_explicit(Batch *b, Count k, Count count, const double *probe) {
+    double *coarse = b->map->coarse, *fine = b->map->trial, *swap;
+    if (count > MOST_EXPLICIT) return 0;
+    for (int have = 0; count <= 2 * MOST_EXPLICIT; count *= 2) {
+        int crossed = cross_explicitly(b, k, count, probe, fine, 0);
+        if (have && crossed && agree(b, k, coarse, fine, 0)) return count / 2;
+        have = crossed;
+        swap = coarse, coarse = fine, fine = swap;
+    }
+    return 0;
 }
 
 /* Step doubling from x + probe: the fewest elements, from `count` up, whose result twice as many confirm. Past `most`
@@ -237,12 +275,8 @@ static Count choose(Batch *b, Count k, Count count, Count most, const double *pr
     double *coarse = m->coarse, *fine = m->trial, *swap;
     int have = 0;
     for (;; count *= 2) {
-        int crossed = cross(b, k, count, 0, probe, fine, 0), agreed = have && crossed;
-        if (agreed) EACH(i, m->n) {
-            double error = fabs(coarse[i] - fine[i]);
-            agreed &= error <= allowed(m, i, ROW(b->x, k)[i], fine[i]) || (count > ROUGH_FROM && error <= m->rough[i]);
-        }
-        if (agreed) return count / 2;
+        int crossed = cross(b, k, count, 0, probe, fine, 0);
+        if (have && crossed && agree(b, k, coarse, fine, count > ROUGH_FROM)) return count / 2;
         if (crossed) copy(ROW(b->v, k), m->first, m->nv);
         int late = count >= ROUGH_FROM && b->clock && b->clock() > b->deadline;
         if (count > most || late) {
@@ -261,8 +295,22 @@ static int cross_anyhow(Batch *b, Count k, Count count, double *out, double *jac
 
 static inline int moved(const Map *m, const double *x, const double *checked_at) {
     int far = 0;
-    EACH(i, m->n) far |= fabs(x[i] - checked_at[i]) > MOVED * allowed(m, i, x[i], checked_at[i]);
+    EACH(i, m->n) far |= fabs(x[i] - checked_at[i]) > MOVED * allowed(m->atol[i], x[i], checked_at[i]);
     return far;
+}
+
+/* An interval is tried with explicit elements when it is new, and keeps them for as long as few enough do. */
+static inline int evaluate_explicitly(Batch *b, Count k, double *out, double *jacobian) {
+    const Map *m = b->map;
+    double *steps = ROW(b->steps, k), *explicit = ROW(b->explicit, k);
+    Count count = (Count)*steps;
+    if (count < 0 || (count && !*explicit)) return 0;
+    if (count && !moved(m, ROW(b->x, k), ROW(b->checked_at, k)) && cross_explicitly(b, k, count, 0, out, jacobian)) return 1;
+    count = choose_explicit(b, k, count ? count : fewest_stable(b, k), jacobian ? m->probe : 0);
+    if (!count || !cross_explicitly(b, k, count, 0, out, jacobian)) return 0;
+    *steps = (double)count, *explicit = 1;
+    copy(ROW(b->checked_at, k), ROW(b->x, k), m->n);
+    return 1;
 }
 
 static inline int evaluate(Batch *b, Count k) {
@@ -278,6 +326,7 @@ static inline int evaluate(Batch *b, Count k) {
         return 1;
     }
     Count count = (Count)fabs(*steps);
+    int fresh = *steps > 0 && m->rates && *ROW(b->explicit, k);
     if (*steps < 0 && cross(b, k, count, 0, 0, out, jacobian)) return 1;
     if (!m->adaptive) {
         if (*steps > 0 && cross(b, k, count, 1, 0, out, jacobian)) return 1;
@@ -286,16 +335,16 @@ static inline int evaluate(Batch *b, Count k) {
         *steps = count;
         return 1;
     }
-    if (*steps > 0 && !moved(m, x, ROW(b->checked_at, k)) && cross(b, k, count, 1, 0, out, jacobian)) return 1;
+    if (*steps > 0 && !fresh && !moved(m, x, ROW(b->checked_at, k)) && cross(b, k, count, 1, 0, out, jacobian)) return 1;
     /* A count that a wild iterate drove up must not stay; a modest one only grows, so that iterations settle. */
-    Count least = count && count <= 8 ? count : 1;
+    Count least = count && count <= 8 && !fresh ? count : 1;
     Count most = *steps > 0 ? (Count)larger(TRIAL_STEPS, TRIAL_GROWTH * *steps) / 2 : MOST_STEPS;
     if (most > MOST_STEPS) most = MOST_STEPS;
     /* The probe may lie outside the model's domain, or be easier to cross from than the state. */
     if (!(jacobian && (count = choose(b, k, least, most, m->probe)) && cross_anyhow(b, k, count, out, jacobian))) {
         if (!((count = choose(b, k, least, most, 0)) && cross_anyhow(b, k, count, out, jacobian))) return 0;
     }
-    *steps = fabs((double)count);
+    *steps = fabs((double)count), *ROW(b->explicit, k) = 0;
     /* A count that was cut short is checked again next time, and may then grow further. */
     if (count > 0 || *steps > MOST_STEPS) copy(ROW(b->checked_at, k), x, m->n);
     return 1;
@@ -309,6 +358,7 @@ int run(Batch *b, int first, int last) {
     copy(u + m->nu, m->p, m->np);
     for (Count k = first; k < last; k++) {
         copy(u, ROW(b->u, k), m->nu);
+        if (m->rates && *ROW(b->dt, k) && evaluate_explicitly(b, k, ROW(b->out, k), b->jacobian.data ? ROW(b->jacobian, k) : 0)) continue;
         if (evaluate(b, k)) copy(ROW(b->v, k), m->first, m->nv);
         else {
             EACH(i, m->size) ROW(b->out, k)[i] = NAN;

@@ -38,7 +38,7 @@ static void better_inside(Engine *e, int (*solve)(Engine *)) {
     if (!move_inside(e)) return;
     NODES(k) copy(start + k * N, AT(start, k), N);
     begin(w);
-    double other = linearise(e, 0) && solve(e) && !spent(e) ? settled_cost(e) : INFINITY;
+    double other = linearise(e) && solve(e) && !spent(e) ? settled_cost(e) : INFINITY;
     save_solution(w, second);
     return_to(w, first);
     if (other < settled_cost(e) - SAME_COST * (1 + fabs(other))) return_to(w, second), settled_cost(e);

@@ -1,5 +1,8 @@
 /* The Kalman update and prediction on plain arrays: the twin of _base/kalman.py. Matrices are stored by row. */
 
+/* From this many multiplications on, BLAS beats dense.c, as it packs its factors to suit the cache. */
+#define SMALLEST_BLAS 1e6
+
 #define AN SIZE_N(*a)
 #define ANY SIZE_NY(*a)
 #define ANM SIZE_NM(*a)
@@ -7,20 +10,18 @@
 /* out (m x n) = keep * out + sign * op(p) op(q), where op transposes if its flag is set; keep is 0 or 1. */
 INLINE void product(const Algebra *a, int m, int n, int k, double sign, const double *p, int tp, const double *q, int tq,
                     double keep, double *restrict out) {
-    if (!STATES && a->gemm) {
+    if (!STATES && a->gemm && (double)m * n * k >= SMALLEST_BLAS) {
         int ldp = tp ? m : k, ldq = tq ? k : n;
         a->gemm(tq ? "T" : "N", tp ? "T" : "N", &n, &m, &k, &sign, q, &ldq, p, &ldp, &keep, out, &n);
-    } else if (tq) {
+    } else if (STATES && STATES <= 4 && tq) {
         EACH(i, m) EACH(j, n) {
             double sum = 0;
             EACH(l, k) sum += (tp ? p[l * m + i] : p[i * k + l]) * q[j * k + l];
             out[i * n + j] = keep ? out[i * n + j] + sign * sum : sign * sum;
         }
     } else {
-        EACH(i, m) {
-            if (!keep) EACH(j, n) out[i * n + j] = 0;
-            EACH(l, k) add(n, sign * (tp ? p[l * m + i] : p[i * k + l]), q + l * n, out + i * n);
-        }
+        if (tq) EACH(j, n) EACH(l, k) a->turned[l * n + j] = q[j * k + l];
+        multiply((Product){m, n, k, tp ? 1 : k, tp ? m : 1, sign, p, tq ? a->turned : q, keep != 0, out});
     }
 }
 
@@ -57,7 +58,7 @@ static inline void propagate_banded(const Algebra *a, const double *A, const dou
 }
 
 /* out = A P A' + Q, exactly symmetric. */
-INLINE void propagate(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
+static inline void propagate(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
     double small[STATES * STATES + 1], *moved = STATES ? small : a->work;
     if (!STATES && a->gemm && a->n >= SMALLEST_BANDED) {
         propagate_banded(a, A, P, Q, out);
@@ -83,9 +84,9 @@ INLINE void standardise(const Algebra *a, const double *T, const double *weight,
     }
 }
 
-/* Update P with white readings. `slopes` and `surprise` come in as c and r; the step is added to `mean`. */
-INLINE void correct(const Algebra *a, const double *P, double *restrict mean, double *restrict cov,
-                    double *restrict slopes, double *restrict cross, double *restrict surprise, double *restrict variances) {
+/* Update P with white readings. `slopes` and `surprise` come in as c and r. The mean's step is surprise' cross. */
+static inline void correct(const Algebra *a, const double *P, double *restrict cov, double *restrict slopes,
+                           double *restrict cross, double *restrict surprise, double *restrict variances) {
     double small[3 * STATES * OUTPUTS + OUTPUTS * OUTPUTS + 1], largest = 0;
     double *c = STATES ? small : a->work, *K = c + ANM * AN, *miss = K + ANM * AN, *L = miss + ANM * AN;
     copy(c, slopes, ANM * AN);
@@ -99,14 +100,13 @@ INLINE void correct(const Algebra *a, const double *P, double *restrict mean, do
             double entry = L[i * ANM + j] = (L[i * ANM + j] - dot(j, L + i * ANM, L + j * ANM)) * L[j * ANM + j];
             pivot -= entry * entry;
             surprise[i] -= entry * surprise[j];
-            EACH(l, AN) slopes[i * AN + l] -= entry * slopes[j * AN + l], cross[i * AN + l] -= entry * cross[j * AN + l];
         }
+        mix(i, AN, -1, L + i * ANM, slopes, slopes + i * AN), mix(i, AN, -1, L + i * ANM, cross, cross + i * AN);
         variances[i] = pivot;
         double inverse = L[i * ANM + i] = 1 / sqrt(pivot);
         surprise[i] *= inverse;
         EACH(l, AN) slopes[i * AN + l] *= inverse, cross[i * AN + l] *= inverse;
     }
-    mix(ANM, AN, 1, surprise, cross, mean);
     copy(cov, P, AN * AN);
     product(a, AN, AN, ANM, -1, cross, 1, cross, 0, 1, cov);
     if (largest > JOSEPH_RATIO) {

@@ -47,30 +47,35 @@ static int evaluate(Engine *e, Count first) {
     return evaluate_rows(e, e->nodes, first, COUNT) || fail(e, OUTPUTS_FAILED);
 }
 
-static int linearise(Engine *e, int extend) {
+static int linearise_from(Engine *e, Count first, int extend) {
     const Window *w = &e->window;
-    w->marks->factored = w->marks->linearised = 0;
-    if (!evaluate_rows(e, e->intervals, 0, LAST)) return fail(e, MODEL_FAILED);
+    touch(w, first), w->marks->linearised = 0;
+    if (!evaluate_rows(e, e->intervals, first, LAST)) return fail(e, MODEL_FAILED);
     if (extend) {
         place(w, LAST, AT(F, LAST - 1));
         move_numbers(AT(start, LAST), AT(x, LAST), N);
     }
-    return (int)(w->marks->linearised = evaluate(e, 0));
+    return (int)(w->marks->linearised = evaluate(e, first));
 }
+
+static int linearise(Engine *e) { return linearise_from(e, 0, 0); }
 
 void factor(Engine *e) {
     const Window *w = &e->window;
-    if (w->marks->factored >= COUNT) return;
-    TIMED(PHASE_FACTORISE, e->filter_forwards(w, w->marks->factored));
-    w->marks->factored = COUNT;
+    Marks *marks = w->marks;
+    if (marks->factored >= COUNT && !marks->mean_moved) return;
+    TIMED(PHASE_FACTORISE, e->filter_forwards(w, marks->factored, marks->mean_moved ? 0 : marks->factored));
+    marks->factored = marks->factored > COUNT ? marks->factored : COUNT, marks->mean_moved = 0;
 }
 
-static int refresh(Engine *e) {
+static int refresh_from(Engine *e, Count first) {
     const Window *w = &e->window;
-    if (!linearise(e, 0)) return 0;
+    if (!linearise_from(e, first, 0)) return 0;
     factor(e);
     return (w->marks->linearised = bounded(AT(cov, LAST), N * N, INFINITY)) || fail(e, COVARIANCE_LOST);
 }
+
+static int refresh(Engine *e) { return refresh_from(e, 0); }
 
 /* `force` (count x n) may be null. */
 static double step(Engine *e, const double *force) {
@@ -85,7 +90,7 @@ static double step(Engine *e, const double *force) {
     }
     double size = e->measure(w, &violated);
     if (size < OVERFLOWED && violated) {
-        TIMED(PHASE_CONSTRAINTS, met = impose(e));
+        TIMED(PHASE_CONSTRAINTS, met = e->hold_limits(w, force || w->directions ? e->pushes : 0, e->known, e->held_work) || impose(e));
         if (!met) return give_up(e, LIMITS_UNMET);
         size = e->measure(w, &violated);
     } else {
@@ -94,27 +99,24 @@ static double step(Engine *e, const double *force) {
     return size < OVERFLOWED ? size : give_up(e, STEP_LOST);
 }
 
-/* Returns the largest relative change of a weight. */
-static double reweight_readings(Engine *e, Count path, Count first) {
+/* Returns the largest relative change of a weight. The nodes before the first change above `tolerance` keep theirs. */
+static double reweight_readings(Engine *e, Count path, Count first, double tolerance) {
     const Window *w = &e->window;
-    double change = 0;
+    double largest = 0;
     RANGE(k, first, COUNT) {
         double *own = AT(weight, k);
         residuals(e, k, path);
         const double *weights = losses(e) + 1;
-        EACH(i, NY) if (weights[i] != own[i]) {
-            change = larger(fabs(weights[i] - own[i]) / (weights[i] + own[i] + NEGLIGIBLE_WEIGHT), change);
-            own[i] = weights[i];
-            touch(w, k);
-        }
+        EACH(i, NY) if (weights[i] != own[i]) largest = larger(fabs(weights[i] - own[i]) / (weights[i] + own[i] + NEGLIGIBLE_WEIGHT), largest);
+        if (largest > tolerance) move_numbers(own, weights, NY), touch(w, k);
     }
-    return change;
+    return largest;
 }
 
 double robust_step(Engine *e, Count first, double tolerance, Count most, const double *force) {
     double size = step(e, force);
     if (e->window.robust) RANGE(pass, 0, most) {
-        if (size == INFINITY || reweight_readings(e, e->window.at.trial, first) < tolerance) break;
+        if (size == INFINITY || reweight_readings(e, e->window.at.trial, first, 0) < tolerance) break;
         size = step(e, force);
     }
     return size;
@@ -134,7 +136,7 @@ static int linearise_partly(Engine *e, double values_share, double slopes_share)
         copy(F, AT(F, k), N), copy(E, AT(E, k), ne), copy(A, AT(A, k), N * N), copy(C, AT(C, k), ne * N);
         apply(N, N, 1, A, e->scratch, F), apply(ne, N, 1, C, e->scratch, E);
     }
-    if (!linearise(e, 0)) return 0;
+    if (!linearise(e)) return 0;
     NODES(k) {
         const double *F = e->model_before + k * width, *E = F + N, *A = E + ne, *C = A + N * N;
         blend(ne, values_share, E, AT(E, k)), blend(ne * N, slopes_share, C, AT(C, k));
@@ -148,7 +150,7 @@ static void accept(const Window *w) {
 }
 
 static void reweight(Engine *e) {
-    if (e->window.robust) reweight_readings(e, e->window.at.x, 0);
+    if (e->window.robust) reweight_readings(e, e->window.at.x, 0, 0);
 }
 
 static void begin(const Window *w) { NODES(k) move_numbers(AT(start, k), AT(x, k), N); }
@@ -156,11 +158,11 @@ static void begin(const Window *w) { NODES(k) move_numbers(AT(start, k), AT(x, k
 static int rewind_to_start(Engine *e) {
     const Window *w = &e->window;
     NODES(k) place(w, k, AT(start, k)), clear(AT(costate, k), N);
-    return linearise(e, 0);
+    return linearise(e);
 }
 
 static double settled_cost(Engine *e) {
-    if (!linearise(e, 0)) return INFINITY;
+    if (!linearise(e)) return INFINITY;
     reweight(e);
     const Window *w = &e->window;
     double volume = 0;
@@ -169,18 +171,18 @@ static double settled_cost(Engine *e) {
     return joint_cost(e, w->at.trial, w->at.trial_costate) + volume;
 }
 
-static void weigh_new_readings(Engine *e) {
+static void weigh_new_readings(Engine *e, Count k) {
     const Window *w = &e->window;
-    double *r = residuals(e, LAST, w->at.x), *c = e->scratch;
+    double *r = residuals(e, k, w->at.x), *c = e->scratch;
     EACH(i, NY) {
         double variance = 0;
         clear(c, N);
-        mix(i + 1, N, 1, AT(whiten, LAST) + i * NY, AT(C, LAST), c);
-        EACH(j, N) if (c[j] != 0) variance += c[j] * dot(N, AT(predicted, LAST) + j * N, c);
+        mix(i + 1, N, 1, AT(whiten, k) + i * NY, AT(C, k), c);
+        EACH(j, N) if (c[j] != 0) variance += c[j] * dot(N, AT(predicted, k) + j * N, c);
         r[i] /= sqrt(1 + fabs(variance));
     }
     const double *weights = losses(e) + 1;
-    EACH(i, NY) AT(weight, LAST)[i] = smaller(weights[i], 1);
+    EACH(i, NY) AT(weight, k)[i] = smaller(weights[i], 1);
 }
 
 static void settle_weights(Engine *e) {

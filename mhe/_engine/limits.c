@@ -6,12 +6,6 @@
 #define EDGE(k, i, side) ((side) ? AT(upper, k)[i] : AT(lower, k)[i])
 #define PLACE(k, i, side) (((k) * NL + (i)) * 2 + (side))
 
-static double limit_tolerance(const Window *w, Count k, Count i) {
-    double reach = i < N ? w->algebra.slack[i] : 0;
-    if (i >= N) EACH(j, N) reach += fabs(LIMIT_SLOPE(k, i)[j]) * w->algebra.slack[j];
-    return reach + 1e-300;
-}
-
 static double limit_spread(const Window *w, Count k, Count i) {
     const double *cov = AT(cov, k);
     double reach = i < N ? sqrt(fabs(cov[i * N + i])) : 0;

@@ -52,7 +52,7 @@ static int search(Engine *e, double deadline, double *fall) {
     double promised = larger(before - cost(e, w->at.x, w->at.costate), 0);
     for (double length = 1; length > SHORTEST_STEP; length /= 2) {
         go_along(e, length);
-        double after = linearise(e, 0) ? merit(e) : INFINITY;
+        double after = linearise(e) ? merit(e) : INFINITY;
         if (after <= before - SUFFICIENT_FALL * length * promised + rounding) {
             *fall = (before - after) / (1 + fabs(after));
             return 1;
@@ -60,6 +60,6 @@ static int search(Engine *e, double deadline, double *fall) {
         if (spent(e) || past(e, deadline)) break;
     }
     go_along(e, 0);
-    linearise(e, 0);
+    linearise(e);
     return 0;
 }

@@ -12,6 +12,7 @@ static void differences(Engine *e, Batch *probes, Count k, const double *u, cons
         double *x = probes->x.data + j * N;
         move_numbers(x, AT(point, k), N), x[DIRECTION(j)] += nudges[j];
         move_numbers(probes->checked_at.data + j * N, x, N), probes->steps.data[j] = *AT(steps, k);
+        probes->explicit.data[j] = *AT(explicit, k);
         move_numbers(probes->z.data + j * w->nz, AT(z, k), w->nz);
         if (probes->map->chained) move_numbers(probes->v.data + j * probes->v.stride, AT(v, k), probes->map->nv);
     }

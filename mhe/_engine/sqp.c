@@ -21,7 +21,7 @@ static int full_steps(Engine *e, double *waiting) {
         accept(w);
         double left = !w->robust && previous < INFINITY ? RATE_MARGIN * size * size / previous : size;
         if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return stop(e, NO_REASON);
-        if (!linearise(e, 0)) break;
+        if (!linearise(e)) break;
         reweight(e);
         previous = size;
     }
@@ -46,7 +46,7 @@ static double turn(Engine *e) {
 static int polish(Engine *e) {
     double waiting;
     save_solution(&e->window, e->averaged);
-    if (linearise(e, 0) && full_steps(e, &waiting)) return 1;
+    if (linearise(e) && full_steps(e, &waiting)) return 1;
     return_to(&e->window, e->averaged);
     return refresh(e) && stop(e, NO_REASON);
 }
@@ -92,7 +92,7 @@ static int damped_steps(Engine *e) {
 static int converge(Engine *e) {
     double waiting = INFINITY;
     if (full_steps(e, &waiting) || (waiting < AVERAGING_REACH && averaged_steps(e, waiting))) return 1;
-    if (!(spent(e) ? linearise(e, 0) : rewind_to_start(e))) return 0;
+    if (!(spent(e) ? linearise(e) : rewind_to_start(e))) return 0;
     if (damped_steps(e)) return 1;
     Count reason = e->reason;
     double size = robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0);

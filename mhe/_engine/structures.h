@@ -24,17 +24,18 @@ typedef struct Map {
     Count n, nv, nu, np, size, fused, linear, chained, adaptive;
     double longest;
     Function value, slopes;
-    const int *like, *rows, *columns, *diagonal;
-    Sparse lu, Gx, Ev, Ex;
-    const double *p, *atol, *probe, *rough;
+    Function rates, rate_slopes; /* of models/explicit.py, or null. J is their pattern, and `decays` its diagonal */
+    const int *like, *rows, *columns, *diagonal, *decays;
+    Sparse lu, Gx, Ev, Ex, J;
+    const double *p, *atol, *tolerance, *probe, *rough;
     double *packed, *out, *work, *factors, *scatter, *step, *end, *first, *coarse, *trial, *taken, *allowance;
-    double *tangent, *spare, *rises;
+    double *tangent, *spare, *rises, *sum, *stages;
 } Map;
 
 /* Points at which to evaluate a map (models/batch.py). */
 typedef struct Batch {
     const Map *map;
-    Rows x, u, dt, z, steps, checked_at, v, out, jacobian;
+    Rows x, u, dt, z, steps, explicit, checked_at, v, out, jacobian;
     Count inaccurate, elements;
     Clock clock; /* null unless there is a deadline */
     double deadline;
@@ -51,7 +52,7 @@ typedef struct Algebra {
     Count n, ny, nm;
     Gemm gemm;
     const double *slack;
-    double *work;
+    double *work, *turned;
 } Algebra;
 
 /* The state of the tests behind `trusted` (_base/trust.py). */
@@ -82,42 +83,46 @@ typedef struct Marks {
     Count first, count; /* the rows of the table that are in use */
     Count extras;       /* how many of them are extra nodes */
     Count factored;     /* the factors are up to date before this node's readings */
+    Count mean_moved;   /* but for their means, as C has kept them while the window slid */
     Count read;         /* the last node has had an update */
     Count linearised;   /* the linearisation is usable */
     Count constrained;  /* limits shape the solution */
     Count past;         /* how many of the rows before `first` are remembered */
     Count slid;         /* a node has left since the window started */
     Count holding;      /* and none is to leave yet, as the start is still being linearised anew */
-    Count challenging;  /* a challenge (solvers/challenge.py) is under way, which Python must carry on */
+    Count challenging;  /* a challenge (solvers/challenge.py) is under way */
+    Count recovered;    /* one has won, and no estimate has said so yet */
     Count attempts;     /* how many there have been since the readings last agreed */
     Count wait;         /* updates until the next may start */
     double lag;         /* how far RTI is from converged, in standard deviations */
     double leap;        /* how far full solves have lately gone from their linear estimates */
     double step, bend;  /* the size of its last step, and the lag that a step of size 1 has lately left */
+    Count kept;         /* samples since the older nodes were linearised, */
+    double sway;        /* and how far that has lately moved the estimate; see solvers/staleness.py */
     Count mixture;      /* the arrival cost is a mixture, which Python must handle */
 } Marks;
 
 /* Where each column (_window/columns.py) starts in a row of the table. */
 typedef struct Columns {
-    Count x, z, costate, reaction, weight, steps, checked_at, v;
+    Count x, z, costate, reaction, weight, steps, explicit, checked_at, v;
     Count t, y, u, whiten, lower, upper, expected, force, offset, curved, extra, failed, challenged, dt, held, noise;
     Count rival_mean, rival_cov, rival_cost;
-    Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, surprise, variances;
+    Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, misses, surprise, variances;
     Count trial, trial_costate, start;
 } Columns;
 
 /* A window (_window/window.py), and the constants of its problem. */
 typedef struct Window {
     Algebra algebra;
-    Count nx, nu, nz, ng, linear, robust, feedthrough, capacity, width, solution_width, lanes;
-    Count directions, memory, curved_outputs;
+    Count nx, nu, nz, ng, linear, robust, feedthrough, capacity, width, solution_width, held_width, lanes;
+    Count directions, memory, gap_room, curved_outputs, discrete;
     const Count *equalities;
     double length, period;
     Marks *marks;
     Columns at;
     double *table, *prior_mean, *prior_cov;
     const double *blank, *Q, *R, *full_whiten, *typical, *resolution, *vague, *softness, *robust_sensor;
-    const double *equality;
+    const double *equality, *lowest, *highest, *widening, *identity;
 } Window;
 
 /* The candidate limits of a step, and their dual problem (_base/quadratic.py). M and L are packed by row. */
@@ -134,11 +139,13 @@ typedef struct Options {
 } Options;
 
 /* The functions of sweep.c, which is compiled for the sizes of a small model. */
-typedef void (*FilterForwards)(const Window *w, Count first);
+typedef void (*FilterForwards)(const Window *w, Count first, Count first_mean);
 typedef void (*SmoothBackwards)(const Window *w);
 typedef double (*Measure)(const Window *w, int *violated);
+typedef double (*Staleness)(const Window *w, double *farthest);
 typedef void (*FindForce)(const Window *w, double share, double *work);
 typedef void (*Respond)(const Window *w, const double *forces, double *moves, double *costates, double *work);
+typedef int (*HoldLimits)(const Window *w, const double *pushes, double *sides, double *room);
 typedef void (*RespondToLimits)(const Window *w, const Dual *d, Count first, Count last, double *moves, double *work);
 
 /* An estimator. `clock` may be null if no time is budgeted, and `seconds` is null unless the phases are timed. */
@@ -149,25 +156,29 @@ typedef struct Engine {
     double forgetting; /* of the default arrival cost; 0 if there is another, which Python must ask */
     Count recovers;    /* a doubt starts a challenge */
     Count reason, iterations, verdict, inaccurate;
-    Count predicting;  /* which call the verdict is of */
+    Count call;        /* which call the verdict is of */
     Count allowance;   /* the count of elements at which the present solve must stop */
     Evaluate evaluate;
     Batch *intervals, *nodes, *interval_probes, *node_probes;
+    Batch *rival_intervals, *rival_nodes, *rival_interval_tangent, *rival_node_tangent; /* of a challenge */
+    double *rival_z, *rival_work;
     Watch *watch;
     FilterForwards filter_forwards;
     SmoothBackwards smooth_backwards;
     Measure measure;
+    Staleness staleness;
     FindForce find_force;
     Respond respond;
     RespondToLimits respond_to_limits;
+    HoldLimits hold_limits;
     Function loss;
     double *loss_in, *loss_out, *loss_work;
     Clock clock;
     double *seconds;
     double *mean, *cov, *z, *innovation, *innovation_cov; /* the result of an update */
     int *report;                                          /* five numbers, then at bound (n), rejected (ny) */
-    double *unlimited, *pushes, *moves, *costates, *badness, *known, *block, *sweep_work; /* room for limits.c */
-    double *screened, *force_work, *before, *model_before, *averaged;
+    double *unlimited, *pushes, *moves, *costates, *badness, *known, *block, *sweep_work, *held_work; /* room for limits.c */
+    double *screened, *late_cov, *force_work, *before, *model_before, *averaged;
     double *search, *saved, *scratch; /* and for the line search, for interior.c, and for whatever is brief */
 } Engine;
 

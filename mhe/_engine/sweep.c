@@ -17,35 +17,50 @@ static void read_equality(const Window *w, Count k, Count row) {
     }
     if (w->softness[i] > 0) spread = sqrt(w->softness[i]);
     EACH(j, N) c[j] /= spread;
-    AT(surprise, k)[row] = spread > 1e-150 ? (AT(lower, k)[i] - limited(w, k, i, AT(point, k))) / spread : 0;
+    AT(misses, k)[row] = spread > 1e-150 ? (AT(lower, k)[i] - limited(w, k, i, AT(point, k))) / spread : 0;
 }
 
-void filter_forwards(const Window *w, Count first) {
+/* The covariances from node `first`'s readings on. They do not depend on the prior's mean. */
+static void filter_covariances(const Window *w, Count first) {
     const Algebra *a = &w->algebra;
     RANGE(k, first, COUNT) {
-        double *ahead = AT(ahead, k), *P = AT(predicted, k);
-        if (k == 0) {
-            EACH(i, N) ahead[i] = w->prior_mean[i] - AT(point, 0)[i];
-            copy(P, w->prior_cov, N * N);
-        } else if (k > first) {
-            EACH(i, N) ahead[i] = AT(F, k - 1)[i] - AT(point, k)[i];
-            apply(N, N, 1, AT(A, k - 1), AT(shift, k - 1), ahead);
-            propagate(a, AT(A, k - 1), AT(cov, k - 1), AT(noise, k - 1), P);
+        double *P = AT(predicted, k);
+        int read = NM > NY;
+        if (k == 0) copy(P, w->prior_cov, N * N);
+        else if (k > first) propagate(a, AT(A, k - 1), AT(cov, k - 1), AT(noise, k - 1), P);
+        EACH(i, NY) read |= AT(y, k)[i] == AT(y, k)[i];
+        if (read) {
+            standardise(a, AT(whiten, k), AT(weight, k), AT(y, k), AT(E, k), AT(C, k), AT(slopes, k), AT(misses, k));
+            RANGE(row, NY, NM) read_equality(w, k, row);
+            correct(a, P, AT(cov, k), AT(slopes, k), AT(cross, k), AT(misses, k), AT(variances, k));
+        } else {
+            copy(AT(cov, k), P, N * N), clear(AT(slopes, k), NM * N), clear(AT(cross, k), NM * N);
+            EACH(i, NM) AT(misses, k)[i] = 0, AT(variances, k)[i] = 1;
         }
-        standardise(a, AT(whiten, k), AT(weight, k), AT(y, k), AT(E, k), AT(C, k), AT(slopes, k), AT(surprise, k));
-        RANGE(row, NY, NM) read_equality(w, k, row);
-        apply(NM, N, -1, AT(slopes, k), ahead, AT(surprise, k));
-        EACH(i, N) AT(shift, k)[i] = ahead[i];
-        correct(a, P, AT(shift, k), AT(cov, k), AT(slopes, k), AT(cross, k), AT(surprise, k), AT(variances, k));
+    }
+}
+
+void filter_forwards(const Window *w, Count first, Count first_mean) {
+    filter_covariances(w, first);
+    RANGE(k, first_mean, COUNT) {
+        double *restrict ahead = AT(ahead, k), *restrict surprise = AT(surprise, k), *restrict shift = AT(shift, k);
+        const double *reached = k ? AT(F, k - 1) : w->prior_mean, *point = AT(point, k), *misses = AT(misses, k);
+        EACH(i, N) ahead[i] = reached[i] - point[i];
+        if (k) apply(N, N, 1, AT(A, k - 1), AT(shift, k - 1), ahead);
+        EACH(i, NM) surprise[i] = misses[i];
+        apply(NM, N, -1, AT(slopes, k), ahead, surprise);
+        EACH(i, N) shift[i] = ahead[i];
+        mix(NM, N, 1, surprise, AT(cross, k), shift);
     }
 }
 
 /* One node of the backward pass: from the pull of the later nodes to the costate, and on to the pull on node k - 1. */
-INLINE void pull_back(const Window *w, Count k, const double *surprise, double *pull, double *costate, double *left) {
+INLINE void pull_back(const Window *w, Count k, const double *slopes, const double *cross, const double *surprise,
+                      double *pull, double *costate, double *left) {
     EACH(i, NM) left[i] = surprise[i];
-    apply(NM, N, -1, AT(cross, k), pull, left);
+    apply(NM, N, -1, cross, pull, left);
     EACH(i, N) costate[i] = pull[i], pull[i] = 0;
-    mix(NM, N, 1, left, AT(slopes, k), costate);
+    mix(NM, N, 1, left, slopes, costate);
     if (k) mix(N, N, 1, costate, AT(A, k - 1), pull);
 }
 
@@ -57,7 +72,7 @@ void smooth_backwards(const Window *w) {
         EACH(i, N) trial[i] = AT(shift, k)[i];
         mix(N, N, 1, pull, AT(cov, k), trial);
         EACH(i, N) trial[i] += AT(point, k)[i];
-        pull_back(w, k, AT(surprise, k), pull, AT(trial_costate, k), pull + N);
+        pull_back(w, k, AT(slopes, k), AT(cross, k), AT(surprise, k), pull, AT(trial_costate, k), pull + N);
     }
 }
 
@@ -84,6 +99,20 @@ double measure(const Window *w, int *violated) {
     return poison == poison ? size : INFINITY;
 }
 
+/* The twin of `staleness` in solvers/staleness.py. */
+double staleness(const Window *w, double *farthest) {
+    double small[STATES + 1], *inverse = STATES ? small : w->algebra.work, total = 0;
+    EACH(i, N) inverse[i] = 1 / (sqrt(fabs(AT(cov, LAST)[i * N + i])) + w->resolution[i]);
+    *farthest = 0;
+    NODES(k) {
+        const double *x = AT(x, k), *point = AT(point, k);
+        double move = 0;
+        EACH(i, N) move = larger(fabs(x[i] - point[i]) * inverse[i], move);
+        total += (move + move * move) * (move + move * move), *farthest = larger(move, *farthest);
+    }
+    return sqrt(total);
+}
+
 /* The response to forces (count x n). `surprise` is room for count x ny numbers. */
 void respond(const Window *w, const double *forces, double *moves, double *costates, double *surprise) {
     double small[STATES + OUTPUTS + 1], *pull = STATES ? small : w->algebra.work;
@@ -102,7 +131,7 @@ void respond(const Window *w, const double *forces, double *moves, double *costa
     for (Count k = LAST; k >= 0; k--) {
         mix(N, N, 1, pull, AT(cov, k), moves + k * N);
         EACH(i, N) pull[i] += forces[k * N + i];
-        pull_back(w, k, surprise + k * NM, pull, costates + k * N, pull + N);
+        pull_back(w, k, AT(slopes, k), AT(cross, k), surprise + k * NM, pull, costates + k * N, pull + N);
     }
 }
 
@@ -142,3 +171,5 @@ void respond_to_limits(const Window *w, const Dual *d, Count first, Count last, 
         product(a, N, LANES, N, 1, AT(A, k - 1), 1, costate, 0, 0, pull);
     }
 }
+
+#include "held.c"

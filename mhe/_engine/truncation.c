@@ -3,8 +3,8 @@
 typedef struct { Count index; double depth, slope, inside, precision, pull; } Cut;
 
 /* Replace the mean and variance by those of their Gaussian restricted to positive values. */
-static void half_line(double *mean, double *variance) {
-    double sd = sqrt(*variance), depth = smaller(-*mean / sd, DEEPEST_ARRIVAL_CUT);
+static void half_line(double *mean, double *variance, double deepest) {
+    double sd = sqrt(*variance), depth = smaller(-*mean / sd, deepest);
     double hazard = sqrt(2 / acos(-1.0)) * exp(-depth * depth / 2) / erfc(depth / sqrt(2));
     *mean = sd * (hazard - depth), *variance *= 1 - hazard * (hazard - depth);
 }
@@ -23,7 +23,8 @@ static Count deepest_cuts(Count n, const double *mean, const double *cov, const 
 }
 
 /* `work` is room for m (m + 1) + 2 n numbers, where m is the smaller of 2 n and MOST_BOUNDS. */
-static void truncate_moments(Count n, double *mean, double *cov, const double *lower, const double *upper, double *work) {
+static void truncate_moments(Count n, double *mean, double *cov, const double *lower, const double *upper, double deepest,
+                             double *work) {
     Cut cuts[MOST_BOUNDS];
     Count m = deepest_cuts(n, mean, cov, lower, upper, cuts);
     double *P = work, *gain = P + m * m, *link = gain + m, *moved = link + n;
@@ -36,7 +37,7 @@ static void truncate_moments(Count n, double *mean, double *cov, const double *l
             if (!(variance > FIXED && variance * cut->precision < 1)) continue;
             double rest = 1 / (1 / variance - cut->precision), centre = rest * (now / variance - cut->pull);
             double matched = centre, width = rest;
-            half_line(&matched, &width);
+            half_line(&matched, &width, deepest);
             cut->precision = 1 / width - 1 / rest, cut->pull = matched / width - centre / rest;
             RANGE(l, 0, m) gain[l] = P[j * m + l] / variance, cuts[l].inside += (matched - now) * gain[l];
             RANGE(l, 0, m) add(m, (width - variance) * gain[l], gain, P + l * m);

@@ -4,16 +4,11 @@ static inline double distance(Count ny, Count i, const double *innovation, const
     return fabs(innovation[i]) / sqrt(innovation_cov[i * ny + i]);
 }
 
-static inline int absurd(const Watch *watch, Count ny, const double *innovation, const double *innovation_cov) {
-    int any = 0;
-    if (watch->screening) RANGE(i, 0, ny) any |= innovation[i] * innovation[i] > FARTHEST * FARTHEST * innovation_cov[i * ny + i];
-    return any;
-}
-
-/* `kept` = y without the readings that the model cannot explain. None of them may be absurd. */
-static inline void screen(Watch *watch, Count ny, const double *y, const double *innovation, const double *innovation_cov,
-                          double *kept) {
+/* `kept` = y without the readings that the model cannot explain. Returns whether one was absurd. */
+static inline int screen(Watch *watch, Count ny, const double *y, const double *innovation, const double *innovation_cov,
+                         double *kept) {
     double *runs = watch->far, *errors = runs + ny, *values = errors + ny;
+    int absurd = 0;
     RANGE(i, 0, ny) {
         double far = distance(ny, i, innovation, innovation_cov);
         if (far <= GATE) runs[i] = 0;
@@ -21,11 +16,13 @@ static inline void screen(Watch *watch, Count ny, const double *y, const double 
         if (watch->screening && far > GATE) {
             double ratio = runs[i] ? innovation[i] / errors[i] : 0;
             int alike = (runs[i] >= AGREEING ? 0 : 1 - LIKENESS) < ratio && ratio <= 1 + LIKENESS;
-            runs[i] = alike && !(far > CODE_DISTANCE && y[i] == values[i]) ? runs[i] + 1 : 1;
+            absurd |= far > FARTHEST;
+            runs[i] = alike && !(far > FARTHEST || (far > CODE_DISTANCE && y[i] == values[i])) ? runs[i] + 1 : 1;
             errors[i] = innovation[i], values[i] = y[i], watch->left_out[i] = runs[i] < AGREEING;
         }
         kept[i] = watch->left_out[i] ? NAN : y[i];
     }
+    return absurd;
 }
 
 static inline void observe(Watch *watch, Count ny, const double *innovation, const double *innovation_cov, const int *rejected) {
@@ -50,4 +47,9 @@ static inline void observe(Watch *watch, Count ny, const double *innovation, con
     if (worst > watch->largest_single) watch->unsettled = SETTLING;
     if (watch->unsettled && worst >= 0) watch->unsettled = worst < AGREEMENT ? watch->unsettled - 1 : SETTLING;
     if (watch->unsettled && !watch->doubt) watch->doubt = UNSETTLED;
+}
+
+static inline void forget(Watch *watch, Count ny) {
+    RANGE(i, 0, ny) watch->means[i] = watch->means[2 * ny + i] = 0, watch->means[ny + i] = 1;
+    watch->unsettled = SETTLING;
 }

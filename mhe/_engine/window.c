@@ -20,14 +20,25 @@ static void place(const Window *w, Count k, const double *x) {
     EACH(i, N) own[i] = clip(x[i], lower[i], upper[i]);
 }
 
-static void add_node(const Window *w, double t, double dt, const double *held) {
-    Count k = LAST;
+/* Whether the table lacks room for so many more nodes. */
+static int cramped(const Window *w, Count coming) {
+    return COUNT + coming + (w->marks->holding ? w->marks->past : w->memory) > w->capacity;
+}
+
+/* Make row k a node without readings; the rows from k on move up by one. */
+static void open_row(const Window *w, Count k) {
     if (w->marks->first + COUNT == w->capacity) {
         memmove(w->table, ROW(-w->marks->past), sizeof(double) * (w->marks->past + COUNT) * w->width);
         w->marks->first = w->marks->past;
     }
-    w->marks->count++, w->marks->read = w->marks->linearised = 0;
-    copy(ROW(k + 1), w->blank, w->at.noise);
+    memmove(ROW(k + 1), ROW(k), sizeof(double) * (COUNT - k) * w->width);
+    copy(ROW(k), w->blank, w->at.noise);
+    w->marks->count++, w->marks->linearised = 0;
+}
+
+static void add_node(const Window *w, double t, double dt, const double *held) {
+    Count k = LAST;
+    open_row(w, k + 1), w->marks->read = 0;
     *AT(dt, k) = dt, *AT(steps, k) = 0, *AT(t, k + 1) = t;
     move_numbers(AT(held, k), held, w->nu), move_numbers(AT(u, k + 1), held, w->nu);
     move_numbers(AT(z, k + 1), AT(z, k), w->nz);
@@ -35,10 +46,11 @@ static void add_node(const Window *w, double t, double dt, const double *held) {
     EACH(i, N * N) noise[i] = w->Q[i] * share;
 }
 
-/* Drop the first node, once the prior is that of the next. */
-static void slide(const Window *w) {
+/* Drop the first node, once the prior is that of the next. If its covariance is the `same` as predicted, so are the rest. */
+static void slide(const Window *w, int same) {
     w->marks->extras -= *AT(extra, 0) != 0;
-    w->marks->first++, w->marks->count--, w->marks->factored = 0, w->marks->slid = 1, w->marks->holding = 0;
+    w->marks->first++, w->marks->count--, w->marks->slid = w->marks->mean_moved = 1, w->marks->holding = 0;
+    w->marks->factored = same && w->marks->factored > COUNT ? COUNT : 0;
     w->marks->past += w->marks->past < w->memory;
 }
 

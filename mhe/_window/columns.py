@@ -38,7 +38,8 @@ class Solution(Group):
     costate = Column("n")  # λ: the noise that led here is Q λ, and at the first node x − mean = cov λ
     reaction = Column("nl")  # the force of each limit: upwards from a lower one, and 0 unless it is active
     weight = Column("ny")  # of each reading, from the robust loss
-    steps = Column()  # these three are the integrator's warm start; see `Batch`
+    steps = Column()  # these four are the integrator's warm start; see `Batch`
+    explicit = Column()
     checked_at = Column("n")
     v = Column("nv")
 
@@ -84,6 +85,7 @@ class Sweep(Group):
     cov = Column("n", "n")
     slopes = Column("nm", "n")  # and the parts of `kalman.Correction`, for the readings and then the equalities
     cross = Column("nm", "n")
+    misses = Column("nm")  # the surprise if `ahead` were 0, which lets C renew the means alone
     surprise = Column("nm")
     variances = Column("nm")
     trial = Column("n")  # the solution of the linearised problem

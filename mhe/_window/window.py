@@ -83,7 +83,7 @@ class Window(Nodes):
     def batches(self) -> tuple[Batch, Batch]:
         """The intervals and the nodes of the whole table, for the integrator, which keeps its warm starts in them."""
         own, sweep = self._own.views, self.sweep.views
-        rest = own["dt"], own["z"], own["steps"], own["checked_at"]
+        rest = own["dt"], own["z"], own["steps"], own["explicit"], own["checked_at"]
         intervals = Batch(own["x"], own["held"], own["v"], sweep["F"], sweep["A"], *rest)
         return intervals, Batch(own["x"], own["u"], own["z"], sweep["E"], sweep["C"], *rest)
 
@@ -98,9 +98,8 @@ class Window(Nodes):
         marks.first = (marks.first + marks.count - 1) * continued
         self._set_prior(prior)
         marks.count, marks.extras = 1, 0
-        marks.read = marks.linearised = marks.constrained = marks.slid = marks.holding = marks.challenging = (
-            marks.lag
-        ) = marks.leap = 0
+        for name in ("read", "linearised", "constrained", "slid", "holding", "challenging", "lag", "leap", "kept"):
+            setattr(marks, name, 0)
         self._rows()[0, : len(self.blank)] = self.blank
         own.t[0], own.z[0], own.u[0] = t, z, u
         self.seed(0, self.prior.mean)
@@ -296,23 +295,12 @@ class Window(Nodes):
         self._set_prior(prior)
         self.set_path(path, 0)
         self._own.weight[:], self._own.force[:], self.marks.past, self.marks.leap = 1, 0, 0, 0
+        self.marks.recovered = True
 
     # The stored state
 
-    _MARKS = (
-        "read",
-        "linearised",
-        "constrained",
-        "slid",
-        "holding",
-        "lag",
-        "leap",
-        "step",
-        "bend",
-        "challenging",
-        "attempts",
-        "wait",
-    )
+    _MARKS = ("read", "linearised", "constrained", "slid", "holding", "challenging", "attempts", "wait")
+    _MARKS += ("lag", "leap", "step", "bend", "kept", "sway", "recovered")
     _LINEARISATION = ("point", "F", "A", "E", "C", "start")
     _CURVATURE = ("curved_at", "dA", "dC")
     _PAST_NODES = ("t", "y", "u", "z", "weight", "dt", "held", "challenged", "rival_mean", "rival_cov", "rival_cost")

@@ -37,7 +37,7 @@ class EKF(Estimator):
         Q: Any,
         R: Any,
         estimate: Mapping[str, Unknown] | None = None,
-        discretization: Any = "collocation",
+        discretization: Any = "auto",
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
@@ -49,7 +49,7 @@ class EKF(Estimator):
         # The model is evaluated in place, at the result's own mean.
         self._interval = interval = np.zeros(2)  # its length, and the number of elements
         x, z = self._mean[None], self._z[None]
-        rest = interval[:1], z, interval[1:], np.zeros((1, n))
+        rest = interval[:1], z, interval[1:], np.zeros(1), np.zeros((1, n))
         step = Batch(x, self._held[None], np.zeros((1, system.step.nv)), self._F[None], self._A[None], *rest)
         self._integrate = system.step_flow.bind(step)
         self._evaluate = system.node_flow.bind(Batch(x, self._u[None], z, self._h[None], self._C[None], *rest))

@@ -1,0 +1,35 @@
+/* Solve under the marginal objective: the twin of solvers/refinement.py. */
+
+static int solve_marginal(Engine *e) {
+    const Window *w = &e->window;
+    double share = 1, previous = INFINITY, *solution = e->saved + COUNT * (2 * w->solution_width + N);
+    double *force = solution + COUNT * w->solution_width;
+    allow(e);
+    w->marks->lag = 0;
+    marginalise(e, 1);
+    if (!solve_sqp(e)) return 0;
+    if (hurried(&e->options) || w->marks->slid || !w->directions) return 1;
+    Count iterations = e->iterations, note = e->reason;
+    RANGE(round, 0, FORCE_ROUNDS) {
+        if (spent(e)) break;
+        save_solution(w, solution);
+        NODES(k) copy(force + k * N, AT(force, k), N);
+        if (linearise(e)) {
+            marginalise(e, share);
+            double size = step(e, 0);
+            if (size <= FORCE_TOLERANCE) break;
+            begin(w);
+            int solved = solve_sqp(e);
+            iterations += e->iterations;
+            share = size > FORCE_SHRINKING * previous ? share / 2 : share, previous = size;
+            if (solved && !spent(e)) continue;
+        }
+        return_to(w, solution);
+        w->marks->lag = 0;
+        NODES(k) copy(AT(force, k), force + k * N, N);
+        refresh(e);
+        break;
+    }
+    e->iterations = iterations, e->reason = note;
+    return 1;
+}

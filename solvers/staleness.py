@@ -1,0 +1,41 @@
+"""Keep the linearisation of the older nodes while renewing it would hardly move the estimate.
+
+With s the `staleness` of the window, renewing moves the estimate by about `sway` · s standard deviations. The sway is
+measured at every renewal. _engine/staleness.c is the twin of this file.
+"""
+
+import numpy as np
+
+from mhe._window.window import Window
+
+# The newest intervals are always linearised: the new one, and the one before, which the last readings moved the most.
+# What that changes is measured at every sample, and so shows at once where the model starts to bend.
+ALWAYS_RENEWED = 2
+# The sway is the largest of the recent ones, and fades by this factor a renewal.
+SWAY_FADING = 0.7
+# A node that has moved by more standard deviations than noise explains may be where the model behaves otherwise.
+FARTHEST_KEPT = 5.0
+
+
+def staleness(window: Window) -> tuple[float, float]:
+    """√Σ (m + m²)² and the largest m, where m is how far a node is from its point of linearisation, in deviations.
+
+    The slopes are off in proportion to m, and the values to m².
+    """
+    spread = np.sqrt(np.abs(window.sweep.cov[-1].diagonal())) + window.problem.resolution
+    moves = (np.abs(window.x - window.sweep.point) / spread).max(axis=1)
+    return float(np.sqrt(((moves + moves**2) ** 2).sum())), float(moves.max())
+
+
+def may_keep(window: Window, tolerance: float, stale: float, farthest: float) -> bool:
+    """Whether the older nodes may stay as they are. Each is renewed at least once before it leaves."""
+    marks, problem = window.marks, window.problem
+    # The estimate by which the sway is measured is that without limits, so it does not feel a constraint's curvature.
+    curved_limits = marks.constrained and problem.ng and not problem.system.node.linear
+    settled = marks.slid and marks.kept + ALWAYS_RENEWED < window.length and not curved_limits
+    return bool(settled and farthest < FARTHEST_KEPT and marks.sway * stale < tolerance)
+
+
+def note_renewal(window: Window, stale: float, lag: float) -> None:
+    """Renewing a window of this staleness has moved the estimate by `lag`."""
+    window.marks.sway, window.marks.kept = max(SWAY_FADING * window.marks.sway, lag / max(stale, 1)), 0
