@@ -14,64 +14,76 @@ from mhe._base import moved as _moved
 from mhe._base.errors import EstimationError, EstimationWarning, InputError, LateReadingError
 from mhe._base.losses import L1, Cauchy, Fair, Huber, Tukey
 from mhe._base.noise import Bias, Disturbance, Unknown, sd
+from mhe._base.priors import Gaussian, Mixture
 from mhe._base.results import Estimate, History, Outcome
 from mhe._window.constraints import Constraint
-from mhe.arrival_cost import (
-    EKFArrival,
-    EnKFArrival,
-    FixedArrival,
-    Gaussian,
-    KDEArrival,
-    Mixture,
-    MixtureArrival,
-    NoArrival,
-    ParticleArrival,
-    QRArrival,
-    UKFArrival,
-)
-from mhe.filters.ensemble import EnKF
-from mhe.filters.kalman import EKF, KF
-from mhe.filters.particle import ParticleFilter
-from mhe.filters.unscented import UKF
-from mhe.full_information import FIE
 from mhe.models.discretization import Collocation, Shooting
 from mhe.models.model import Model
-from mhe.moving_horizon import MHE
-from mhe.solvers import IPOPT, RTI, SQP, AdvancedStep
 
 if TYPE_CHECKING:
+    from mhe import arrival_cost as arrival_cost
+    from mhe import filters as filters
+    from mhe import solvers as solvers
+    from mhe.arrival_cost import (
+        EKFArrival,
+        EnKFArrival,
+        FixedArrival,
+        KDEArrival,
+        MixtureArrival,
+        NoArrival,
+        ParticleArrival,
+        QRArrival,
+        UKFArrival,
+    )
     from mhe.diagnostics.comparison import compare
+    from mhe.filters.ensemble import EnKF
+    from mhe.filters.kalman import EKF, KF
+    from mhe.filters.particle import ParticleFilter
     from mhe.filters.prediction_error import RPE
     from mhe.filters.unknown_input import MSUMV
+    from mhe.filters.unscented import UKF
+    from mhe.full_information import FIE
     from mhe.identification import identify
     from mhe.identification.reduction import reduce
     from mhe.learned import LearnedMHE
+    from mhe.moving_horizon import MHE
     from mhe.networks import ConsensusMHE, PartitionedMHE, Unit
     from mhe.observer import ObserverMHE, SetObserver
     from mhe.reconciliation import Flowsheet, reconcile
+    from mhe.solvers import IPOPT, RTI, SQP, AdvancedStep
     from mhe.tuning import tune
 
 __version__ = "0.1.0"
 
 _sys.meta_path.append(_moved.Forwarder())
 
-# The tools around the core load on first use, so that `import mhe` brings in only what estimation needs.
+# These need SciPy at least, which takes longer to import than NumPy and CasADi together. Each loads on first use.
 _ON_DEMAND = {
-    "MSUMV": "mhe.filters.unknown_input",
-    "RPE": "mhe.filters.prediction_error",
-    "compare": "mhe.diagnostics.comparison",
-    "tune": "mhe.tuning",
-    "identify": "mhe.identification",
-    "reduce": "mhe.identification.reduction",
-    "Flowsheet": "mhe.reconciliation",
-    "reconcile": "mhe.reconciliation",
-    "ConsensusMHE": "mhe.networks",
-    "PartitionedMHE": "mhe.networks",
-    "Unit": "mhe.networks",
-    "LearnedMHE": "mhe.learned",
-    "ObserverMHE": "mhe.observer",
-    "SetObserver": "mhe.observer",
-}
+    "arrival_cost": (
+        "EKFArrival", "EnKFArrival", "FixedArrival", "KDEArrival", "MixtureArrival", "NoArrival", "ParticleArrival",
+        "QRArrival", "UKFArrival",
+    ),
+    "diagnostics": (),
+    "diagnostics.comparison": ("compare",),
+    "estimator": (),
+    "filters": (),
+    "filters.ensemble": ("EnKF",),
+    "filters.kalman": ("EKF", "KF"),
+    "filters.particle": ("ParticleFilter",),
+    "filters.prediction_error": ("RPE",),
+    "filters.unknown_input": ("MSUMV",),
+    "filters.unscented": ("UKF",),
+    "full_information": ("FIE",),
+    "identification": ("identify",),
+    "identification.reduction": ("reduce",),
+    "learned": ("LearnedMHE",),
+    "moving_horizon": ("MHE",),
+    "networks": ("ConsensusMHE", "PartitionedMHE", "Unit"),
+    "observer": ("ObserverMHE", "SetObserver"),
+    "reconciliation": ("Flowsheet", "reconcile"),
+    "solvers": ("IPOPT", "RTI", "SQP", "AdvancedStep"),
+    "tuning": ("tune",),
+}  # fmt: skip
 
 __all__ = [
     "EKF",
@@ -134,11 +146,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    if name in ("diagnostics", "identification") or f"mhe.{name}" in _moved.MOVED:
+    if name in _ON_DEMAND or f"mhe.{name}" in _moved.MOVED:
         return _import_module(f"mhe.{name}")
-    if name not in _ON_DEMAND:
-        raise AttributeError(f"module 'mhe' has no attribute {name!r}")
-    return getattr(_import_module(_ON_DEMAND[name]), name)
+    for module, names in _ON_DEMAND.items():
+        if name in names:
+            globals()[name] = found = getattr(_import_module(f"mhe.{module}"), name)
+            return found
+    raise AttributeError(f"module 'mhe' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from mhe._base import checks
 from mhe._base.checks import Array
@@ -110,6 +109,8 @@ def whitener(R: Array, present: Any) -> Array:
     """T (ny, ny) that gives the `present` readings independent errors of variance 1; the other rows are zero."""
     if is_diagonal(R):
         return np.diag(present / np.sqrt(np.diag(R)))
+    from scipy.linalg import solve_triangular  # not for `import mhe`; every estimator has loaded it by now
+
     T, block = np.zeros_like(R), np.ix_(present, present)
     if present.any():
         T[block] = solve_triangular(np.linalg.cholesky(R[block]), np.eye(present.sum()), lower=True)

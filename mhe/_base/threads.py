@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 # Below this many states, BLAS starts no threads.
@@ -32,4 +33,5 @@ def on_one_thread(function: Callable[..., Any]) -> Callable[..., Any]:
 def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
+    import_module("scipy.linalg")  # it has a BLAS of its own, and a controller knows only what is loaded already
     return ThreadpoolController()

@@ -1,9 +1,9 @@
 """Keep points (n, count) within bounds: by projection, or by drawing them there."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
 from mhe._base.checks import Array
 from mhe._base.quadratic import find_forces
@@ -18,6 +18,8 @@ class Box:
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper = lower[:, None], upper[:, None]
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        if self.bounded:
+            import_module("scipy.special")  # only `draw` needs it, but no sample should wait for an import
 
     def holds(self, points: Array) -> Any:
         """Which points are within the bounds. NaN is not."""
@@ -97,6 +99,8 @@ def _forces(H: Array, shortfalls: Array) -> Array:
 
 def _truncated(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Standard normal draws between the limits, and the log of the mass there. Accurate far out in either tail."""
+    from scipy.special import log_ndtr, ndtri_exp
+
     mirror = low > -high
     low, high = np.where(mirror, -high, low), np.where(mirror, -low, high)
     with np.errstate(all="ignore"):
