@@ -5,6 +5,7 @@ import signal
 import time
 from functools import partial
 
+import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -76,6 +77,31 @@ def test_the_cluster_gives_the_same_numbers(client, build, demo, tmp_path):
 def test_a_bad_option_is_the_same_error_from_a_worker(client):
     with pytest.raises(mhe.InputError, match="solver: unknown name 'best'"):
         train(client=client, solver="best")
+
+
+@pytest.mark.parametrize(("rows", "error"), [(0, ZeroDivisionError), (22, ZeroDivisionError), (2, TimeoutError)])
+def test_a_call_in_which_one_node_raises_is_undone_on_every_worker(client, rows, error):
+    class Picky:
+        def solve(self, kernel):
+            if kernel.window.y[-1, 0] == 7:
+                raise error("seven")
+            return mhe.SQP().solve(kernel)
+
+    x, v = ca.SX.sym("x"), ca.SX.sym("v")
+    model, tuning = mhe.Model(x=[x], u=[v], next=[0.5 * ca.sin(x + v)], y=[x + v]), {"x0": 0, "P0": 1, "Q": 1, "R": 1}
+    units = {name: mhe.Unit(model, coupling={"v": f"{other}.x"}, **tuning) for name, other in ("ab", "ba")}
+    y, here = np.sin(np.arange(100.0)).reshape(50, 2), PartitionedMHE(units, horizon=2, solver=Picky())
+    with PartitionedMHE(units, horizon=2, solver=Picky(), client=client) as there:
+        for network in (here, there) if rows else ():
+            network.run(y[:rows])
+        for readings in ([7, 1], [1, 7]):
+            with pytest.raises(error, match="seven"):
+                there.update(readings)
+        # The longest of these runs passes a checkpoint before it fails.
+        with pytest.raises(error, match="seven"):
+            there.run([*y[: rows // 2], [1, 7]])
+        assert there.t == here.t
+        assert_array_equal(there.run(y[:3]).values, here.run(y[:3]).values)
 
 
 def test_the_comparison_gives_the_same_scores(client):

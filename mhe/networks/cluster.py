@@ -1,7 +1,8 @@
 """The same exchange on a Dask cluster: each node lives on a worker, and comes back elsewhere if that is lost.
 
 A round is one ordinary task a worker. The client holds each node's last checkpoint as the first call of its journal,
-so a node is restarted by building it and sending the whole journal again.
+so a node is restarted by building it and sending the whole journal again. Rounds are undone in the same way, with the
+journal as it was before them.
 """
 
 import threading
@@ -64,6 +65,10 @@ def _release(client: Client, network: str, used: set[str]) -> None:
         fire_and_forget(client.submit(_forget, network, workers=[worker], allow_other_workers=True, pure=False))
 
 
+def _timed_out_itself(future: Future) -> bool:
+    return bool(future.status == "error" and isinstance(future.exception(), TimeoutError))
+
+
 class _Parcel:
     """Keeps Dask from searching the arguments for futures, and from rebuilding their tuples."""
 
@@ -86,16 +91,34 @@ class ClusterExchange(Exchange):
         self._flights: dict[str, Flight] = {}
         self._restarts: Counter[str] = Counter()
         self._used: set[str] = set()
-        self._waited_in_vain = False
+        self._waited_in_vain, self._rounds = False, 0
         self._finalizer = weakref.finalize(self, _release, client, self._id, self._used)
         self._finalizer.atexit = False
 
     def reset(self, name: str, call: Call) -> None:
         super().reset(name, call)
+        self._rounds += 1
         if flight := self._flights.get(self._homes.get(name, "")):
             # Its worker is stuck, so the node starts again on another.
             flight.sent.pop(name, None)
             del self._homes[name]
+
+    def keep(self) -> Any:
+        return self._journals(), self._rounds
+
+    def give_back(self, kept: Any) -> None:
+        """No worker need answer for this: each node goes back to its checkpoint at its next call."""
+        journals, rounds = kept
+        if rounds == self._rounds:
+            return
+        for name, journal in journals.items():
+            self.lines[name].journal, self.lines[name].served = journal, 0
+        for flight in self._flights.values():
+            flight.sent.clear()
+
+    def round(self, calls: Mapping[str, Call], timeout: float, checkpoint: bool) -> dict[str, Reply]:
+        self._rounds += 1
+        return super().round(calls, timeout, checkpoint)
 
     def workers(self) -> dict[str, str | None]:
         return {name: self._homes.get(name) for name in self.lines}
@@ -116,8 +139,7 @@ class ClusterExchange(Exchange):
         replies: dict[str, Reply] = {}
         while waiting := [name for name in names if name not in replies]:
             workers = self._dispatch(waiting, checkpoint)
-            for worker in workers:
-                replies |= self._land(worker, deadline)
+            replies |= self._land_all(workers, deadline)
             if monotonic() >= deadline or not (workers or self._await_worker(waiting, deadline)):
                 break
         return replies
@@ -145,7 +167,8 @@ class ClusterExchange(Exchange):
         for name in names:
             line, worker = self.lines[name], self._homes.get(name)
             if worker is not None and worker not in self._flights:
-                due = checkpoint or len(line.journal) > CALLS_BETWEEN_CHECKPOINTS
+                # Only a checkpoint takes a node that has served calls back to where its journal starts.
+                due = checkpoint or len(line.journal) > CALLS_BETWEEN_CHECKPOINTS or line.journal[0][0] != "load"
                 build = line.build if name in homeless else None
                 orders.setdefault(worker, {})[name] = Order(build, line.journal[line.served :], due)
         for worker, own in orders.items():
@@ -163,28 +186,39 @@ class ClusterExchange(Exchange):
             self.lines[name].served = 0
             load[worker] += 1
 
+    def _land_all(self, workers: list[str], deadline: float) -> dict[str, Reply]:
+        """A node's error waits for the other workers, which would otherwise seem late in the next round."""
+        errors: list[BaseException] = []
+        replies: dict[str, Reply] = {}
+        for worker in workers:
+            try:
+                replies |= self._land(worker, deadline)
+            except Exception as error:  # noqa: BLE001 (the first is raised below, as it would be in one process)
+                errors.append(error)
+        if errors:
+            raise errors[0]
+        return replies
+
     def _land(self, worker: str, deadline: float) -> dict[str, Reply]:
         """Wait for a worker's task. Without a reply, the task is either still under way or its nodes are homeless."""
         flight, wait = self._flights[worker], FIRST_LOOK_SECONDS
         replies: dict[str, Reply] = {}
-        while True:
+        while flight.sent or not flight.future.done():  # nobody wants the result of calls that have been undone
             try:
                 replies = flight.future.result(timeout=min(wait, max(deadline - monotonic(), FIRST_LOOK_SECONDS)))
                 break
             except (KilledWorker, CancelledError):
                 break
-            except TimeoutError:
-                if worker not in self._client.nthreads():
-                    break
-                if monotonic() >= deadline:
-                    return {}
-                wait = min(2 * wait, 8.0)
-            except Exception:
-                # The nodes' own error: serve none of these calls a second time.
-                del self._flights[worker]
-                for name, count in flight.sent.items():
-                    self.lines[name].served = count
-                raise
+            except Exception as error:
+                # A plug-in may raise the very error by which Dask says that the task is still under way.
+                if not isinstance(error, TimeoutError) or _timed_out_itself(flight.future):
+                    del self._flights[worker]
+                    raise
+            if worker not in self._client.nthreads():
+                break
+            if monotonic() >= deadline:
+                return {}
+            wait = min(2 * wait, 8.0)
         del self._flights[worker]
         for name, count in flight.sent.items():
             self._record(name, count, replies.get(name))

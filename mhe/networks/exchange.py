@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from mhe.networks.node import Call, Node, Reply
 
@@ -38,11 +39,25 @@ class Exchange:
         """Replace what a node has yet to serve by a call that sets its whole state."""
         self.lines[name].journal, self.lines[name].served = [call], 0
 
+    def keep(self) -> Any:
+        """What `give_back` needs to undo every round from now on."""
+        return self._journals(), {name: node.keep() for name, node in self._nodes.items()}
+
+    def give_back(self, kept: Any) -> None:
+        journals, nodes = kept
+        for name, journal in journals.items():
+            self.lines[name].journal = journal
+        for name, node in self._nodes.items():
+            node.give_back(nodes[name])
+
     def workers(self) -> dict[str, str | None]:
         return dict.fromkeys(self.lines)
 
     def close(self) -> None:
         self._nodes.clear()
+
+    def _journals(self) -> dict[str, list[Call]]:
+        return {name: line.journal.copy() for name, line in self.lines.items()}
 
     def _deliver(self, names: list[str], checkpoint: bool, timeout: float) -> dict[str, Reply]:
         replies = {}

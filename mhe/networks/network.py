@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mhe._base import checks
+from mhe._base import checks, signals
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name
 from mhe._base.priors import Gaussian
@@ -35,9 +35,13 @@ class Member(NamedTuple):
 class Network(Estimator):
     """`estimates` holds each node's last `Estimate`, and `histories` its `History` from the last `run`."""
 
+    # What a round changes, beside the nodes and the result.
+    _RECORDS = ("estimates", "histories", "_beliefs", "_reaches", "_seconds", "_silent", "_missed")
+
     def __init__(
         self, system: System, members: dict[str, Member], client: Any, timeout: float, on_failure: str, timing: bool
     ) -> None:
+        self._remote = client is not None
         super().__init__(system, on_failure=on_failure, timing=timing)
         self.timeout = timeout
         self.estimates: dict[str, Estimate] = {}
@@ -83,15 +87,6 @@ class Network(Estimator):
         """Let a disconnected node catch up at the next call."""
         self._exchange.lines[self._known(node)].connected = True
 
-    def run(self, y: Any, u: Any = None, t: Any = None) -> History:
-        y, u, t = self._checked_log(y, u, t)
-        rows = [(estimate, self.estimates) for estimate in self._replay(y, u, t)]
-        self.histories = {
-            name: History.of([each[name] for _, each in rows], y[:, member.sensors])
-            for name, member in self._members.items()
-        }
-        return History.of([estimate for estimate, _ in rows], y)
-
     def close(self) -> None:
         """Free the nodes. The client stays open."""
         self._closed = True
@@ -103,14 +98,31 @@ class Network(Estimator):
     def __exit__(self, *details: Any) -> None:
         self.close()
 
+    def _run(self, y: Array, u: Array, t: Array | None) -> History:
+        rows = [(estimate, self.estimates) for estimate in self._replay(y, u, t)]
+        self.histories = {
+            name: History.of([each[name] for _, each in rows], y[:, member.sensors])
+            for name, member in self._members.items()
+        }
+        return History.of([estimate for estimate, _ in rows], y)
+
     def _screens(self) -> bool:
         return False  # each node screens its own readings
 
     def _defers_signals(self) -> bool:
-        return True  # the nodes may be far away, so a round is completed rather than undone
+        # Ctrl-C must not part a task from its record, nor be lost in a model that C calls back.
+        return self._remote or super()._defers_signals()
 
-    def _keep(self) -> None:
-        return None
+    def _keep(self) -> Any:
+        records = {name: getattr(self, name).copy() for name in self._RECORDS}
+        return self._values.copy(), self._trouble, self._monitor.copy(), records, self._exchange.keep()
+
+    def _give_back(self, kept: Any) -> None:
+        with signals.deferred():  # a second Ctrl-C would leave the nodes at different times
+            self._values[:], self._trouble, monitor, records, nodes = kept
+            self._monitor.load(monitor)
+            vars(self).update(records)
+            self._exchange.give_back(nodes)
 
     def _known(self, node: str) -> str:
         if not isinstance(node, str) or node not in self._members:
@@ -181,8 +193,13 @@ class Network(Estimator):
         return {**super()._settings(), **{f"node {name}": own for name, own in self._node_settings.items()}}
 
     def _state(self) -> dict[str, Any]:
-        missed = set(self._missed)
-        replies = self._ask(dict.fromkeys(self._members, ("belief",)), checkpoint=True)
+        missed, kept = set(self._missed), self._keep()
+        try:
+            # A node that has been silent catches up in this round, which may run the user's plug-ins.
+            replies = self._threaded(self._ask)(dict.fromkeys(self._members, ("belief",)), True)
+        except BaseException:
+            self._give_back(kept)
+            raise
         self._missed = missed
         state: dict[str, Any] = {"missed": sorted(missed)}
         for i, name in enumerate(self._members):

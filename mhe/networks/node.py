@@ -47,6 +47,16 @@ class Node(MHE):
             for row, (lower, upper, softness) in zip(rows, table.T.tolist(), strict=True)
         ]
         super().__init__(model, constraints=given, recover=False, **arguments)
+        self._guarded = False
+
+    def keep(self) -> Any:
+        """A copy from which `give_back` undoes any number of calls."""
+        return self._begin_call(), self._keep()
+
+    def give_back(self, kept: Any) -> None:
+        before, self._kept_state = kept
+        self._undoable = True
+        super()._undo(before)
 
     def serve(self, calls: Sequence[Call], checkpoint: bool) -> Reply:
         began, result = perf_counter(), None
@@ -70,6 +80,12 @@ class Node(MHE):
         """Start again from a prior, with an empty window."""
         self._restart(self._t, prior, self._z, self._held, linearise=not self._feedthrough)
         self._mean[:], self._cov[:] = prior
+
+    def _guard(self) -> None:
+        """A node keeps no copy for a call of its own, since the network undoes all its nodes together."""
+
+    def _undo(self, before: tuple[Any, ...]) -> None:
+        """That is left to the network."""
 
     def _report(self, message: str) -> None:
         """The outcome travels to the network, which warns or raises where the user can see it."""

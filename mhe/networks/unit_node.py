@@ -87,6 +87,10 @@ class UnitNode(Node):
             return super()._update(y, u)
         return self._assimilate(y, u, partial(whitener, self._widened))
 
+    def _load(self, state: dict[str, Any]) -> None:
+        self._widened = None  # a `take` that was cut short has left its own
+        super()._load(state)
+
     def _coupling_noise(self, u: Array, dt: float, doubts: Sequence[Doubt]) -> Array:
         mover, (mean, cov) = self._mover, self.belief()
         mover.dt[0] = dt
