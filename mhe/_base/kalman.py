@@ -26,6 +26,8 @@ EXACT = 1e-4
 CERTAIN = 1e-12
 # One node's marginal force moves an estimate by far less than a standard deviation, unless a nudge has crossed a kink.
 STRONGEST = 1.0
+# The smoother takes as many nodes at once as have this many numbers in their covariances, which stay in the cache.
+BATCHED_NUMBERS = 2**14
 
 
 class Correction(NamedTuple):
@@ -72,14 +74,22 @@ def smooth(A: Array, cov: Array, slopes: Array, cross: Array, surprise: Array) -
     smoother, which inverts no state covariance, so that P and Q may be singular.
     """
     m, n = cov.shape[:2]
-    steps, smoothed = np.zeros((m, n)), np.empty((m, n, n))
-    pull, information = np.zeros(n), np.zeros((n, n))
-    for k in reversed(range(m)):
-        steps[k] = cov[k] @ pull
-        smoothed[k] = propagate(cov[k], -information, cov[k])
-        if k:
-            seen = slopes[k] @ A[k - 1]
-            closed = A[k - 1] - cross[k].T @ seen
-            pull = pull @ closed + surprise[k] @ seen
-            information = propagate(closed.T, information, seen.T @ seen)
+    steps, smoothed = np.zeros((m, n)), cov.copy()
+    # What the later readings say of a node: their information matrix, with their pull on the mean as a last column.
+    later, batch = np.zeros((n, n + 1)), max(BATCHED_NUMBERS // n**2, 1)
+    for last in range(m - 1, 0, -batch):
+        first = max(last - batch, 0)
+        nodes, following = slice(first, last), slice(first + 1, last + 1)
+        seen = slopes[following] @ A[nodes]
+        closed = np.zeros((last - first, n + 1, n + 1))
+        closed[:, :n, :n], closed[:, n, n] = A[nodes] - cross[following].mT @ seen, 1
+        said = seen.mT @ np.concatenate([seen, surprise[following, :, None]], axis=2)
+        # Only this recursion has to go node by node.
+        for own, left, right in zip(said[::-1], closed[::-1, :n, :n].mT, closed[::-1], strict=True):
+            own += left.dot(later).dot(right)
+            later = own
+        moves = cov[nodes] @ said
+        less = moves[:, :, :n] @ cov[nodes]
+        steps[nodes] = moves[:, :, n]
+        smoothed[nodes] -= (less + less.mT) / 2
     return steps, smoothed

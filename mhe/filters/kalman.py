@@ -1,6 +1,6 @@
 """The Kalman filter, the extended Kalman filter, and their smoothers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ from mhe._base import kalman
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import Unknown, whitener
-from mhe._base.results import OK, History, Outcome
+from mhe._base.results import OK, Estimate, History, Outcome, Rows
 from mhe._recursions import recursion
 from mhe.estimator import Estimator
 from mhe.filters.kalman_native import compiled_filter
+from mhe.models import gaps
 from mhe.models.batch import Batch
 from mhe.models.model import Model
 from mhe.models.system import System
@@ -44,8 +45,12 @@ class EKF(Estimator):
         system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, discretization=discretization)
         super().__init__(system, on_failure=on_failure, timing=timing)
         n, ny = system.n, system.ny
-        self._F, self._A, self._h, self._C = np.zeros(n), np.eye(n), np.zeros(ny), np.zeros((ny, n))
-        self._parts = {"slopes": np.zeros((ny, n)), "cross": np.zeros((ny, n)), "surprise": np.zeros(ny)}
+        self._F, self._h, self._C = np.zeros(n), np.zeros(ny), np.zeros((ny, n))
+        # What the smoother needs of a row lies in one array. While it runs, `_trace` yields the places for the copies.
+        self._factors = np.zeros(n * n + 2 * ny * n + ny)
+        self._trace: Iterator[Array] | None = None
+        self._A, *correction = self._split(self._factors)
+        self._A[:], self._parts = np.eye(n), dict(zip(("slopes", "cross", "surprise"), correction, strict=True))
         # The model is evaluated in place, at the result's own mean.
         self._interval = interval = np.zeros(2)  # its length, and the number of elements
         x, z = self._mean[None], self._z[None]
@@ -60,21 +65,68 @@ class EKF(Estimator):
     def smooth(self, y: Any, u: Any = None, t: Any = None) -> History:
         """As `run`, but every row's estimate uses the whole log (the Rauch-Tung-Striebel result)."""
         y, u, t = self._checked_log(y, u, t)
-        estimates, transitions, corrections = [], [], []
-        for estimate in self._replay(y, u, t):
-            estimates.append(estimate)
-            transitions.append(self._A.copy())
-            corrections.append([part.copy() for part in self._parts.values()])
-        history = History.of(estimates, y)
-        slopes, cross, surprise = map(np.array, zip(*corrections, strict=True))
-        steps, history.cov[:] = kalman.smooth(np.array(transitions[1:]), history.cov, slopes, cross, surprise)
+        trace = np.empty((len(y), self._factors.size))
+        try:
+            self._trace = iter(trace)
+            history = self.run(y, u, t)
+        finally:
+            self._trace = None
+        A, *correction = self._split(trace)
+        steps, history.cov[:] = self._threaded(kalman.smooth)(A[1:], history.cov, *correction)
         history.mean[:] += steps
         if self.system.nz:
-            reader = self.system.reader(1)
-            for k in range(len(y)):
-                reader.x[0], reader.z[0], reader.u[:] = history.mean[k], history.z[k], u[k]
-                history.z[k] = reader.z[0] if reader.run() else np.nan
+            history.z[:] = self._algebraics(history.mean, history.z, u)
         return history
+
+    def _split(self, factors: Array) -> list[Array]:
+        """Views of A, and of a correction's slopes, cross and surprise. A first axis of rows is kept."""
+        n, ny, rows = self.system.n, self.system.ny, factors.shape[:-1]
+        *matrices, surprise = np.split(factors, np.cumsum([n * n, ny * n, ny * n]), axis=-1)
+        return [*(matrix.reshape(*rows, -1, n) for matrix in matrices), surprise]
+
+    def _algebraics(self, x: Array, guess: Array, u: Array) -> Array:
+        """z (rows, nz) at the states x (rows, n) and the inputs u (rows, nu). NaN where there is no solution."""
+        rows, z = len(x), guess.copy()
+        out, unused = np.zeros((rows, self.system.node.size)), (np.zeros(rows), z, np.zeros(rows), np.zeros_like(x))
+        self.system.node_flow.bind(Batch(x.copy(), u, z, out, None, *unused))(0, rows)
+        return np.where(np.isnan(out[:, :1]), np.nan, z)
+
+    def _take_row(self, y: Array, u: Array, t: float | None) -> Estimate:
+        estimate = super()._take_row(y, u, t)
+        if self._trace:
+            next(self._trace)[:] = self._factors
+        return estimate
+
+    def _skip_ahead(self, rows: Rows, results: Array, counting: bool) -> list[Outcome]:
+        outcomes = super()._skip_ahead(rows, results, counting)
+        if self._integrate.inaccurate:  # only now does the clock show where
+            self._warn_inaccurate()
+        return outcomes
+
+    def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
+        """The rows that C takes whole, without the checks and the undo of single calls, which cost more than C does."""
+        outcomes: list[Outcome] = []
+        compiled, watch, trace, regular = self._compiled, self._watch, self._trace, self.dt
+        if not compiled or self._guarded or self._z.size or not self._own_calls():
+            return outcomes, False
+        for y, u, held, dt, result in zip(rows.y, rows.u, rows.held, map(float, rows.dt), results, strict=False):
+            self._held[:] = held
+            if (dt != regular and gaps.is_gap(dt, regular)) or not compiled.predict(dt):
+                break
+            if self._feedthrough:
+                self._u[:] = u
+            if (self._integrate.inaccurate and not self._warned_inaccurate) or not compiled.update(y):
+                return outcomes, True
+            result[:] = self._values
+            if trace:
+                next(trace)[:] = self._factors
+            outcomes.append(self._monitor.judged(OK) if watch.doubt else OK)
+        return outcomes, False
+
+    def _own_calls(self) -> bool:
+        """Whether no subclass adds anything to a sample."""
+        names = ("update", "predict", "_update", "_predict")
+        return all(getattr(type(self), name) is getattr(EKF, name) for name in names)
 
     def _update(self, y: Array, u: Array) -> Outcome:
         outcome = OK if self._compiled and self._compiled.update(y) else self._correct(y)
