@@ -9,6 +9,7 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
 from mhe._recursions import clusters, resampling
+from mhe._recursions.factors import eigen
 from mhe._recursions.particle_set import ParticleSet
 from mhe._recursions.recursion import Recursion
 
@@ -18,7 +19,7 @@ def gaussian(recursion: Recursion) -> Gaussian:
 
 
 def moments(particles: ParticleSet) -> Gaussian:
-    mean, cov = clusters.moments(particles.centres, resampling.normalise(particles.centre_logs))
+    mean, cov = clusters.moments(particles.centres, particles.weights(particles.centre_logs))
     return Gaussian(mean, cov + particles.factor @ particles.factor.T)
 
 
@@ -31,7 +32,7 @@ def mixture(particles: ParticleSet, most: int) -> Gaussian | Mixture:
 
 def kernels(particles: ParticleSet, width: float | None) -> Gaussian | Mixture:
     """Kernels on 15 √count of the particles, which keeps the solvers quick. The number is the same at every sample."""
-    fit, rng, weights = particles.clusters(), particles.rng, resampling.normalise(particles.centre_logs)
+    fit, rng, weights = particles.clusters(), particles.rng, particles.weights(particles.centre_logs)
     rank, count = fit.frame.rank, min(particles.count, int(15 * np.sqrt(particles.count)))
     if not rank:
         return moments(particles)
@@ -40,39 +41,45 @@ def kernels(particles: ParticleSet, width: float | None) -> Gaussian | Mixture:
     totals = np.bincount(labels, weights)
     # Light clusters get more than their share of kernels, so that thinning loses no mode.
     portions = np.where(totals > 1e-12, np.sqrt(totals), 0)
-    sizes = (portions > 0) + np.diff(
-        np.round(np.append(0, portions.cumsum() / portions.sum()) * (count - np.count_nonzero(portions)))
-    )
+    labelled = portions.nonzero()[0]
+    ends = (portions.cumsum() / portions.sum() * (count - len(labelled))).round()[labelled].tolist()
     parts = []
-    for label in np.flatnonzero(portions):
-        own, size = labels == label, int(sizes[label])
-        points, shares = standard[:, own], weights[own] / totals[label]
+    for label, start, end in zip(labelled, [0, *ends], ends, strict=False):
+        own, size = labels == label, 1 + int(end - start)
+        points, shares = standard.compress(own, axis=1), weights[own] / totals[label]
         mean, cov = clusters.moments(points, shares)
-        chosen = points[:, resampling.systematic(shares, size, rng)]
+        chosen = points.take(resampling.systematic(shares, size, rng), axis=1)
         worth = min(size, resampling.effective_size(shares))
         h = width or min(0.9, 2 * clusters.bandwidth(rank, worth))
         # The thinned points are given the moments of the whole cluster, less what the kernels add.
         frame = clusters.Frame(*clusters.moments(chosen, np.full(size, 1 / size)))
         if frame.rank == rank:
-            spread = _square_root(cov) @ np.linalg.inv(_square_root(frame.root @ frame.root.T))
+            spread = _power(cov, 0.5) @ _power(frame.root @ frame.root.T, -0.5)
             offsets = spread @ (chosen - frame.mean)
         else:
             offsets = chosen - frame.mean
         means = mean + np.sqrt(1 - h**2) * offsets.T
-        parts.append((np.full(size, totals[label] / size), means, np.tile(h**2 * cov + fit.noise, (size, 1, 1))))
-    return _actual(particles, fit.frame, *map(np.concatenate, zip(*parts, strict=True)))
+        parts.append((np.full(size, totals[label] / size), means, (h**2 * cov + fit.noise)[None]))
+    weights, means, covs = map(np.concatenate, zip(*parts, strict=True))
+    return _actual(particles, fit.frame, weights, means, covs, [len(part[0]) for part in parts])
 
 
-def _square_root(cov: Array) -> Array:
-    values, vectors = np.linalg.eigh(cov)
-    return vectors * np.sqrt(np.maximum(values, 1e-300)) @ vectors.T
+def _power(cov: Array, exponent: float) -> Array:
+    values, vectors = eigen(cov)
+    # Below this share of the largest, an eigenvalue is only rounding.
+    return vectors * np.maximum(values, 1e-16 * values[-1] + 1e-300) ** exponent @ vectors.T
 
 
-def _actual(particles: ParticleSet, frame: clusters.Frame, weights: Array, means: Array, covs: Array) -> Mixture:
-    """In the user's units. A mixture's covariances must be regular, so what is known exactly gets a sliver of width."""
+def _actual(
+    particles: ParticleSet, frame: clusters.Frame, weights: Array, means: Array, covs: Array, runs: list[int] | int = 1
+) -> Mixture:
+    """In the user's units. Each of `covs` serves a run of so many components.
+
+    A mixture's covariances must be regular, so what is known exactly gets a sliver of width.
+    """
     system = particles.system
     covs = frame.root @ covs @ frame.root.T
-    sliver = 1e-9 * np.diagonal(covs, 0, 1, 2) + (0.1 * system.atol[: system.n]) ** 2
-    prior = Mixture(weights, frame.actual(means.T).T, covs + sliver[:, :, None] * np.eye(system.n))
+    sliver = 1e-9 * covs.diagonal(0, 1, 2) + (0.1 * system.atol[: system.n]) ** 2
+    prior = Mixture(weights, frame.actual(means.T).T, (covs + sliver[:, :, None] * np.eye(system.n)).repeat(runs, 0))
     _ = prior.modes  # found now, in `predict`, so that `update` has less to do
     return prior

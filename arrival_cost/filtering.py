@@ -12,6 +12,7 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.errors import InputError, warn
 from mhe._base.priors import Gaussian, Mixture
+from mhe._recursions.cloud import explicit_twin
 from mhe._recursions.ensemble import Ensemble
 from mhe._recursions.particle_set import ParticleSet, Sampling
 from mhe._recursions.recursion import Recursion, checked_seed, sample_count
@@ -32,7 +33,7 @@ class Follower:
     def advance(self, prior: Gaussian | Mixture, leaving: Departure) -> Gaussian | Mixture:
         recursion = self.recursion
         recursion.z[:], recursion.guide = leaving.z, Gaussian(leaving.filtered, leaving.filtered_cov)
-        outcome = recursion.correct(np.nan_to_num(leaving.y), leaving.u, leaving.whiten)
+        outcome = recursion.correct(np.where(np.isnan(leaving.y), 0, leaving.y), leaving.u, leaving.whiten)
         if outcome.ok and leaving.equality_misses.size:
             slopes = leaving.equality_slopes
             recursion.constrain(slopes, leaving.equality_misses + slopes @ leaving.point)
@@ -88,7 +89,7 @@ class ParticleArrival(Sampling):
 
     def start(self, system: System, prior: Gaussian) -> Follower:
         _require_enough(self.samples, system)
-        return Follower(ParticleSet(system, True, self), prior, self._describe)
+        return Follower(ParticleSet(system, True, self, explicit=explicit_twin(system)), prior, self._describe)
 
     def _describe(self, particles: ParticleSet) -> Gaussian | Mixture:
         return densities.moments(particles)

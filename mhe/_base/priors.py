@@ -36,8 +36,11 @@ class Mixture:
             raise InputError(f"Mixture: expected shapes (m,), (m, n) and (m, n, n), got {shapes}")
         if not (np.isfinite(weights.sum() + means.sum() + covs.sum()) and weights.sum() > 0 and weights.min() >= 0):
             raise InputError("Mixture: expected finite numbers, and weights that are at least 0 and not all 0")
+        # The kernels of a density estimate come in runs that share a covariance.
+        fresh = np.ones(len(covs), dtype=bool)
+        fresh[1:] = (covs[1:] != covs[:-1]).any(axis=(1, 2))
         try:
-            whiteners = np.linalg.inv(np.linalg.cholesky(covs))
+            whiteners = np.linalg.inv(np.linalg.cholesky(covs[fresh])).take(fresh.cumsum() - 1, axis=0)
         except np.linalg.LinAlgError as error:
             raise InputError("Mixture: expected positive definite covs, got one that is not") from error
         # One memory order, so that a mixture from a checkpoint gives the same last digits.
@@ -50,12 +53,12 @@ class Mixture:
     @cached_property
     def cov(self) -> Array:
         shares, offsets = self.weights / self.weights.sum(), self.means - self.mean
-        return np.tensordot(shares, self.covs, 1) + (shares * offsets.T) @ offsets
+        return np.einsum("j,jab->ab", shares, self.covs) + (shares * offsets.T) @ offsets
 
     @cached_property
     def heights(self) -> Array:
         """The log of each component's peak, up to a shared constant."""
-        return np.log(np.maximum(self.weights, 1e-300)) + np.log(np.diagonal(self.whiteners, 0, 1, 2)).sum(axis=1)
+        return np.log(np.maximum(self.weights, 1e-300)) + np.log(self._whiteners.diagonal()).sum(axis=1)
 
     def cost(self, x: Array) -> float:
         """−log density at x, up to a constant."""
@@ -72,12 +75,12 @@ class Mixture:
     def local(self, x: Array) -> Gaussian:
         """The Gaussian whose cost has the same slope at x, and the same curvature where that is clearly positive."""
         _, shares, slopes = self._at(x)
-        slope = shares @ slopes
-        offsets = slopes - slope
-        within = np.tensordot(shares, self._precisions, 1)
-        curvature = within - (shares * offsets.T) @ offsets
+        slope = slopes @ shares
+        offsets = slopes - slope[:, None]
+        within = self._precisions @ shares
+        curvature = within - (shares * offsets) @ offsets.T
         # Between modes the cost is concave. There, step as if the density were as wide as the whole mixture.
-        root = np.linalg.cholesky(self.cov)
+        root = self._root
         values, vectors = np.linalg.eigh(root.T @ curvature @ root)
         floor = min(0.5, np.linalg.eigvalsh(root.T @ within @ root)[0])
         factor = root @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
@@ -87,42 +90,72 @@ class Mixture:
     @cached_property
     def modes(self) -> Array:
         """Up to `MOST_MODES` distinct peaks (k, n), the highest first."""
-        standard = self.means @ np.linalg.inv(np.linalg.cholesky(self.cov)).T
+        standard = np.linalg.inv(self._root) @ self._offsets
         distance = np.where(self.weights > 1e-12 * self.weights.max(), np.inf, -1.0)
-        starts = [int(np.argmax(self.weights))]
-        while len(starts) < min(2 * MOST_MODES, len(self.weights)):
-            distance = np.minimum(distance, ((standard - standard[starts[-1]]) ** 2).sum(axis=1))
-            starts.append(int(np.argmax(distance)))
-        peaks, precisions = self._climb(self.means[starts])
+        starts = [self.weights.argmax()]
+        for _ in range(min(2 * MOST_MODES, len(self.weights)) - 1):
+            distance = np.minimum(distance, np.add.reduce((standard - standard[:, starts[-1], None]) ** 2))
+            starts.append(distance.argmax())
+        peaks, precisions = self._climb(self._offsets.T[starts])
+        apart = peaks[:, None] - peaks
+        distinct = (apart @ precisions * apart).sum(axis=2) > 1
         kept: list[int] = []
-        for i in np.argsort(-self.shares(peaks.T)[0]).tolist():
-            if all((peaks[i] - peaks[j]) @ precisions[i] @ (peaks[i] - peaks[j]) > 1 for j in kept):
+        for i in (-self._densities(peaks)[0]).argsort().tolist():
+            if all(distinct[i, kept]):
                 kept.append(i)
-        return peaks[kept[:MOST_MODES]]
+        return self.mean + peaks[kept[:MOST_MODES]]
+
+    # These have the components last, since NumPy is slow over a short last axis. Offsets are from `mean`.
+
+    @cached_property
+    def _offsets(self) -> Array:
+        return (self.means - self.mean).T.copy()
+
+    @cached_property
+    def _whiteners(self) -> Array:
+        return self.whiteners.transpose(1, 2, 0).copy()
+
+    @cached_property
+    def _standard_offsets(self) -> Array:
+        return np.einsum("abj,bj->aj", self._whiteners, self._offsets)
 
     @cached_property
     def _precisions(self) -> Array:
-        return self.whiteners.transpose(0, 2, 1) @ self.whiteners
+        return np.einsum("caj,cbj->abj", self._whiteners, self._whiteners)
+
+    @cached_property
+    def _root(self) -> Array:
+        return np.linalg.cholesky(self.cov).astype(float, copy=False)
 
     def _at(self, x: Array) -> tuple[float, Array, Array]:
-        """The cost, each component's share of the density at x, and the slope of each component's cost."""
-        offsets = x - self.means
-        slopes = np.einsum("jab,jb->ja", self._precisions, offsets)
-        logs = self.heights - 0.5 * np.einsum("ja,ja->j", offsets, slopes)
-        top = logs.max()
+        """The cost, each component's share of the density at x (m,), and the slope of each component's cost (n, m)."""
+        offsets = (x - self.mean)[:, None] - self._offsets
+        slopes = np.einsum("abj,bj->aj", self._precisions, offsets)
+        logs = self.heights - 0.5 * np.add.reduce(offsets * slopes)
+        top = logs[logs.argmax()]
         shares = np.exp(logs - top)
-        total = shares.sum()
+        total = np.add.reduce(shares)
         return float(-top - np.log(total)), shares / total, slopes
 
-    def _climb(self, points: Array) -> tuple[Array, Array]:
-        """Mean shift from points (k, n): where they end, and the precision of the components there."""
-        (m, n), origin = self.means.shape, self.mean
-        pulls = (self._precisions @ (self.means - origin)[:, :, None])[:, :, 0]
+    def _densities(self, offsets: Array) -> tuple[Array, Array]:
+        """As `shares`, for a few offsets (k, n) among many components. The shares are (k, m)."""
+        errors = offsets @ self._whiteners
+        errors -= self._standard_offsets[:, None]
+        logs = self.heights - 0.5 * np.add.reduce(np.square(errors, out=errors))
+        top = np.maximum.reduce(logs, axis=1, keepdims=True)
+        shares = np.exp(np.maximum(logs - top, -300))
+        total = np.add.reduce(shares, axis=1, keepdims=True)
+        return (top + np.log(total))[:, 0], shares / total
+
+    def _climb(self, offsets: Array) -> tuple[Array, Array]:
+        """Mean shift from offsets (k, n): where they end, and the precision of the components there."""
+        (k, n), pulls = offsets.shape, np.einsum("abj,bj->ja", self._precisions, self._offsets)
+        each = self._precisions.reshape(n * n, -1).T
         for _ in range(25):
-            shares = self.shares(points.T)[1].T
-            precisions = (shares @ self._precisions.reshape(m, -1)).reshape(-1, n, n)
-            steps = np.linalg.solve(precisions, (shares @ pulls)[:, :, None]) - (points - origin)[:, :, None]
-            points = points + steps[:, :, 0]
-            if (steps * (precisions @ steps)).sum(axis=1).max() < 0.01:
+            shares = self._densities(offsets)[1]
+            precisions = (shares @ each).reshape(k, n, n)
+            steps = np.linalg.solve(precisions, (shares @ pulls)[:, :, None]) - offsets[:, :, None]
+            offsets = offsets + steps[:, :, 0]
+            if (steps.mT @ precisions @ steps).max() < 0.01:
                 break
-        return points, precisions
+        return offsets, precisions

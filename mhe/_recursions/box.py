@@ -26,7 +26,8 @@ class Box:
         return ((points >= self.lower) & (points <= self.upper)).all(axis=0)
 
     def clip(self, points: Array) -> Array:
-        return np.minimum(np.maximum(points, self.lower), self.upper)
+        clipped = np.maximum(points, self.lower)
+        return np.minimum(clipped, self.upper, out=clipped)
 
     def project(self, points: Array, cov: Array) -> Array:
         """For each point m, the x within the bounds that minimises (x − m)ᵀ cov⁻¹ (x − m).
@@ -58,13 +59,15 @@ class Box:
         """
         normal, logs = rng.standard_normal(centres.shape), np.zeros(centres.shape[1])
         points = centres + factor @ normal
-        reach = REACH * np.linalg.norm(factor, axis=1, keepdims=True)
-        close = (centres < self.lower + reach) | (centres > self.upper - reach) if self.bounded else np.zeros((0, 0))
+        if not self.bounded:
+            return points, logs
+        reach = REACH * np.hypot.reduce(factor, axis=1, keepdims=True, initial=0)
+        close = (centres < self.lower + reach) | (centres > self.upper - reach)
         if not close.any():
             return points, logs
-        near = np.flatnonzero(close.any(axis=0))
-        normal, centres = normal[:, near], centres[:, near]
-        for i in np.flatnonzero(close.any(axis=1)):
+        near = np.nonzero(close.any(axis=0))[0]
+        normal, centres = normal.take(near, axis=1), centres.take(near, axis=1)
+        for i in np.nonzero(close.any(axis=1))[0]:
             centre, sd = centres[i] + factor[i, :i] @ normal[:i], factor[i, i]
             if sd > 1e-9 * reach[i, 0]:
                 normal[i], mass = _truncated((self.lower[i] - centre) / sd, (self.upper[i] - centre) / sd, rng)

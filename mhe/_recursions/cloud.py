@@ -1,14 +1,20 @@
 """Move and read a set of points, each in one compiled call. Points are columns, (n, count)."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe._base.noise import Unknown
+from mhe.models.discretization import Collocation
 from mhe.models.flow import Points
 from mhe.models.system import System
 
 PROBES = 8
 # Beyond this many Runge-Kutta steps an interval, collocation is cheaper. It then serves for `PATIENCE` intervals.
 MOST_EXPLICIT_STEPS, PATIENCE = 8, 50
+# An arrival cost starts again whenever its window does, which is no time to build and compile a model.
+_TWINS: WeakKeyDictionary[System, System] = WeakKeyDictionary()
 
 
 class Cloud:
@@ -59,9 +65,8 @@ class Cloud:
         probe.dt[0], probe.steps[:] = dt, 0
         self._run(probe, points, z, held)
         self.inaccurate |= probe.inaccurate and system is self.system
-        crossed = np.isfinite(probe.out[:, 0])
-        usable = crossed.any() if system is self.system else crossed.all()
-        return float(probe.steps[crossed].max()) if usable else np.inf
+        needed = probe.steps[np.isfinite(probe.out[:, 0])].tolist()
+        return max(needed) if needed and (system is self.system or len(needed) == len(probe.steps)) else np.inf
 
     def _arrays(self, system: System, kind: str, count: int, derive: bool = False) -> Points:
         key = system, kind, count, derive
@@ -73,6 +78,27 @@ class Cloud:
     def _run(arrays: Points, points: Array, z: Array, u: Array) -> bool:
         arrays.x.T[:], arrays.z[:], arrays.u[:] = points, z, u
         return arrays.run()
+
+
+def explicit_twin(system: System) -> System | None:
+    """The same dynamics under Runge-Kutta steps, for a `Cloud`. None unless they may stand in for the system's own.
+
+    They may for the default collocation, which is defined by its accuracy and not by its steps.
+    """
+    model, nx = system.model, system.nx
+    if model.algebraics or system.discretization != Collocation():
+        return None
+    if system not in _TWINS:
+        unknowns = {
+            name: Unknown(sd=np.sqrt(system.P0[i, i]), drift=np.sqrt(system.Q[i, i]), value=system.mean[i])
+            for i, name in enumerate(system.unknowns, nx)
+        }
+        _TWINS[system] = twin = System(
+            model, dt=system.dt, x0=system.mean[:nx], P0=system.P0[:nx, :nx], Q=system.Q[:nx, :nx], R=system.R,
+            estimate=unknowns, bounds=system.bounds, discretization="shooting", guard=True,
+        )  # fmt: skip
+        _ = twin.step_flow  # compiled now, so that no sample waits for it
+    return _TWINS[system]
 
 
 def _outermost(points: Array) -> Array:

@@ -3,16 +3,22 @@
 scikit-learn's mixtures take no weights, and need tens of milliseconds to choose their size; this runs at every sample.
 """
 
+from functools import cache
+from math import sqrt
 from typing import Any
 
 import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.priors import Mixture
+from mhe._recursions.factors import cholesky, eigen, inverse
 
 # Clusters are looked for among this many points; all the points then set their moments.
 MOST_SEARCHED = 1500
 RIDGE = 1e-10
+# A cut lies between two of this many bins, which spares a sort. They reach so many standard deviations either way, and
+# the outermost take in whatever lies beyond.
+BINS, REACH = 128, 6.4
 
 
 def moments(points: Array, weights: Array) -> tuple[Array, Array]:
@@ -34,11 +40,12 @@ class Frame:
     def __init__(self, mean: Array, cov: Array) -> None:
         sd = np.sqrt(np.maximum(cov.diagonal(), 0))
         spreads = sd > 1e-13 * np.abs(mean)
-        inverse = spreads / np.where(spreads, sd, 1)
-        values, vectors = np.linalg.eigh(cov * inverse * inverse[:, None])
-        vectors, lengths = vectors[:, values > 1e-13], np.sqrt(values[values > 1e-13])
+        scale = spreads / np.where(spreads, sd, 1)
+        values, vectors = eigen(cov * scale * scale[:, None])
+        kept = values > 1e-13
+        vectors, lengths = vectors[:, kept], np.sqrt(values[kept])
         self.mean, self.rank = mean[:, None], len(lengths)
-        self.root, self.whiten = (spreads * sd)[:, None] * vectors * lengths, (vectors / lengths).T * inverse
+        self.root, self.whiten = (spreads * sd)[:, None] * vectors * lengths, (vectors / lengths).T * scale
 
     def standard(self, points: Array) -> Array:
         return self.whiten @ (points - self.mean)
@@ -60,18 +67,19 @@ class Clusters:
         self.frame = frame = Frame(mean, cov + noise)
         self.noise = frame.whiten @ noise @ frame.whiten.T + RIDGE * np.eye(frame.rank)
         standard = frame.standard(points)
-        some = np.flatnonzero(weights > 1e-9 * weights.max())
+        some = (weights > 1e-9 * weights.max()).nonzero()[0]
         some = some[:: -(-len(some) // MOST_SEARCHED)]
-        groups = self._cut(standard[:, some], weights[some], most) if frame.rank else []
+        searched, their_weights = standard.take(some, axis=1), weights[some]
+        groups = self._cut(searched, their_weights, most) if frame.rank else []
         if len(groups) < 2:
-            self.mixture = Mixture(np.ones(1), np.zeros((1, frame.rank)), np.eye(frame.rank)[None])
+            self.mixture = _standard_normal(frame.rank)
             return
         shares = np.zeros((len(groups), len(some)))
         for share, group in zip(shares, groups, strict=True):
             share[group] = 1
         for _ in range(6):
-            self.mixture = self._fit(standard[:, some], shares * weights[some])
-            shares = self.mixture.shares(standard[:, some])[1]
+            self.mixture = self._fit(searched, shares * their_weights)
+            shares = self.mixture.shares(searched)[1]
         self.mixture = self._fit(standard, self.mixture.shares(standard)[1] * weights)
 
     def log_density(self, points: Array) -> Array:
@@ -91,6 +99,9 @@ class Clusters:
         """
         standard = self.frame.standard(points)
         labels, steps = self.assign(standard, rng), width * rng.standard_normal(standard.shape)
+        if len(self.mixture.weights) == 1:  # no need to pick the points out, which takes longer than moving them
+            root, offsets = np.linalg.cholesky(self.mixture.covs[0]), standard - self.mixture.means.T
+            return points + self.frame.root @ (root @ steps + (np.sqrt(1 - width**2) - 1) * offsets)
         for j, (mean, root) in enumerate(zip(self.mixture.means, np.linalg.cholesky(self.mixture.covs), strict=True)):
             own = labels == j
             steps[:, own] = root @ steps[:, own] + (np.sqrt(1 - width**2) - 1) * (standard[:, own] - mean[:, None])
@@ -110,8 +121,13 @@ class Clusters:
             group, side = groups.pop(best), cuts.pop(best)[1]
             groups += [group[side], group[~side]]
             if len(groups) < most:
-                cuts += [_best_cut(standard[:, part], weights[part], self.noise) for part in groups[-2:]]
+                cuts += [_best_cut(standard.take(part, axis=1), weights[part], self.noise) for part in groups[-2:]]
         return groups
+
+
+@cache
+def _standard_normal(n: int) -> Mixture:
+    return Mixture(np.ones(1), np.zeros((1, n)), np.eye(n)[None])
 
 
 def _best_cut(points: Array, weights: Array, noise: Array) -> tuple[float, Any]:
@@ -125,23 +141,24 @@ def _best_cut(points: Array, weights: Array, noise: Array) -> tuple[float, Any]:
     if size < 2 * least:
         return 0.0, None
     mean, cov = moments(points, weights)
-    whiten = np.linalg.inv(np.linalg.cholesky(cov + noise))
+    whiten = inverse(cholesky(cov + noise))
     standard = whiten @ (points - mean[:, None])
-    pulled = standard * (weights * (standard**2).sum(axis=0))
-    directions = np.vstack([pulled.sum(axis=1), np.linalg.eigh(pulled @ standard.T)[1].T, np.eye(len(points))])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+    pulled = standard * (weights * np.add.reduce(standard**2))
+    skew, axes = pulled.sum(axis=1), eigen(pulled @ standard.T)[1].T
+    directions = np.concatenate([skew[None] / (sqrt(skew @ skew) + 1e-300), axes, np.eye(len(points))])
     floor = (directions @ whiten @ noise * (directions @ whiten)).sum(axis=1, keepdims=True) + 1e-6
-    values = directions @ standard
-    order = values.argsort(axis=1)
-    values, ranked = np.take_along_axis(values, order, axis=1), weights[order]
-    sums = np.cumsum([ranked, ranked * values, ranked * values**2, ranked**2], axis=2)
-    gains = 0.5 * np.log(sums[2, :, -1:] + floor)
+    values, count = directions @ standard, len(directions)
+    bins = np.minimum(np.maximum(values * (BINS / 2 / REACH) + BINS / 2, 0), BINS - 1).astype(np.intp)
+    places = (bins + BINS * np.arange(count)[:, None]).ravel()
+    terms = np.empty((4, *values.shape))
+    terms[0], terms[1], terms[3] = weights, weights * values, weights**2
+    np.multiply(terms[1], values, out=terms[2])
+    below = np.array([np.bincount(places, term, count * BINS) for term in terms.reshape(4, -1)])
+    below = below.reshape(4, count, BINS).cumsum(axis=2)
+    mass, first, second, square = np.array([below, below[:, :, -1:] - below]).swapaxes(0, 1)
     with np.errstate(all="ignore"):
-        for mass, first, second, square in (sums, sums[:, :, -1:] - sums):
-            variance = np.maximum(second / mass - (first / mass) ** 2, 0) + floor
-            enough = (mass > 1e-6) & (mass**2 >= least * square)
-            gains = gains + np.where(enough, mass * np.log(mass / np.sqrt(variance)), -np.inf)
-    row, place = np.unravel_index(np.argmax(gains), gains.shape)
-    side = np.zeros(len(weights), dtype=bool)
-    side[order[row, : place + 1]] = True
-    return float(size * gains[row, place] - (len(points) + 2) * np.log(size)), side
+        variance = np.maximum(second / mass - (first / mass) ** 2, 0) + floor
+        sides = np.where((mass > 1e-6) & (mass**2 >= least * square), mass * np.log(mass / np.sqrt(variance)), -np.inf)
+    gains = 0.5 * np.log(below[2, :, -1:] + floor) + sides[0] + sides[1]
+    row, place = divmod(int(gains.argmax()), BINS)
+    return float(size * gains[row, place] - (len(points) + 2) * np.log(size)), bins[row] <= place

@@ -40,11 +40,11 @@ def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
 
     Projection is the last resort: it heaps members up in a corner, which the ensemble takes for certainty.
     """
-    beyond = np.flatnonzero(~box.holds(members))
+    beyond = (~box.holds(members)).nonzero()[0]
     if not beyond.size:
         return members
     cov, count = _covariance(members), min(members.shape[1], 20 * beyond.size)
-    draws, logs = box.draw(np.repeat(members.mean(axis=1, keepdims=True), count, axis=1), cholesky(cov), rng)
+    draws, logs = box.draw(np.repeat(_mean(members), count, axis=1), cholesky(cov), rng)
     weights = resampling.normalise(logs)
     if resampling.effective_size(weights) < min(5, count / 4):
         return box.project(members, cov)
@@ -53,8 +53,13 @@ def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
     return members
 
 
+def _mean(points: Array) -> Array:
+    """(n, 1). The method `mean` spends longer on its checks than on a thousand members."""
+    return np.add.reduce(points, axis=1, keepdims=True) / points.shape[1]
+
+
 def _centred(points: Array) -> Array:
-    return points - points.mean(axis=1, keepdims=True)
+    return points - _mean(points)
 
 
 class Ensemble(Recursion):
@@ -77,7 +82,7 @@ class Ensemble(Recursion):
             return outcome
         members, outputs = self.members[:, kept], outputs[:, kept]
         with np.errstate(all="ignore"):
-            self.expected[:], self.expected_cov[:] = outputs.mean(axis=1), _covariance(outputs) + self.system.R
+            self.expected[:], self.expected_cov[:] = _mean(outputs)[:, 0], _covariance(outputs) + self.system.R
             if self._surprise(y, whiten) > self.farthest:
                 return ABSURD
             members = analyse(members, whiten @ (y[:, None] - outputs), self.rng)
@@ -116,12 +121,12 @@ class Ensemble(Recursion):
         members = confine(members, self.box, self.rng) if self.box.bounded else members
         # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
         self.members = members = np.ascontiguousarray(members)
-        self.mean[:], self.cov[:] = self.box.clip(members.mean(axis=1, keepdims=True))[:, 0], _covariance(members)
+        self.mean[:], self.cov[:] = self.box.clip(_mean(members))[:, 0], _covariance(members)
         return True
 
     def _survivors(self, values: Array, failure: str) -> tuple[Any, Outcome]:
         """Indices that replace the members at which the model failed by copies of others; None if it failed at most."""
-        good = np.flatnonzero(np.isfinite(values[0]))
+        good = np.isfinite(values[0]).nonzero()[0]
         lost = self.count - len(good)
         if not lost:
             return slice(None), OK

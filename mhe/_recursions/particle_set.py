@@ -87,6 +87,7 @@ class ParticleSet(Recursion):
         self.options, self.noises, self.rng = options, noises or {}, generator(options.seed)
         self.points = self.centres = np.zeros((n, self.count))
         self.logs = self.centre_logs = np.zeros(self.count)
+        self._weighed = self.logs, resampling.normalise(self.logs)
         self.factor, self.source, self._spared = np.zeros((n, n)), "", 0
         self._cloud, self._process = Cloud(system, self.count, explicit), cholesky(system.Q)
         limits = np.array([system.bounds.get(name, (-np.inf, np.inf)) for name in system.model.algebraics])
@@ -121,35 +122,47 @@ class ParticleSet(Recursion):
         readings = _Readings(self, y - offset, u, whiten)
         with np.errstate(all="ignore"):
             outputs, z = self._cloud.read(self.points, self.z, u)
-            finite = np.abs(outputs.sum(axis=0)) < HUGE
-            weights = resampling.normalise(np.where(finite, self.logs, -np.inf))
-            if weights.any():
-                mean, cov = moments(np.where(finite, outputs, 0), weights)
+            if np.abs(outputs).max() < HUGE:
+                usable, weights = outputs, self.weights(self.logs)
+            else:
+                finite = np.abs(outputs.sum(axis=0)) < HUGE
+                usable, weights = (
+                    np.where(finite, outputs, 0),
+                    resampling.normalise(np.where(finite, self.logs, -np.inf)),
+                )
+            if weights @ weights:
+                mean, cov = moments(usable, weights)
                 self.expected[:], self.expected_cov[:] = mean + offset, cov + self.system.R
                 outcome = self._weigh(readings, outputs, z)
             else:
                 self.expected[:], outcome = np.nan, Outcome(False, UNREAD)
-            mean, cov = moments(self.points, resampling.normalise(self.logs))
+            mean, cov = moments(self.points, self.weights(self.logs))
         if not np.abs(self.points).max() < HUGE:
             return self._start_again()
         self.mean[:], self.cov[:] = self.box.clip(mean[:, None])[:, 0], cov
         # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
         self.centres = self.points = np.ascontiguousarray(self.points)
-        self.centre_logs, self.factor, self.source = self.logs, np.zeros_like(cov), ""
+        self.centre_logs, self.factor, self.source = self.logs, np.zeros(self.factor.shape), ""
         return _announced(outcome)
 
     def constrain(self, c: Array, target: Array) -> None:
         moved = self.box.clip(self._constrained(self.points, c, target, self.rng))
         self.centres = self.points = np.ascontiguousarray(moved)
 
+    def weights(self, logs: Array) -> Array:
+        """`normalise`, once for logs that are asked for several times in a row. Neither array may be written to."""
+        if logs is not self._weighed[0]:
+            self._weighed = logs, resampling.normalise(logs)
+        return self._weighed[1]
+
     def clusters(self, most: int = 4) -> Clusters:
         """A smooth density for the belief, before the bounds cut it."""
-        return Clusters(self.centres, resampling.normalise(self.centre_logs), self.factor @ self.factor.T, most)
+        return Clusters(self.centres, self.weights(self.centre_logs), self.factor @ self.factor.T, most)
 
     def likelihood(self, readings: "_Readings", outputs: Array, z: Array) -> Array:
         """The log-likelihood of each point; −∞ where the model fails, or z is beyond its bounds."""
         errors, sensor = readings.errors(outputs), self.noises.get("R")
-        logs = sensor.log_density(errors, readings.whiten.any(axis=1)) if sensor else -0.5 * (errors**2).sum(axis=0)
+        logs = sensor.log_density(errors, readings.whiten.any(axis=1)) if sensor else -0.5 * np.add.reduce(errors**2)
         possible = (logs < np.inf) & np.isfinite(outputs[0])
         return np.where(possible & self._z_box.holds(z) if self._z_box else possible, logs, -np.inf)
 
@@ -179,17 +192,17 @@ class ParticleSet(Recursion):
             masses = np.where(self.box.holds(points), 0, -np.inf)
         else:
             points, masses = self.box.draw(centres, factor, self.rng)
-        self.points, self.logs = self.box.clip(points), logs + masses
         cut = masses.any()
+        self.points, self.logs = self.box.clip(points), logs + masses if cut else logs
         self._spared = SPARED if cut and np.exp(masses).mean() < 0.9 else max(self._spared - 1, 0)
-        if not cut or _size(self.logs) >= min(COLLAPSED, _size(logs) / 2):
+        if not cut or (size := self._size(self.logs)) >= COLLAPSED or size >= self._size(logs) / 2:
             return True
         self.centres = self.box.clip(centres)
         self.points, self.logs = self.box.clip(self.centres + points - centres), logs
         return False
 
     def _resampled(self, share: float) -> tuple[Array, Array]:
-        weights, options = resampling.normalise(self.logs), self.options
+        weights, options = self.weights(self.logs), self.options
         size = resampling.effective_size(weights)
         if size >= options.threshold * self.count:
             return self.points, self.logs
@@ -208,28 +221,34 @@ class ParticleSet(Recursion):
         # So far out, rounding would give every particle the same likelihood, whether or not the model is linear.
         if surprise > min(self.farthest, 1e12) and "R" not in self.noises:
             return ABSURD
+        before = self._size(self.logs)
         if informative and proposal == "mhe" and self.guide:
             points, logs = self._centred(readings, self.guide, 0.8)
         elif informative and proposal in ("ekf", "ukf") and self.factor.any():
             points, logs = self._guided(readings)
         else:
             points, logs = self.points, self.logs + self.likelihood(readings, outputs, z)
-        size = _size(logs)
+        logs = _levelled(logs)
+        size = self._size(logs)
         thin = min(THIN, self.count / 10) if self.options.regularise and informative else 0
-        if size < thin or (size < COLLAPSED and size < _size(self.logs) / 2):
+        if size < thin or (size < COLLAPSED and size < before / 2):
             return self._rebuild(readings, outputs, size < COLLAPSED, surprise)
-        if thin and proposal != "mhe" and not self._spared and size < min(10 * THIN, _size(self.logs) / 2):
+        if thin and proposal != "mhe" and not self._spared and size < min(10 * THIN, before / 2):
             points, logs = self._refilled(readings, points, logs, thin)
-        self.points, self.logs = self.box.clip(points), logs - logs.max()
+        self.points, self.logs = points if points is self.points else self.box.clip(points), logs
         return OK
+
+    def _size(self, logs: Array) -> float:
+        return resampling.effective_size(self.weights(logs))
 
     def _refilled(self, readings: "_Readings", points: Array, logs: Array, thin: float) -> tuple[Array, Array]:
         """Readings that keep pointing to the edge of the set wear it out there, unless the noise fills it again."""
-        own = Gaussian(*moments(points, resampling.normalise(logs)))
+        own = Gaussian(*moments(points, self.weights(logs)))
         if self.source in self.noises or not _slight(self.factor @ self.factor.T, own, 0.5):
             return points, logs
-        refilled = self._centred(readings, self.guide or own, 0.5)
-        return refilled if _size(refilled[1]) > thin else (points, logs)
+        refilled, its_logs = self._centred(readings, self.guide or own, 0.5)
+        its_logs = _levelled(its_logs)
+        return (refilled, its_logs) if self._size(its_logs) > thin else (points, logs)
 
     def _centred(self, readings: "_Readings", guide: Gaussian, share: float) -> tuple[Array, Array]:
         points, logs = proposals.centred(self.clusters(), guide, share, self.count, self.rng)
@@ -315,5 +334,7 @@ def _slight(noise: Array, belief: Gaussian, share: float) -> bool:
     return bool((np.linalg.eigvalsh(frame.whiten @ noise @ frame.whiten.T) < share**2).any())
 
 
-def _size(logs: Array) -> float:
-    return resampling.effective_size(resampling.normalise(logs))
+def _levelled(logs: Array) -> Array:
+    """With 0 as the largest, so that they do not drift from sample to sample."""
+    top = logs[logs.argmax()]
+    return logs - top if top > -np.inf else logs

@@ -12,13 +12,13 @@ Scheme = Callable[[Array, int, np.random.Generator], Any]
 
 def normalise(logs: Array) -> Array:
     """Weights that sum to 1, from their logs, without underflow. All are 0 if every log is −∞."""
-    top = logs.max()
-    if not np.isfinite(top):
+    top = logs[logs.argmax()]
+    if not -np.inf < top < np.inf:
         return np.zeros_like(logs)
     # Tiny weights become zero, since their squares would be subnormal numbers, on which arithmetic is slow.
     logs = logs - top
     weights = np.exp(np.maximum(logs, -300)) * (logs > -300)
-    return weights / weights.sum()
+    return weights / np.add.reduce(weights)
 
 
 def effective_size(weights: Array) -> float:
@@ -48,5 +48,5 @@ SCHEMES: dict[str, Scheme] = {"systematic": systematic, "stratified": stratified
 
 
 def _at_levels(weights: Array, levels: Array) -> Any:
-    totals = np.cumsum(weights)
-    return np.searchsorted(totals, np.minimum(levels * totals[-1], np.nextafter(totals[-1], 0)), side="right")
+    totals = weights.cumsum()
+    return totals.searchsorted(np.minimum(levels * totals[-1], np.nextafter(totals[-1], 0)), side="right")
