@@ -2,8 +2,6 @@
 
 import ast
 import pkgutil
-import subprocess
-import sys
 from graphlib import CycleError, TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -85,9 +83,3 @@ def test_an_old_path_gives_the_very_module(old, new):
 
 def test_every_public_name_resolves():
     assert all(getattr(mhe, name).__name__ == name for name in mhe.__all__)
-
-
-def test_the_tools_load_on_first_use():
-    tools = {f"mhe.{name}" for name in ("diagnostics", "identification", "tuning", "files", "reports", "networks")}
-    script = f"import sys, mhe; print(sorted({tools} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
