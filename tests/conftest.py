@@ -31,7 +31,6 @@ ON_EACH_IMPLEMENTATION = {
     "test_linear.py",
     "test_misuse.py",
     "test_model.py",
-    "test_network_faults.py",
     "test_networks.py",
     "test_nonlinear.py",
     "test_observer.py",

@@ -110,7 +110,7 @@ def test_a_save_that_fails_loses_no_missed_call(tmp_path):
     ("kind", "call"),
     [("partitioned", "predict"), ("partitioned", "update"), ("consensus", "update"), ("consensus", "run")],
 )
-def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, call, tmp_path, sized):
+def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, call, tmp_path):
     network = started(build(kind))
     network.save(tmp_path / "start")
     before = future(network)
@@ -118,7 +118,7 @@ def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, call, tmp_path, 
     after, line, seen = future(network), 0, []
     while network.restore(tmp_path / "start") and interrupted_at(line, lambda: CALLS[call](network)):
         seen.append(future(network))
-        line += 1 + line // sized(6, 1)
+        line += 1 + line // 4
     assert before in seen
     assert set(seen) <= {before, after}
 
@@ -140,3 +140,24 @@ def test_ctrl_c_from_inside_a_units_model_undoes_the_round(request):
     assert network.t == 0
     network.predict()
     assert_array_equal(network.update(LOG[1]).values, twin.run(LOG[:2]).values[-1])
+
+
+def test_a_node_that_cannot_catch_up_starts_again_from_a_checkpoint(tmp_path):
+    class Picky:
+        def solve(self, kernel):
+            if kernel.window.y[-1, 0] == 2:
+                raise ZeroDivisionError
+            return mhe.SQP().solve(kernel)
+
+    network = started(build("consensus", Picky()))
+    network.disconnect("b")
+    network.update([0, 2])
+    network.reconnect("b")
+    for _ in range(2):
+        with pytest.raises(ZeroDivisionError):
+            network.predict()
+    network.disconnect("b")
+    network.save(tmp_path / "state")
+    network.restore(tmp_path / "state").reconnect("b")
+    network.predict()
+    assert network.update([0, 0]).ok

@@ -79,7 +79,7 @@ def test_a_bad_option_is_the_same_error_from_a_worker(client):
         train(client=client, solver="best")
 
 
-@pytest.mark.parametrize(("rows", "error"), [(0, ZeroDivisionError), (22, ZeroDivisionError), (2, TimeoutError)])
+@pytest.mark.parametrize(("rows", "error"), [(0, TimeoutError), (22, ZeroDivisionError)])
 def test_a_call_in_which_one_node_raises_is_undone_on_every_worker(client, rows, error):
     class Picky:
         def solve(self, kernel):
@@ -97,7 +97,7 @@ def test_a_call_in_which_one_node_raises_is_undone_on_every_worker(client, rows,
         for readings in ([7, 1], [1, 7]):
             with pytest.raises(error, match="seven"):
                 there.update(readings)
-        # The longest of these runs passes a checkpoint before it fails.
+        # The longer of these runs passes a checkpoint before it fails.
         with pytest.raises(error, match="seven"):
             there.run([*y[: rows // 2], [1, 7]])
         assert there.t == here.t

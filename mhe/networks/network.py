@@ -41,7 +41,6 @@ class Network(Estimator):
     def __init__(
         self, system: System, members: dict[str, Member], client: Any, timeout: float, on_failure: str, timing: bool
     ) -> None:
-        self._remote = client is not None
         super().__init__(system, on_failure=on_failure, timing=timing)
         self.timeout = timeout
         self.estimates: dict[str, Estimate] = {}
@@ -110,8 +109,7 @@ class Network(Estimator):
         return False  # each node screens its own readings
 
     def _defers_signals(self) -> bool:
-        # Ctrl-C must not part a task from its record, nor be lost in a model that C calls back.
-        return self._remote or super()._defers_signals()
+        return True  # Ctrl-C must not part a task from its record, nor be lost in a node's model that C calls back
 
     def _keep(self) -> Any:
         records = {name: getattr(self, name).copy() for name in self._RECORDS}
