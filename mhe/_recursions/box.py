@@ -1,9 +1,9 @@
 """Keep points (n, count) within bounds: by projection, or by drawing them there."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
 from mhe._base.checks import Array
 from mhe._base.quadratic import find_forces
@@ -18,13 +18,16 @@ class Box:
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper = lower[:, None], upper[:, None]
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        if self.bounded:
+            import_module("scipy.special")  # only `draw` needs it, but no sample should wait for an import
 
     def holds(self, points: Array) -> Any:
         """Which points are within the bounds. NaN is not."""
         return ((points >= self.lower) & (points <= self.upper)).all(axis=0)
 
     def clip(self, points: Array) -> Array:
-        return np.minimum(np.maximum(points, self.lower), self.upper)
+        clipped = np.maximum(points, self.lower)
+        return np.minimum(clipped, self.upper, out=clipped)
 
     def project(self, points: Array, cov: Array) -> Array:
         """For each point m, the x within the bounds that minimises (x − m)ᵀ cov⁻¹ (x − m).
@@ -56,13 +59,15 @@ class Box:
         """
         normal, logs = rng.standard_normal(centres.shape), np.zeros(centres.shape[1])
         points = centres + factor @ normal
-        reach = REACH * np.linalg.norm(factor, axis=1, keepdims=True)
-        close = (centres < self.lower + reach) | (centres > self.upper - reach) if self.bounded else np.zeros((0, 0))
+        if not self.bounded:
+            return points, logs
+        reach = REACH * np.hypot.reduce(factor, axis=1, keepdims=True, initial=0)
+        close = (centres < self.lower + reach) | (centres > self.upper - reach)
         if not close.any():
             return points, logs
-        near = np.flatnonzero(close.any(axis=0))
-        normal, centres = normal[:, near], centres[:, near]
-        for i in np.flatnonzero(close.any(axis=1)):
+        near = np.nonzero(close.any(axis=0))[0]
+        normal, centres = normal.take(near, axis=1), centres.take(near, axis=1)
+        for i in np.nonzero(close.any(axis=1))[0]:
             centre, sd = centres[i] + factor[i, :i] @ normal[:i], factor[i, i]
             if sd > 1e-9 * reach[i, 0]:
                 normal[i], mass = _truncated((self.lower[i] - centre) / sd, (self.upper[i] - centre) / sd, rng)
@@ -97,6 +102,8 @@ def _forces(H: Array, shortfalls: Array) -> Array:
 
 def _truncated(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Standard normal draws between the limits, and the log of the mass there. Accurate far out in either tail."""
+    from scipy.special import log_ndtr, ndtri_exp
+
     mirror = low > -high
     low, high = np.where(mirror, -high, low), np.where(mirror, -low, high)
     with np.errstate(all="ignore"):
