@@ -237,6 +237,11 @@ class Estimator(ABC):
                 self._trouble = self._trouble or outcome.note
         self._watch.observed = False
 
+    def _calls_are_those_of(self, kind: type) -> bool:
+        """Whether no subclass of `kind` adds anything to a sample."""
+        names = ("update", "predict", "_update", "_predict")
+        return all(getattr(type(self), name) is getattr(kind, name) for name in names)
+
     def _screens(self) -> bool:
         """Whether far readings are left out. On a linear model without limits they are not, as in a Kalman filter."""
         return not (self.system.step.linear and self.system.node.linear)

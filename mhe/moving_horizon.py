@@ -74,9 +74,7 @@ class MHE(StagedEstimator):
         # A challenge compares likelihoods, which only these arrival costs keep count of.
         recover = checks.flag("recover", recover) and type(past) in (EKFArrival, QRArrival, UKFArrival)
         super().__init__(problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
-        self._engine = None
-        names = ("update", "predict", "_update", "_predict")
-        self._plain = all(getattr(type(self), name) is getattr(MHE, name) for name in names)  # no subclass adds to them
+        self._engine, self._plain = None, self._calls_are_those_of(MHE)
         if isinstance(self._kernel, NativeKernel) and type(chosen) in (RTI, SQP):
             forgetting = past.forgetting if type(past) is EKFArrival else 0
             members = {"forgetting": forgetting, "recovers": self._recovers, "watch": self._watch}
@@ -196,7 +194,7 @@ class MHE(StagedEstimator):
         return self._annotated(engine.reported()) if self._note or engine.structure.inaccurate else engine.reported()
 
     def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
-        if not self._engine or not self._plain or self._note:
+        if not (self._engine and self._plain and self._engine.structure.forgetting) or self._note:
             return [], False
         crossed = self._engine.run(rows, results)
         if self._kernel.inaccurate:

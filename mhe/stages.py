@@ -15,13 +15,14 @@ from mhe._window.window import Whitener, Window
 from mhe.arrival_cost import EKFArrival
 from mhe.arrival_cost.departure import collapsed, estimates, next_prior
 from mhe.estimator import Estimator, group
-from mhe.solvers import RTI, SQP, Solver, assessment, late_readings, outliers, recovery, staleness
+from mhe.solvers import IPOPT, RTI, SQP, Solver, assessment, late_readings, outliers, recovery, staleness
 from mhe.solvers.challenge import CHALLENGE_PACE, HURRIED_PACE, Challenger
 from mhe.solvers.kernel import Kernel
 from mhe.solvers.multistart import solve_from_modes
 from mhe.solvers.native import NativeKernel, compile_for
 from mhe.solvers.reasons import Reason
 from mhe.solvers.refinement import solve_marginal
+from mhe.solvers.sqp import onto_kinks
 
 # An interior-point method stops short of an active bound, by up to this share of the magnitude.
 INTERIOR_GAP = 1e-6
@@ -178,10 +179,12 @@ class StagedEstimator(Estimator):
         if self._problem.robust:
             outliers.weigh_new_readings(window, window.count - 1)
         self._kernel.factor()
-        before = assessment.linear_estimate(window, -1)
+        before, variances = assessment.linear_estimate(window, -1), self._cov.diagonal().copy()
         outcome = self._conclude(self._solve())
-        if outcome.ok and not isinstance(self.solver, RTI) and not self._problem.linear:
-            assessment.note_leap(window, before)
+        if outcome.ok and not self._problem.linear:
+            assessment.note_collapse(window, variances)
+            if not isinstance(self.solver, RTI):
+                assessment.note_leap(window, before)
         return self._judge(self._screened(outcome, absurd_fails=not self._problem.robust))
 
     def _find_node(self, y: Array, u: Array) -> bool:
@@ -236,7 +239,10 @@ class StagedEstimator(Estimator):
     def _solve_once(self) -> Outcome:
         kernel, mixture = self._kernel, self._window.mixture
         kernel.begin()
-        return self._adopted(solve_from_modes(self.solver, kernel, mixture) if mixture else self.solver.solve(kernel))
+        outcome = solve_from_modes(self.solver, kernel, mixture) if mixture else self.solver.solve(kernel)
+        if not outcome.ok and isinstance(self.solver, IPOPT):
+            outcome = onto_kinks(kernel, outcome)
+        return self._adopted(outcome)
 
     def _adopted(self, outcome: Outcome) -> Outcome:
         if outcome.ok and not self._kernel.accepted and not self._kernel.adopt():

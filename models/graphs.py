@@ -1,9 +1,22 @@
 """Walk and rebuild scalar CasADi expressions."""
 
 from collections.abc import Callable, Collection
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
+
+_KINKS = {
+    ca.OP_FMIN,
+    ca.OP_FMAX,
+    ca.OP_FABS,
+    ca.OP_IF_ELSE_ZERO,
+    ca.OP_SIGN,
+    ca.OP_LT,
+    ca.OP_LE,
+    ca.OP_MMIN,
+    ca.OP_MMAX,
+}
 
 
 def scalar_form(function: ca.Function, *kinds: Collection[int]) -> ca.Function | None:
@@ -14,6 +27,14 @@ def scalar_form(function: ca.Function, *kinds: Collection[int]) -> ca.Function |
         return None
     used = set(map(scalar.instruction_id, range(scalar.n_instructions())))
     return scalar if all(used.intersection(kind) for kind in kinds) else None
+
+
+def has_kinks(function: ca.Function) -> bool:
+    """Whether it holds an operation whose slope can jump, or a linear table."""
+    parts = [function, *function.find_functions()]
+    graphs = [part for part in parts if part.is_a("SXFunction") or part.is_a("MXFunction")]
+    used = {part.instruction_id(k) for part in graphs for k in range(part.n_instructions())}
+    return bool(used & _KINKS) or any(part.class_name() == "LinearInterpolant" for part in parts)
 
 
 def operands(node: Any) -> list[Any]:
@@ -47,3 +68,9 @@ def rebuilt(outputs: Any, order: list[Any], replacement: Callable[[Any, list[Any
         if result is not None:
             new[node.element_hash()] = result
     return ca.vertcat(*(new.get(entry.element_hash(), entry) for entry in ca.vertsplit(ca.densify(outputs))))
+
+
+def function(symbols: list[Any], outputs: Any, like: list[Any]) -> ca.Function:
+    """A function of the `symbols`, whose stacked `outputs` are split into the sizes of `like`."""
+    ends = [0, *accumulate(result.numel() for result in like)]
+    return ca.Function("rebuilt", symbols, ca.vertsplit(outputs, ends))

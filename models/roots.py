@@ -27,11 +27,9 @@ def with_finite_slopes(function: ca.Function, sample: list[Array], typical: Arra
     results = scalar.call(symbols)
 
     def replacement(node: Any, parts: list[Any]) -> Any:
-        if node.op() not in _ROOTS or not _clamped(parts[0], 3) or not all(part.is_constant() for part in parts[1:]):
+        if not (is_root(node) and _clamped(parts[0], 3)):
             return None
         power = float(parts[1]) if parts[1:] else 0.5
-        if not 0 < power < 1:
-            return None
         measure = ca.Function("size", symbols, [parts[0], ca.gradient(parts[0], symbols[0])])
         value, slope = (np.abs(part.full().ravel()) for part in measure(*sample))
         size = value[0] + slope @ typical
@@ -40,8 +38,14 @@ def with_finite_slopes(function: ca.Function, sample: list[Array], typical: Arra
 
     outputs = ca.vertcat(*results)
     outputs = graphs.rebuilt(outputs, graphs.nodes(outputs), replacement)
-    ends = np.cumsum([0, *(result.numel() for result in results)]).tolist()
-    return ca.Function("rounded", symbols, ca.vertsplit(outputs, ends)) if changed else function
+    return graphs.function(symbols, outputs, results) if changed else function
+
+
+def is_root(node: Any) -> bool:
+    """Whether it is a constant power between 0 and 1."""
+    if node.op() not in _ROOTS:
+        return False
+    return bool(node.op() == ca.OP_SQRT or (node.dep(1).is_constant() and 0 < float(node.dep(1)) < 1))
 
 
 def _clamped(node: Any, depth: int) -> bool:

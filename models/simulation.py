@@ -11,7 +11,10 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import EstimationError, InputError, unknown_name
 from mhe._base.noise import covariance, root
-from mhe.models import gaps
+from mhe.models import gaps, switches
+
+# A switch is made a slope this wide, as a share of its level's scale, where the state has to slide along it.
+SLIDING_WIDTH = 1e-7
 
 
 class Plant(Protocol):
@@ -154,9 +157,32 @@ def _stepper(model: Plant, period: float, x0: Array) -> Callable[..., tuple[Arra
             return x, z
 
         return iterate
-    x, z, u, p = _symbols(model)
+    integrators = [_integrator(model, x0, *_symbols(model), model.dynamics)]
+
+    def integrate(x: Array, z: Array, u: Array, p: Array, span: float) -> tuple[Array, Array]:
+        try:
+            end = integrators[-1](x0=x, z0=z, p=np.concatenate([u, p, [span]]))
+        except RuntimeError:
+            typical = np.maximum(np.abs(x), np.abs(x0))
+            if len(integrators) > 1 or not (
+                found := switches.find(model.dynamics, [x, z, u, p], typical + (typical == 0))
+            ):
+                raise
+            integrators.append(_integrator(model, x0, *found.levels.sx_in(), _sloped(found)))
+            return integrate(x, z, u, p, span)
+        return end["xf"].full().ravel(), end["zf"].full().ravel()
+
+    return integrate
+
+
+def _sloped(found: switches.Switches) -> Callable[..., Any]:
+    """SUNDIALS chatters where both sides lead to a switch, as in dry friction. A steep slope has the same limit."""
+    return lambda *point: found.dynamics(*point, (1 + ca.tanh(found.levels(*point) / SLIDING_WIDTH)) / 2)
+
+
+def _integrator(model: Plant, x0: Array, x: Any, z: Any, u: Any, p: Any, dynamics: Callable[..., Any]) -> ca.Function:
     length = type(x).sym("length")
-    rate, alg = model.dynamics(x, z, u, p)
+    rate, alg = dynamics(x, z, u, p)
     problem = {"x": x, "z": z, "p": ca.vertcat(u, p, length), "ode": length * rate, "alg": alg}
     tight = 1e-9 if model.algebraics else 1e-11
     options = {
@@ -167,10 +193,4 @@ def _stepper(model: Plant, period: float, x0: Array) -> Callable[..., tuple[Arra
         "disable_internal_warnings": True,
         "show_eval_warnings": False,
     }
-    integrator = ca.integrator("plant", "idas" if model.algebraics else "cvodes", problem, 0, 1, options)
-
-    def integrate(x: Array, z: Array, u: Array, p: Array, span: float) -> tuple[Array, Array]:
-        end = integrator(x0=x, z0=z, p=np.concatenate([u, p, [span]]))
-        return end["xf"].full().ravel(), end["zf"].full().ravel()
-
-    return integrate
+    return ca.integrator("plant", "idas" if model.algebraics else "cvodes", problem, 0, 1, options)

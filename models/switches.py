@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe.models import graphs
+from mhe.models import graphs, roots
 from mhe.models.discretization import Discretization, Element
 
 _COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN)
@@ -27,30 +27,32 @@ ON_SWITCH = 1e-9
 
 @dataclass(frozen=True)
 class Switches:
-    """`levels(x, u, p)` is positive where each switch is on; `dynamics(x, z, u, p, on)` takes `on` from 0 to 1.
+    """`levels(x, z, u, p)` is positive where each switch is on; `dynamics(x, z, u, p, on)` takes `on` from 0 to 1.
 
-    `scales` is how much each level changes when the states change by their magnitudes.
+    `speeds(x, z, u, p, on, dx/dt)` is the levels' rate of change. Both are in units of how much a level changes when
+    the variables change by their magnitudes. `algebraic` says whether any depends on z.
     """
 
     levels: ca.Function
+    speeds: ca.Function
     dynamics: ca.Function
-    scales: Array
+    algebraic: bool
 
 
 def find(dynamics: ca.Function, sample: list[Array], typical: Array) -> Switches | None:
-    """The switches on the states at which the rates jump. `sample` is a typical (x, z, u, p)."""
+    """The switches on x and z at which the rates jump. `sample` is a typical (x, z, u, p), and `typical` is over x."""
     if (scalar := graphs.scalar_form(dynamics, _COMPARISONS)) is None:
         return None
-    x, z, u, p = symbols = scalar.sx_in()
-    outputs = ca.vertcat(*scalar(*symbols))
-    nodes = graphs.nodes(outputs)
-    comparisons = [node for node in nodes if node.op() in _COMPARISONS]
-    comparisons = [c for c in comparisons if ca.depends_on(_level(c), x) and not (z.numel() and ca.depends_on(c, z))]
     # Any point near the sample serves; irregular ones keep a jump or a level from vanishing by chance.
     rng = np.random.default_rng(0)
     points = [
         [part + (0.1 * np.abs(part) + 0.01) * rng.uniform(0.5, 1, len(part)) for part in sample] for _ in range(3)
     ]
+    scalar = roots.with_finite_slopes(_continued(scalar, points), sample, typical)
+    x, z, _, _ = symbols = scalar.sx_in()
+    outputs, both, typical = ca.vertcat(*scalar(*symbols)), ca.vertcat(x, z), np.append(typical, points[0][1])
+    nodes = graphs.nodes(outputs)
+    comparisons = [node for node in nodes if node.op() in _COMPARISONS and ca.depends_on(_level(node), both)]
     groups = [
         group
         for group in _surfaces(comparisons, symbols, points)
@@ -60,9 +62,17 @@ def find(dynamics: ca.Function, sample: list[Array], typical: Array) -> Switches
         return None
     on, levels = ca.SX.sym("on", len(groups)), ca.vertcat(*(_level(group[0][0]) for group in groups))
     rate, alg = ca.vertsplit(_rewritten(outputs, nodes, groups, on), [0, x.numel(), outputs.numel()])
-    scales = np.abs(ca.Function("slopes", symbols, [ca.jacobian(levels, x)])(*points[0]).full()) @ typical
-    switched = ca.Function("switched", [*symbols, on], [rate, alg])
-    return Switches(ca.Function("levels", [x, u, p], [levels]), switched, np.where(scales > 0, scales, 1))
+    slopes = ca.Function("slopes", symbols, [ca.jacobian(levels, both)])(*points[0]).full()
+    scales, algebraic = np.abs(slopes) @ np.abs(typical), bool(z.numel() and ca.depends_on(levels, z))
+    levels, direction = levels / np.where(scales > 0, scales, 1), ca.SX.sym("direction", x.numel())
+    following = -ca.solve(ca.jacobian(alg, z), ca.jtimes(alg, x, direction)) if algebraic else 0 * z
+    speeds = ca.jtimes(levels, both, ca.vertcat(direction, following))
+    return Switches(
+        ca.Function("levels", symbols, [levels]),
+        ca.Function("speeds", [*symbols, on, direction], [speeds]),
+        ca.Function("switched", [*symbols, on], [rate, alg]),
+        algebraic,
+    )
 
 
 def element(
@@ -72,26 +82,25 @@ def element(
 
     The last unknown is the share of the element that lies after the cut, times `unit`, the first state's magnitude.
     """
-    kind, count = type(x), len(switches.scales)
-
-    def levels(state: Any) -> Any:
-        own, _, u, p = arguments(state, kind(nz, 1))
-        return switches.levels(own, u, p) / ca.DM(switches.scales)
-
-    point, direction = kind.sym("point", x.numel()), kind.sym("direction", x.numel())
-    speeds = ca.jtimes(levels(point), point, direction)
+    kind, count = type(x), switches.levels.numel_out(0)
+    # Levels that depend on z need it at both ends of the first part.
+    z_start, z_cut = (kind.sym("z", nz) if switches.algebraic else kind(nz, 1) for _ in range(2))
     cut = kind.sym("cut")
-    before, after = levels(x) > 0, cut / unit
+    before, after = switches.levels(*arguments(x, z_start)) > 0, cut / unit
     side = 2 * before - 1
-    first = scheme.element(lambda state, z: switches.dynamics(*arguments(state, z), before), x, nz, h * (1 - after))
-    distances = side * levels(first.end)
+
+    def fixed(state: Any, z: Any) -> tuple[Any, Any]:
+        return switches.dynamics(*arguments(state, z), before)
+
+    first = scheme.element(fixed, x, nz, h * (1 - after))
+    distances = side * switches.levels(*arguments(first.end, z_cut))
     nearest = ca.mmin(distances)
     reached = distances <= ca.fmax(nearest, 0) + ON_SWITCH
 
     def rates(state: Any, z: Any) -> tuple[Any, Any]:
         def approach(on: Any) -> Any:
             rate = switches.dynamics(*arguments(state, z), on)[0]
-            return -side * ca.substitute([speeds], [point, direction], [state, rate])[0]
+            return -side * switches.speeds(*arguments(state, z), on, rate)
 
         towards, shares = ca.fmax(approach(before), 0), []
         for i in range(count):
@@ -104,10 +113,31 @@ def element(
     # Newton's method on that second equation until the cut has left the element.
     residual = ca.if_else(after <= 1e-3 * nearest, after, nearest)
     parts = [part for part in (first, second) if part.unknowns is not None]
+    for state, z in ((x, z_start), (first.end, z_cut)) if switches.algebraic else ():
+        parts.append(Element(state, z, fixed(state, z)[1], range(x.numel(), x.numel() + nz)))
     unknowns, residuals = ([getattr(part, name) for part in parts] for name in ("unknowns", "residual"))
-    return Element(
-        second.end, ca.vertcat(*unknowns, cut), ca.vertcat(*residuals, residual), [*first.like, *second.like, 0]
-    )
+    like = [i for part in parts for i in part.like]
+    return Element(second.end, ca.vertcat(*unknowns, cut), ca.vertcat(*residuals, residual), [*like, 0])
+
+
+def _continued(scalar: ca.Function, points: list[Any]) -> ca.Function:
+    """Each root that starts at a switch goes on as zero beyond it, where the first part of an element may reach."""
+    symbols = scalar.sx_in()
+    results = scalar.call(symbols)
+    nodes = graphs.nodes(outputs := ca.vertcat(*results))
+    comparisons = [node for node in nodes if node.op() in _COMPARISONS]
+    signs = [ca.sign(node.dep(0)) for node in nodes if roots.is_root(node) and not node.dep(0).is_constant()]
+    groups = [[node for node, _ in group] for group in _surfaces(comparisons + signs, symbols, points)]
+    added = {node.element_hash() for node in signs}
+    switched = [node for group in groups if group[0].element_hash() not in added for node in group]
+    starts = {node.dep(0).element_hash() for node in switched if node.element_hash() in added}
+
+    def replacement(node: Any, parts: list[Any]) -> Any:
+        if not (roots.is_root(node) and node.dep(0).element_hash() in starts):
+            return None
+        return ca.fmax(parts[0], 0) ** parts[1] if parts[1:] else ca.sqrt(ca.fmax(parts[0], 0))
+
+    return graphs.function(symbols, graphs.rebuilt(outputs, nodes, replacement), results) if starts else scalar
 
 
 def _level(comparison: Any) -> Any:
@@ -155,23 +185,26 @@ def _rewritten(outputs: Any, nodes: list[Any], groups: list[Any], on: Any) -> An
 
 def _jumps(group: Any, outputs: Any, symbols: list[Any], on: Any, points: list[Any], typical: Array) -> bool:
     """Whether the rates differ between the two sides of a surface, and each side's are finite a little beyond it."""
-    level, x = _level(group[0][0]), symbols[0]
+    level, both = _level(group[0][0]), ca.vertcat(*symbols[:2])
     surface, sides = (
-        ca.Function("level", symbols, [level, ca.gradient(level, x)]),
-        ca.Function("f", [*symbols, on], [outputs]),
+        ca.Function("level", [both, *symbols[2:]], [level, ca.gradient(level, both)]),
+        ca.Function("f", [both, *symbols[2:], on], [outputs]),
     )
     jumps = False
     with np.errstate(all="ignore"):
-        for state, *rest in points:
+        for point in points:
+            state, rest = np.concatenate(point[:2]), point[2:]
             for _ in range(20):  # Newton's method, onto the surface
                 value, slope = (part.full().ravel() for part in surface(state, *rest))
                 across = slope * typical**2 / np.linalg.norm(slope * typical)
                 state = state - value * across / (slope @ across)
             if np.isnan(state).any():
                 continue
-            beyond = [sides(state + sign * 1e-6 * across, *rest, sign < 0).full() for sign in (-1, 1)]
-            off, at = (sides(state, *rest, share).full() for share in (0, 1))
-            if not np.isfinite(beyond).all():
+            near = np.array(
+                [[sides(state + step * across, *rest, s).full() for s in (0, 1)] for step in (-1e-6, 0, 1e-6)]
+            )
+            if not np.isfinite(near).all():
                 return False
-            jumps |= bool((np.abs(at - off) > CONTINUOUS * (np.abs(at) + np.abs(off) + np.abs(beyond[0] - at))).any())
+            (off, at), change = near[1], np.ptp(near, axis=(0, 1))
+            jumps |= bool((np.abs(at - off) > CONTINUOUS * (np.abs(at) + np.abs(off) + change)).any())
     return jumps

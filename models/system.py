@@ -13,7 +13,7 @@ from mhe._base.checks import Array, Bounds
 from mhe._base.errors import InputError, unknown_name
 from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.models import discretization as schemes
-from mhe.models import roots, switches
+from mhe.models import graphs, roots, switches
 from mhe.models.batch import ROUGH, Stepping
 from mhe.models.explicit import Rates
 from mhe.models.flow import Flow, Points, build_flow
@@ -158,6 +158,10 @@ class System:
     @cached_property
     def node_flow(self) -> Flow:
         return build_flow(self.node, Stepping(self.p, self.atol))
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        return any(map(graphs.has_kinks, (self.model.dynamics, self.model.output, *self._extra)))
 
     @property
     def calls_back(self) -> bool:

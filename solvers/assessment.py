@@ -32,6 +32,11 @@ FORESEEN_SHARE = 0.35
 LARGEST_LEAP, LEAP_FADING = 3.0, 0.8
 # While that record is above this, linearising again still changes the answer.
 HOLDING_LEAP = 0.02
+# Within this many standard deviations of a bound, a rate is often at its steepest, so the linearised model shrinks an
+# error bar that has a long tail in truth. The factors by which it does are multiplied up, to at most the last number,
+# and fade by the first a sample. The limit is where most such errors showed on simulated reactors, with few alarms.
+NEAR_BOUND = 3.0
+COLLAPSE_FADING, LARGEST_COLLAPSE, LARGEST_RECORDED = 0.6, 2.5, 20.0
 
 
 def narrowed(window: Window, k: int, cov: Array) -> Array:
@@ -67,6 +72,8 @@ def doubt(window: Window) -> Doubt:
         return Doubt.WINDOW_COST
     if window.marks.leap > LARGEST_LEAP:
         return Doubt.LEAPT
+    if window.marks.collapse > LARGEST_COLLAPSE:
+        return Doubt.COLLAPSED
     return Doubt.STILL_MOVING if window.marks.lag > LARGEST_LAG else Doubt.NO_DOUBT
 
 
@@ -112,6 +119,15 @@ def note_leap(window: Window, before: Array) -> None:
     """After a full solve, record how far it has gone from the `linear_estimate` that it started with."""
     leap = min(lag(window, before, linear_estimate(window, -1)), LARGEST_LEAP**2)
     window.marks.leap = max(LEAP_FADING * window.marks.leap, leap)
+
+
+def note_collapse(window: Window, variances: Array) -> None:
+    """After a solve, record how far the model alone has shrunk the `variances` of the estimate before, near bounds."""
+    n, sweep, marks = len(variances), window.sweep, window.marks
+    gaps = np.minimum(window.x[-1] - window.lower[-1, :n], window.upper[-1, :n] - window.x[-1])
+    near = gaps < NEAR_BOUND * np.sqrt(np.abs(sweep.cov[-1].diagonal()))
+    shrunk = (variances / (np.abs(sweep.predicted[-1].diagonal()) + window.problem.resolution**2))[near].max(initial=1)
+    marks.collapse = min(max(COLLAPSE_FADING * marks.collapse, 1) * sqrt(shrunk), LARGEST_RECORDED)
 
 
 def foresee_lag(kernel: Kernel, reader: Points) -> None:

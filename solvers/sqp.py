@@ -30,6 +30,8 @@ AVERAGING_FACTOR = 0.7
 KINK_TOLERANCE, AVERAGING_PATIENCE = 3e-4, 60
 # The mean slopes must then ask for no longer a step than this when the model's exact values are put in.
 KINK_CHECK = 0.05
+# If they do, a node beside a kink still has some of the far side's slope, and the averaging starts again from there.
+AVERAGING_ROUNDS = 3
 # IPOPT takes over for this many iterations, which is several times what it needs where it succeeds; and only while
 # the intervals have no more than this many elements each, since its program has variables for every one.
 FALLBACK_ITERATIONS, FALLBACK_ELEMENTS = 100, 16
@@ -129,7 +131,7 @@ class SQP:
         """Go on from a step that is waiting. At an optimum on a kink, some mean of the two sides' slopes gives none."""
         share, before, checking = 0.5, kernel.moves(), False
         reach = max(AVERAGING_REACH, 2 * np.abs(before).max())
-        for taken in range(1, AVERAGING_PATIENCE + 1):
+        for taken in range(1, AVERAGING_ROUNDS * AVERAGING_PATIENCE + 1):
             kernel.accept()
             if not (kernel.linearise_partly(1, 0) if checking else kernel.linearise_partly(share, share)):
                 break
@@ -138,11 +140,13 @@ class SQP:
             if checking and size <= KINK_CHECK:
                 kernel.accept()
                 return self._polished(kernel, spent + taken)
-            if checking or kernel.spent or not size < reach:
+            if kernel.spent or not size < reach:
                 break
             moves = kernel.moves()
             share, before = share * AVERAGING_FACTOR if (moves * before).sum() < 0 else share, moves
-            last = taken == AVERAGING_PATIENCE - 1 and share < 0.5 * AVERAGING_FACTOR
+            share, last = 0.5 if checking else share, (taken + 1) % AVERAGING_PATIENCE == 0
+            if last and not share < 0.5 * AVERAGING_FACTOR:
+                break
             checking = last or size <= max(self.tolerance, KINK_TOLERANCE)
         return Outcome(False, iterations=spent + taken)
 
@@ -184,6 +188,15 @@ class SQP:
         if self.max_iterations:
             return _stopped(kernel, Reason.ITERATION_CAP, iteration)
         return Outcome(False, Reason.UNCONVERGED.value, iteration)
+
+
+def onto_kinks(kernel: Kernel, failure: Outcome) -> Outcome:
+    """Take over from IPOPT, which cannot settle where a slope jumps, in a model that has such places."""
+    if not (kernel.problem.system.has_kinks and kernel.rewind()):
+        return failure
+    second = SQP(fallback=False).solve(kernel)
+    note = f"solved by Gauss-Newton, as {failure.note}" if second.ok else f"{failure.note}, and {second.note}"
+    return replace(second, note=note, iterations=failure.iterations + second.iterations)
 
 
 def _least_squares(kernel: Kernel) -> bool:

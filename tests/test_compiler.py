@@ -10,6 +10,7 @@ import tempfile
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import casadi as ca
@@ -174,7 +175,9 @@ print(kernel(), os.access(sys.argv[1], os.W_OK))
 """
     assert start().communicate() == ("2.8\n", "")
     with tempfile.TemporaryDirectory() as shared:
-        shutil.copytree(cache.folder(), shared, dirs_exist_ok=True, ignore=shutil.ignore_patterns("adding-*"))
+        for path in cache.folder().glob("*.so"):
+            with suppress(FileNotFoundError):  # another test may prune the cache meanwhile
+                shutil.copy(path, shared)
         os.chmod(shared, 0o755)
         assert start(script, shared).communicate() == ("NativeFlow\nNativeFlow False\n", "")
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import mhe
 from mhe._engine import compiler
+from mhe.models import batch
 from mhe.solvers import sqp
 from mhe.solvers.reasons import PATIENCE
 
@@ -21,7 +22,7 @@ DT, SENSOR, PROCESS, UPPER = 0.25, 0.03, 0.01, 2.0
 # In standard deviations. On a kink the solver stops within KINK_CHECK, and rounding decides where.
 AGREEMENT = 2 * sqp.KINK_CHECK
 # Full steps, a line search, and twice averaging with its polish; from two starts; and then IPOPT.
-MOST_ITERATIONS = 2 * (4 * PATIENCE + 2 * sqp.AVERAGING_PATIENCE) + sqp.FALLBACK_ITERATIONS
+MOST_ITERATIONS = 2 * (4 * PATIENCE + 2 * sqp.AVERAGING_ROUNDS * sqp.AVERAGING_PATIENCE) + sqp.FALLBACK_ITERATIONS
 
 # The families share their sizes, and their coefficients are parameters, so that little is compiled.
 FAMILIES = {
@@ -88,9 +89,13 @@ def script(model, calls, seed):
 
 
 def check_work(estimator):
-    """A solver looks at its allowance between linearisations, so it can go over by one."""
+    """A solver looks at its allowance between linearisations, so it can go over by one.
+
+    In that one, an interval may double its explicit elements to their cap, and then its implicit ones.
+    """
     kernel = estimator._kernel
-    linearisation = np.abs(kernel.window.steps[:-1]).sum()
+    implicit = np.maximum(batch.TRIAL_STEPS, batch.TRIAL_GROWTH * kernel.window.steps[:-1])
+    linearisation = (5 * batch.MOST_EXPLICIT + 2 * implicit).sum()
     assert kernel._intervals.elements <= kernel.allowance + linearisation
 
 

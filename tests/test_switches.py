@@ -60,6 +60,18 @@ CLOSED_FORMS = {
         [0.3],
         slowing,
     ),
+    "between algebraic states": (
+        lambda: mhe.Model(
+            x=[x], z=[z, v], ode=[v], alg=[z**3 + z - 2 * x, v - ca.if_else(z < 1, 2, 0.5)], z0=[0.5, 2], y=[x]
+        ),
+        [0.3],
+        slowing,
+    ),
+    "sliding on an algebraic state": (
+        lambda: mhe.Model(x=[x], z=[z], ode=[0.3 - ca.sign(z)], alg=[z + z**3 - 2 * x], y=[x]),
+        [0.3],
+        lambda s: 0 * s,
+    ),
     "two switches": (
         scalar(ca.if_else(x < 1, 2, ca.if_else(x < 1.2, 1, 0.5))),
         [0.3],
@@ -78,14 +90,12 @@ CLOSED_FORMS = {
         lambda s: 1 - 0.5 * (1 - np.sqrt(s - 1) + np.log1p(np.sqrt(s - 1))),
     ),
 }
-UNCUT = ("on an algebraic state", "jump to a root")
-NOT_CUT = pytest.mark.xfail(strict=True, reason="this kind of switch is left to step doubling, which warns")
 
 
 @pytest.mark.parametrize(
     ("name", "way"),
     [
-        *(pytest.param(name, "EKF", marks=[NOT_CUT] * (name in UNCUT)) for name in CLOSED_FORMS),
+        *((name, "EKF") for name in CLOSED_FORMS),
         *((name, "shooting") for name in ("if_else", "two switches", "sliding")),
         *((name, way) for name in ("if_else", "DAE", "MX", "sliding", "band") for way in ("sqp", "ipopt")),
     ],
@@ -123,10 +133,9 @@ def test_dry_friction(start, way):
     assert_flow(mhe.Model(x=[x, v], ode=[v, -x - 0.7 * ca.sign(v)], y=[x]), way, start, flow)
 
 
-@pytest.mark.xfail(strict=True, reason="CVODES cannot slide along a switch")
 def test_a_mass_that_sticks_can_be_simulated():
     model = mhe.Model(x=[x, v], ode=[v, -x - 0.7 * ca.sign(v)], y=[x])
-    assert_allclose(model.simulate([0.1, 0.4], samples=3, dt=1).x[-1], [np.hypot(0.8, 0.4) - 0.7, 0], atol=1e-3)
+    assert_allclose(model.simulate([0.1, 0.4], samples=3, dt=1).x[-1], [np.hypot(0.8, 0.4) - 0.7, 0], atol=1e-5)
 
 
 KINKS = {
@@ -134,12 +143,11 @@ KINKS = {
     "fmin": ca.fmin(x, 0.9 + 0.1 * x),
     "fabs": 0.45 + 0.55 * x - 0.45 * ca.fabs(x - 1),
 }
-SMOOTH_ONLY = pytest.mark.xfail(strict=True, reason="IPOPT needs a smooth problem")
 
 
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
-    ("name", "solver"), [*((name, "sqp") for name in KINKS), pytest.param("fmin", "ipopt", marks=SMOOTH_ONLY)]
+    ("name", "solver"), [*((name, "sqp") for name in KINKS), ("fmin", "ipopt"), ("table", "ipopt")]
 )
 def test_an_optimum_on_kinks_is_the_direct_minimum(name, solver):
     """The sensor is concave and reads above its knee, so the cost is that of a smooth problem with g ≤ both lines."""
@@ -160,7 +168,6 @@ def test_an_optimum_on_kinks_is_the_direct_minimum(name, solver):
 
 
 @pytest.mark.usefixtures("each_implementation")
-@pytest.mark.xfail(strict=True, reason="the slopes of all nodes are averaged with one share")
 def test_a_solve_that_stalls_on_two_kinks_is_a_success():
     model = mhe.Model(x=[x, v], next=[0.8 * x + 0.1 * v, 0.9 * v], y=[KINKS["fmin"]])
     assert all(mhe.MHE(model, x0=[0.7, 0.7], P0=0.2, Q=0.05, R=0.01).run([1.03, 1.01, 1.04]).ok)

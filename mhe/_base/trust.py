@@ -45,6 +45,7 @@ class Doubt(IntEnum):
     UNSETTLED = 5
     LEAPT = 6
     LEFT_OUT = 7
+    COLLAPSED = 8
 
 
 _TEXTS = {
@@ -53,6 +54,7 @@ _TEXTS = {
     Doubt.WINDOW_COST: "the window's cost is implausible for the stated noise",
     Doubt.STILL_MOVING: "the solver is still far from converged",
     Doubt.LEAPT: "the estimate has leapt between solutions, so the posterior is far from Gaussian",
+    Doubt.COLLAPSED: "an error bar has collapsed near a bound, where the posterior may have a long tail",
     Doubt.LEFT_OUT: "the model cannot explain this reading of {}, so it was left out",
     Doubt.UNSETTLED: "the readings have yet to agree with the estimate again",
 }

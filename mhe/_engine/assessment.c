@@ -35,6 +35,7 @@ static Count window_doubt(const Window *w) {
     }
     if (total > degrees && !w->marks->constrained && total > largest_total(degrees)) return WINDOW_COST;
     if (w->marks->leap > LARGEST_LEAP) return LEAPT;
+    if (w->marks->collapse > LARGEST_COLLAPSE) return COLLAPSED;
     return w->marks->lag > LARGEST_LAG ? STILL_MOVING : NO_DOUBT;
 }
 
@@ -86,6 +87,17 @@ static void note_leap(const Engine *e) {
     linear_estimate(w, LAST, e->before + 2 * N);
     double leap = smaller(lag(w, e->before, e->before + 2 * N), LARGEST_LEAP * LARGEST_LEAP);
     w->marks->leap = larger(leap, LEAP_FADING * w->marks->leap);
+}
+
+/* `cov` is that of the estimate before. */
+static void note_collapse(const Window *w, const double *cov) {
+    double shrunk = 1;
+    EACH(i, N) {
+        double x = AT(x, LAST)[i], gap = smaller(x - AT(lower, LAST)[i], AT(upper, LAST)[i] - x);
+        if (!(gap * gap < NEAR_BOUND * NEAR_BOUND * fabs(AT(cov, LAST)[i * N + i]))) continue;
+        shrunk = larger(cov[i * N + i] / (fabs(AT(predicted, LAST)[i * N + i]) + w->resolution[i] * w->resolution[i]), shrunk);
+    }
+    w->marks->collapse = smaller(larger(COLLAPSE_FADING * w->marks->collapse, 1) * sqrt(shrunk), LARGEST_RECORDED);
 }
 
 /* What the size of an RTI step says that it has left undone. engine.c adds what the outputs say. */

@@ -238,6 +238,7 @@ int update(Engine *e, const double *y, const double *u) {
     if (!solve(e, LAST)) return (int)(e->verdict = UNFINISHED);
     if (absurd && !w->robust) e->report[1] = ABSURD;
     if (leaping) note_leap(e);
+    if (!w->linear) note_collapse(w, e->cov);
     judge(e);
     return conclude(e);
 }

@@ -55,15 +55,17 @@ static int averaged_steps(Engine *e, double waiting) {
     double share = 0.5, reach = larger(AVERAGING_REACH, 2 * waiting);
     int checking = 0;
     turn(e);
-    RANGE(taken, 1, AVERAGING_PATIENCE + 1) {
+    RANGE(taken, 1, AVERAGING_ROUNDS * AVERAGING_PATIENCE + 1) {
         accept(&e->window);
         if (!(checking ? linearise_partly(e, 1, 0) : linearise_partly(e, share, share))) break;
         reweight(e);
         double size = sqp_step(e);
         if (checking && size <= KINK_CHECK) return accept(&e->window), polish(e);
-        if (checking || spent(e) || !(size < reach)) break;
+        if (spent(e) || !(size < reach)) break;
         if (turn(e) < 0) share *= AVERAGING_FACTOR;
-        int last = taken == AVERAGING_PATIENCE - 1 && share < 0.5 * AVERAGING_FACTOR;
+        if (checking) share = 0.5;
+        int last = (taken + 1) % AVERAGING_PATIENCE == 0;
+        if (last && !(share < 0.5 * AVERAGING_FACTOR)) break;
         checking = last || size <= larger(e->options.tolerance, KINK_TOLERANCE);
     }
     return 0;

@@ -96,6 +96,7 @@ typedef struct Marks {
     Count wait;         /* updates until the next may start */
     double lag;         /* how far RTI is from converged, in standard deviations */
     double leap;        /* how far full solves have lately gone from their linear estimates */
+    double collapse;    /* how far the model has lately shrunk an error bar near a bound */
     double step, bend;  /* the size of its last step, and the lag that a step of size 1 has lately left */
     Count kept;         /* samples since the older nodes were linearised, */
     double sway;        /* and how far that has lately moved the estimate; see solvers/staleness.py */

@@ -300,7 +300,7 @@ class Window(Nodes):
     # The stored state
 
     _MARKS = ("read", "linearised", "constrained", "slid", "holding", "challenging", "attempts", "wait")
-    _MARKS += ("lag", "leap", "step", "bend", "kept", "sway", "recovered")
+    _MARKS += ("lag", "leap", "collapse", "step", "bend", "kept", "sway", "recovered")
     _LINEARISATION = ("point", "F", "A", "E", "C", "start")
     _CURVATURE = ("curved_at", "dA", "dC")
     _PAST_NODES = ("t", "y", "u", "z", "weight", "dt", "held", "challenged", "rival_mean", "rival_cov", "rival_cost")

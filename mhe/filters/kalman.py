@@ -87,7 +87,10 @@ class EKF(Estimator):
     def _algebraics(self, x: Array, guess: Array, u: Array) -> Array:
         """z (rows, nz) at the states x (rows, n) and the inputs u (rows, nu). NaN where there is no solution."""
         rows, z = len(x), guess.copy()
-        out, unused = np.zeros((rows, self.system.node.size)), (np.zeros(rows), z, np.zeros(rows), np.zeros_like(x))
+        out, unused = (
+            np.zeros((rows, self.system.node.size)),
+            (np.zeros(rows), z, *np.zeros((2, rows)), np.zeros_like(x)),
+        )
         self.system.node_flow.bind(Batch(x.copy(), u, z, out, None, *unused))(0, rows)
         return np.where(np.isnan(out[:, :1]), np.nan, z)
 
@@ -107,7 +110,7 @@ class EKF(Estimator):
         """The rows that C takes whole, without the checks and the undo of single calls, which cost more than C does."""
         outcomes: list[Outcome] = []
         compiled, watch, trace, regular = self._compiled, self._watch, self._trace, self.dt
-        if not compiled or self._guarded or self._z.size or not self._own_calls():
+        if not compiled or self._guarded or self._z.size or not self._calls_are_those_of(EKF):
             return outcomes, False
         for y, u, held, dt, result in zip(rows.y, rows.u, rows.held, map(float, rows.dt), results, strict=False):
             self._held[:] = held
@@ -122,11 +125,6 @@ class EKF(Estimator):
                 next(trace)[:] = self._factors
             outcomes.append(self._monitor.judged(OK) if watch.doubt else OK)
         return outcomes, False
-
-    def _own_calls(self) -> bool:
-        """Whether no subclass adds anything to a sample."""
-        names = ("update", "predict", "_update", "_predict")
-        return all(getattr(type(self), name) is getattr(EKF, name) for name in names)
 
     def _update(self, y: Array, u: Array) -> Outcome:
         outcome = OK if self._compiled and self._compiled.update(y) else self._correct(y)
