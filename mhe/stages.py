@@ -118,27 +118,34 @@ class StagedEstimator(Estimator):
         """Add the nodes under RTI, whose older ones have moved since they were linearised. False if the model fails."""
         kernel, window, left = self._kernel, self._window, -1 - len(spans)
         kernel.factor()
-        before, (stale, farthest) = assessment.linear_estimate(window, -1), staleness.staleness(window)
-        keep, first = staleness.may_keep(window, tolerance, stale, farthest), window.count - staleness.ALWAYS_RENEWED
+        before = assessment.linear_estimate(window, -1)
+        kernel.reweight(tolerance=tolerance)
+        kernel.factor()
+        weighted, (stale, farthest) = assessment.linear_estimate(window, -1), staleness.staleness(window)
+        keep = staleness.may_keep(window, tolerance, stale, farthest)
+        first = window.count - staleness.always_renewed(window)
         self._add_nodes(held, spans, t, noise)
-        if keep and not self._prepare_from(first, tolerance):
+
+        def moved(estimate: Array) -> float:
+            return assessment.lag(window, estimate, assessment.linear_estimate(window, left))
+
+        if keep and not self._prepare_from(first):
             return False
-        keep = keep and assessment.lag(window, before, assessment.linear_estimate(window, left)) < tolerance
-        if not (keep or self._prepare_from(0)):
-            return False
-        found = assessment.catch_up(kernel, before, left)
-        if keep:
+        if keep and moved(weighted) < tolerance and moved(before) <= assessment.CATCHING_UP:
             window.marks.kept += 1
+        elif self._prepare_from(0):
+            staleness.note_renewal(window, stale, moved(weighted))
         else:
-            staleness.note_renewal(window, stale, found)
+            return False
+        assessment.catch_up(kernel, before, left)
         return True
 
-    def _prepare_from(self, first: int, tolerance: float = 0.0) -> bool:
+    def _prepare_from(self, first: int) -> bool:
         """Linearise and factorise a window with new nodes, from node `first` on."""
         kernel = self._kernel
         if usable := kernel.linearise(extend=True, first=first):
             kernel.allow()
-            kernel.reweight(tolerance)
+            kernel.reweight(first)
             kernel.factor()
         return usable
 

@@ -37,6 +37,8 @@ HOLDING_LEAP = 0.02
 # and fade by the first a sample. The limit is where most such errors showed on simulated reactors, with few alarms.
 NEAR_BOUND = 3.0
 COLLAPSE_FADING, LARGEST_COLLAPSE, LARGEST_RECORDED = 0.6, 2.5, 20.0
+# A linear decay shrinks it rightly, so linearising again must also have lately moved the estimate by this much.
+BENDING_LEAP = 0.5
 
 
 def narrowed(window: Window, k: int, cov: Array) -> Array:
@@ -72,7 +74,7 @@ def doubt(window: Window) -> Doubt:
         return Doubt.WINDOW_COST
     if window.marks.leap > LARGEST_LEAP:
         return Doubt.LEAPT
-    if window.marks.collapse > LARGEST_COLLAPSE:
+    if window.marks.collapse > LARGEST_COLLAPSE and window.marks.leap > BENDING_LEAP:
         return Doubt.COLLAPSED
     return Doubt.STILL_MOVING if window.marks.lag > LARGEST_LAG else Doubt.NO_DOUBT
 
@@ -91,13 +93,10 @@ def linear_estimate(window: Window, k: int) -> Array:
     return np.array([sweep.point[k] + sweep.shift[k], np.sqrt(np.abs(sweep.cov[k].diagonal()))])
 
 
-def catch_up(kernel: Kernel, before: Array, k: int) -> float:
-    """After RTI has linearised again, go on stepping while that moves node k's `linear_estimate` from `before`.
-
-    Returns the first move.
-    """
+def catch_up(kernel: Kernel, before: Array, k: int) -> None:
+    """After RTI has linearised again, go on stepping while that moves node k's `linear_estimate` from `before`."""
     window, marks = kernel.window, kernel.window.marks
-    marks.lag = first = lag(window, before, after := linear_estimate(window, k))
+    marks.lag = lag(window, before, after := linear_estimate(window, k))
     marks.leap = max(LEAP_FADING * marks.leap, min(marks.lag, LARGEST_LEAP))
     marks.bend = max(BEND_FADING * marks.bend, marks.lag / max(marks.step, 1) ** 2)
     line = LineSearch(kernel)
@@ -112,7 +111,6 @@ def catch_up(kernel: Kernel, before: Array, k: int) -> float:
             break
         before, after = after, linear_estimate(window, k)
         marks.lag = lag(window, before, after)
-    return first
 
 
 def note_leap(window: Window, before: Array) -> None:

@@ -23,6 +23,8 @@ LONG_MOVE, SHORT_MOVE = 0.5, 0.1
 WIDEST = 4
 # Two solves of one minimum differ by less than this share of the cost.
 SAME_COST = 1e-6
+# After a second solve has found the same minimum, the next waits for this share of the horizon.
+WAITING_SHARE = 0.5
 
 
 def move_inside(kernel: Kernel) -> bool:
@@ -53,7 +55,8 @@ def better_inside(kernel: Kernel, outcome: Outcome, solve: Callable[[Kernel], Ou
     """Solve again from inside the bounds, where that could matter, and keep the solution with the lower cost."""
     window, accepted, lag = kernel.window, kernel.accepted, kernel.window.marks.lag
     first, start = window.solution(), window.sweep.start.copy()
-    if kernel.spent or not move_inside(kernel):
+    waiting, window.marks.inside_wait = window.marks.inside_wait, max(window.marks.inside_wait - 1, 0)
+    if waiting or kernel.spent or not move_inside(kernel):
         return outcome
     kernel.begin()
     other = solve(kernel) if kernel.linearise() else Outcome(False)
@@ -61,7 +64,10 @@ def better_inside(kernel: Kernel, outcome: Outcome, solve: Callable[[Kernel], Ou
     window.return_to(first)
     window.marks.lag = lag
     iterations = outcome.iterations + other.iterations
-    if cost < kernel.settled_cost() - SAME_COST * (1 + abs(cost)):
+    gain = (kernel.settled_cost() - cost) / (1 + abs(cost))
+    if abs(gain) <= SAME_COST and window.marks.slid:
+        window.marks.inside_wait = int(WAITING_SHARE * window.length)
+    if gain > SAME_COST:
         window.return_to(second)
         kernel.settled_cost()
         outcome = other

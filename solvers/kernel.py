@@ -22,6 +22,8 @@ PHASES = ("linearise", "factorise", "substitute", "constraints", "arrival")
 OVERFLOWED = 1e100
 # Weights below this count as equal when they are compared, since such readings have no pull.
 NEGLIGIBLE_WEIGHT = 1e-3
+# A weight settles at the rate of its reading's leverage. A secant's estimate of that is believed up to this.
+FASTEST_RATE = 0.7
 # A call may cost some hundreds of linearisations of an ordinary window, which is enough for a line search. A window
 # that already needs many elements gets only a few, and these spare elements: about 10 ms on a small model.
 MOST_LINEARISATIONS, FEWEST_LINEARISATIONS, SPARE_ELEMENTS = 150, 40, 20_000
@@ -144,13 +146,23 @@ class Kernel:
                 window.set_reactions(0)
         return size if size < OVERFLOWED else self._give_up(Reason.STEP_LOST)
 
-    def robust_step(self, first: int, tolerance: float, most: int, force: Array | None = None) -> float:
-        """As `step`, reweighting the readings from node `first` on until they settle, up to `most` times."""
-        size = self.step(force)
+    def robust_step(
+        self, first: int, tolerance: float, most: int, force: Array | None = None, share: float = 0.0
+    ) -> float:
+        """As `step`, reweighting the readings from node `first` on, up to `most` times.
+
+        They have settled once they change by less than `tolerance`, or than this `share` of the step.
+        """
+        window, size = self.window, self.step(force)
+        earlier = used = earlier_found = window.weight[first:].copy()
         for _ in range(most if self.problem.robust else 0):
-            if size == inf or self._reweight_readings(self.window.sweep.trial, first) < tolerance:
+            if size == inf or self._reweight_readings(window.sweep.trial, first) < max(tolerance, share * min(size, 1)):
                 break
-            size = self.step(force)
+            found, change = window.weight[first:].copy(), used - earlier
+            rate = np.clip((found - earlier_found) / np.where(change, change, inf), 0, FASTEST_RATE)
+            ahead = np.clip(found + rate / (1 - rate) * (found - used), found / 2, 2 * found)
+            window.set_weights(first, ahead)
+            earlier, used, earlier_found, size = used, ahead, found, self.step(force)
         return size
 
     def moves(self) -> Array:
@@ -179,13 +191,13 @@ class Kernel:
         """How `trial` would move, without its limits, under each of m forces (count, m, n)."""
         return sweep.respond(self.window, forces)[0]
 
-    def reweight(self, tolerance: float = 0.0) -> None:
-        """Fit the quadratic model to the robust losses and to a mixture prior, at the solution.
+    def reweight(self, first: int = 0, tolerance: float = 0.0) -> None:
+        """Fit the quadratic model to the robust losses from node `first` on, and to a mixture prior, at the solution.
 
         The nodes before the first whose weights change by more than the share `tolerance` keep theirs.
         """
         if self.problem.robust:
-            self._reweight_readings(self.window.x, 0, tolerance)
+            self._reweight_readings(self.window.x, first, tolerance)
         if self.window.mixture:
             self.window.fit_prior(self.window.x[0])
 

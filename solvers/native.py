@@ -121,10 +121,12 @@ class NativeKernel(Kernel):
     def step(self, force: Array | None = None) -> float:
         return self.robust_step(0, 0, 0, force)
 
-    def robust_step(self, first: int, tolerance: float, most: int, force: Array | None = None) -> float:
+    def robust_step(
+        self, first: int, tolerance: float, most: int, force: Array | None = None, share: float = 0.0
+    ) -> float:
         force = None if force is None else np.ascontiguousarray(force, dtype=float).reshape(self.window.x.shape)
         size = self.library.robust_step(
-            self.pointer, first, tolerance, most, None if force is None else force.ctypes.data
+            self.pointer, first, tolerance, most, None if force is None else force.ctypes.data, share
         )
         self.raise_pending()
         return float(size) if size < inf else self._give_up(REASONS[self.engine.reason])
@@ -174,7 +176,8 @@ class NativeKernel(Kernel):
             "saved": rows * (3 * window.solution_width + 2 * n),
             "force_work": (6 * n + 5 * nm + 2) * n + nm * (nm + 1) if self.curvature else 0,
             "model_before": rows * (nl + ny) * (n + 1),
-            "before": 4 * n,
+            "before": 6 * n,
+            "weights_before": 3 * rows * ny,
             "screened": ny,
             "late_cov": ny * ny,
             "averaged": rows * window.solution_width,
@@ -199,7 +202,7 @@ def _library() -> ctypes.CDLL | None:
     library = libraries.load("hosted.c", **constants)
     if library:
         library.robust_step.restype = c_double
-        library.robust_step.argtypes = [c_void_p, c_ssize_t, c_double, c_ssize_t, c_void_p]
+        library.robust_step.argtypes = [c_void_p, c_ssize_t, c_double, c_ssize_t, c_void_p, c_double]
     return library
 
 

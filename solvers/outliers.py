@@ -10,6 +10,8 @@ from mhe.solvers.kernel import Kernel
 
 # Reweighting the newest readings redoes one node's factors, so it can afford to settle fully.
 NEW_WEIGHTS_TOLERANCE, NEW_WEIGHTS_PASSES = 1e-6, 30
+# A solver with a tolerance settles its weights to this share of it.
+WEIGHTS_SHARE = 0.1
 
 
 def weigh_new_readings(window: Window, k: int) -> None:
@@ -20,10 +22,10 @@ def weigh_new_readings(window: Window, k: int) -> None:
     window.set_weights(k, np.minimum(weights, 1))
 
 
-def step_with_new_readings(kernel: Kernel, force: Array | None = None) -> float:
+def step_with_new_readings(kernel: Kernel, force: Array | None = None, tolerance: float = 0.0) -> float:
     """One `step`, in which only the readings that have changed since the last factorisation are reweighted."""
     first = min(kernel.window.marks.factored, kernel.window.count - 1)
-    return kernel.robust_step(first, NEW_WEIGHTS_TOLERANCE, NEW_WEIGHTS_PASSES, force)
+    return kernel.robust_step(first, max(WEIGHTS_SHARE * tolerance, NEW_WEIGHTS_TOLERANCE), NEW_WEIGHTS_PASSES, force)
 
 
 def settle_weights(kernel: Kernel) -> None:

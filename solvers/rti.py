@@ -22,7 +22,7 @@ class RTI:
     than `tolerance` standard deviations. With 0, all are renewed at every sample, as in the textbook.
     """
 
-    tolerance: float = 0.03
+    tolerance: float = 0.05
 
     def __post_init__(self) -> None:
         checks.scalar("RTI: tolerance", self.tolerance, minimum=0)
@@ -35,7 +35,7 @@ class RTI:
             kernel.factor()
 
     def solve(self, kernel: Kernel) -> Outcome:
-        if step_with_new_readings(kernel) == inf:
+        if step_with_new_readings(kernel, tolerance=self.tolerance) == inf:
             return Outcome(False, kernel.reason, 1)
         kernel.accept()
         return Outcome(iterations=1)

@@ -8,13 +8,20 @@ import numpy as np
 
 from mhe._window.window import Window
 
-# The newest intervals are always linearised: the new one, and the one before, which the last readings moved the most.
-# What that changes is measured at every sample, and so shows at once where the model starts to bend.
-ALWAYS_RENEWED = 2
+# Past this many variables, linearising a second interval at every sample would be a large share of the work.
+LARGEST_WATCHED = 40
 # The sway is the largest of the recent ones, and fades by this factor a renewal.
 SWAY_FADING = 0.7
 # A node that has moved by more standard deviations than noise explains may be where the model behaves otherwise.
 FARTHEST_KEPT = 5.0
+
+
+def always_renewed(window: Window) -> int:
+    """How many of the newest intervals: the new one, and the one before, which the last readings moved the most.
+
+    What that changes is measured at every sample, and so shows at once where the model starts to bend.
+    """
+    return 1 if window.problem.system.n > LARGEST_WATCHED else 2
 
 
 def staleness(window: Window) -> tuple[float, float]:
@@ -32,7 +39,7 @@ def may_keep(window: Window, tolerance: float, stale: float, farthest: float) ->
     marks, problem = window.marks, window.problem
     # The estimate by which the sway is measured is that without limits, so it does not feel a constraint's curvature.
     curved_limits = marks.constrained and problem.ng and not problem.system.node.linear
-    settled = marks.slid and marks.kept + ALWAYS_RENEWED < window.length and not curved_limits
+    settled = marks.slid and marks.kept + always_renewed(window) < window.length and not curved_limits
     return bool(settled and farthest < FARTHEST_KEPT and marks.sway * stale < tolerance)
 
 

@@ -35,7 +35,7 @@ static Count window_doubt(const Window *w) {
     }
     if (total > degrees && !w->marks->constrained && total > largest_total(degrees)) return WINDOW_COST;
     if (w->marks->leap > LARGEST_LEAP) return LEAPT;
-    if (w->marks->collapse > LARGEST_COLLAPSE) return COLLAPSED;
+    if (w->marks->collapse > LARGEST_COLLAPSE && w->marks->leap > BENDING_LEAP) return COLLAPSED;
     return w->marks->lag > LARGEST_LAG ? STILL_MOVING : NO_DOUBT;
 }
 
@@ -56,13 +56,13 @@ static double lag(const Window *w, const double *before, const double *after) {
     return largest;
 }
 
-/* After RTI has linearised again, go on stepping while that moves node k's estimate from `before`. Returns the first move. */
-static double catch_up(Engine *e, Count k) {
+/* After RTI has linearised again, go on stepping while that moves node k's estimate from `before`. */
+static void catch_up(Engine *e, Count k) {
     const Window *w = &e->window;
     Marks *marks = w->marks;
     double *before = e->before, *after = before + 2 * N, size = larger(marks->step, 1), fall;
     linear_estimate(w, k, after);
-    const double first = marks->lag = lag(w, before, after);
+    marks->lag = lag(w, before, after);
     marks->leap = larger(smaller(marks->lag, LARGEST_LEAP), LEAP_FADING * marks->leap);
     marks->bend = larger(marks->lag / (size * size), BEND_FADING * marks->bend);
     if (marks->lag > CATCHING_UP) {
@@ -79,7 +79,6 @@ static double catch_up(Engine *e, Count k) {
         copy(before, after, 2 * N), linear_estimate(w, k, after);
         marks->lag = lag(w, before, after);
     }
-    return first;
 }
 
 static void note_leap(const Engine *e) {

@@ -32,7 +32,9 @@ static int move_inside(Engine *e) {
 static void better_inside(Engine *e, int (*solve)(Engine *)) {
     const Window *w = &e->window;
     double *first = e->saved, *second = first + COUNT * w->solution_width, *start = second + COUNT * w->solution_width;
-    if (w->linear || !w->marks->constrained || spent(e)) return;
+    Count waiting = w->marks->inside_wait;
+    w->marks->inside_wait -= waiting > 0;
+    if (waiting || w->linear || !w->marks->constrained || spent(e)) return;
     double lag = w->marks->lag;
     save_solution(w, first);
     if (!move_inside(e)) return;
@@ -41,7 +43,9 @@ static void better_inside(Engine *e, int (*solve)(Engine *)) {
     double other = linearise(e) && solve(e) && !spent(e) ? settled_cost(e) : INFINITY;
     save_solution(w, second);
     return_to(w, first);
-    if (other < settled_cost(e) - SAME_COST * (1 + fabs(other))) return_to(w, second), settled_cost(e);
+    double gain = (settled_cost(e) - other) / (1 + fabs(other));
+    if (fabs(gain) <= SAME_COST && w->marks->slid) w->marks->inside_wait = (Count)(WAITING_SHARE * w->length);
+    if (gain > SAME_COST) return_to(w, second), settled_cost(e);
     NODES(k) copy(AT(start, k), start + k * N, N);
     e->reason = NO_REASON, w->marks->lag = lag;
 }

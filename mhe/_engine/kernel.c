@@ -113,10 +113,27 @@ static double reweight_readings(Engine *e, Count path, Count first, double toler
     return largest;
 }
 
-double robust_step(Engine *e, Count first, double tolerance, Count most, const double *force) {
+/* Move each weight on along its secant. `before` has its last two inputs, and what the loss made of the first. */
+static void extrapolate_weights(Engine *e, Count first, int started) {
+    const Window *w = &e->window;
+    RANGE(k, first, COUNT) EACH(i, NY) {
+        double *before = e->weights_before + 3 * (k * NY + i), *weight = AT(weight, k) + i, found = *weight;
+        if (started && found != before[1] && before[1] != before[0]) {
+            double rate = clip((found - before[2]) / (before[1] - before[0]), 0, FASTEST_RATE);
+            *weight = clip(found + rate / (1 - rate) * (found - before[1]), found / 2, 2 * found);
+        }
+        before[0] = before[1], before[1] = *weight, before[2] = found;
+    }
+}
+
+double robust_step(Engine *e, Count first, double tolerance, Count most, const double *force, double share) {
+    const Window *w = &e->window;
     double size = step(e, force);
-    if (e->window.robust) RANGE(pass, 0, most) {
-        if (size == INFINITY || reweight_readings(e, e->window.at.trial, first, 0) < tolerance) break;
+    if (!w->robust) return size;
+    RANGE(k, first, COUNT) EACH(i, NY) e->weights_before[3 * (k * NY + i) + 1] = AT(weight, k)[i];
+    RANGE(pass, 0, most) {
+        if (size == INFINITY || reweight_readings(e, w->at.trial, first, 0) < larger(tolerance, share * smaller(size, 1))) break;
+        extrapolate_weights(e, first, pass > 0);
         size = step(e, force);
     }
     return size;

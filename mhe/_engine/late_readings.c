@@ -37,7 +37,7 @@ static int add_late(Engine *e, Count k, const double *y) {
     EACH(i, NY) if (distance(NY, i, miss, e->late_cov) > GATE) return 0;
     EACH(i, NY) if (y[i] == y[i]) e->watch->far[i] = 0;
     add_readings(w, k, y), end_challenge(w);
-    if (w->robust) weigh_new_readings(e, k), robust_step(e, k, NEW_WEIGHTS_TOLERANCE, NEW_WEIGHTS_PASSES, 0);
+    if (w->robust) weigh_new_readings(e, k), robust_step(e, k, NEW_WEIGHTS_TOLERANCE, NEW_WEIGHTS_PASSES, 0, 0);
     factor(e);
     return 1;
 }

@@ -2,7 +2,7 @@
 
 static double sqp_step(Engine *e) {
     e->iterations++;
-    return robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0);
+    return robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0, WEIGHTS_LAG);
 }
 
 static int stop(Engine *e, Count reason) {
@@ -19,7 +19,7 @@ static int full_steps(Engine *e, double *waiting) {
         double size = sqp_step(e);
         if (!(size < SHRINKING * previous) || spent(e)) return *waiting = size, 0;
         accept(w);
-        double left = !w->robust && previous < INFINITY ? RATE_MARGIN * size * size / previous : size;
+        double left = previous < INFINITY ? size * (RATE_MARGIN * size / previous + WEIGHTS_LAG * (double)w->robust) : size;
         if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return stop(e, NO_REASON);
         if (!linearise(e)) break;
         reweight(e);
@@ -97,7 +97,7 @@ static int converge(Engine *e) {
     if (!(spent(e) ? linearise(e) : rewind_to_start(e))) return 0;
     if (damped_steps(e)) return 1;
     Count reason = e->reason;
-    double size = robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0);
+    double size = robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0, WEIGHTS_LAG);
     return (size < INFINITY && averaged_steps(e, size)) || fail(e, reason);
 }
 

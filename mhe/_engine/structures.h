@@ -94,6 +94,7 @@ typedef struct Marks {
     Count recovered;    /* one has won, and no estimate has said so yet */
     Count attempts;     /* how many there have been since the readings last agreed */
     Count wait;         /* updates until the next may start */
+    Count inside_wait;  /* solves until the next second start from inside the bounds */
     double lag;         /* how far RTI is from converged, in standard deviations */
     double leap;        /* how far full solves have lately gone from their linear estimates */
     double collapse;    /* how far the model has lately shrunk an error bar near a bound */
@@ -179,7 +180,7 @@ typedef struct Engine {
     double *mean, *cov, *z, *innovation, *innovation_cov; /* the result of an update */
     int *report;                                          /* five numbers, then at bound (n), rejected (ny) */
     double *unlimited, *pushes, *moves, *costates, *badness, *known, *block, *sweep_work, *held_work; /* room for limits.c */
-    double *screened, *late_cov, *force_work, *before, *model_before, *averaged;
+    double *screened, *weights_before, *late_cov, *force_work, *before, *model_before, *averaged;
     double *search, *saved, *scratch; /* and for the line search, for interior.c, and for whatever is brief */
 } Engine;
 

@@ -42,6 +42,19 @@ def _window_from_version_1(state: dict[str, Any], prefix: str) -> None:
     x, times = state[f"{prefix}window.x"], state[f"{prefix}window.t"]
     state |= {f"{prefix}window.{name}": np.zeros_like(x) for name in ("force", "offset")}
     state |= {f"{prefix}window.{name}": np.zeros_like(times) for name in ("curved", "challenged", "explicit")}
-    marks = "holding", "lag", "leap", "collapse", "step", "bend", "kept", "challenging", "attempts", "wait", "recovered"
+    marks = (
+        "holding",
+        "lag",
+        "leap",
+        "collapse",
+        "step",
+        "bend",
+        "kept",
+        "challenging",
+        "attempts",
+        "wait",
+        "inside_wait",
+        "recovered",
+    )
     state |= {prefix + name: 0 for name in marks} | {f"{prefix}slid": 1, f"{prefix}sway": 1.0}
     state[f"{prefix}linearisation.start"] = state[f"{prefix}window.x"]

@@ -98,7 +98,18 @@ class Window(Nodes):
         marks.first = (marks.first + marks.count - 1) * continued
         self._set_prior(prior)
         marks.count, marks.extras = 1, 0
-        for name in ("read", "linearised", "constrained", "slid", "holding", "challenging", "lag", "leap", "kept"):
+        for name in (
+            "read",
+            "linearised",
+            "constrained",
+            "slid",
+            "holding",
+            "challenging",
+            "lag",
+            "leap",
+            "kept",
+            "inside_wait",
+        ):
             setattr(marks, name, 0)
         self._rows()[0, : len(self.blank)] = self.blank
         own.t[0], own.z[0], own.u[0] = t, z, u
@@ -299,7 +310,7 @@ class Window(Nodes):
 
     # The stored state
 
-    _MARKS = ("read", "linearised", "constrained", "slid", "holding", "challenging", "attempts", "wait")
+    _MARKS = ("read", "linearised", "constrained", "slid", "holding", "challenging", "attempts", "wait", "inside_wait")
     _MARKS += ("lag", "leap", "collapse", "step", "bend", "kept", "sway", "recovered")
     _LINEARISATION = ("point", "F", "A", "E", "C", "start")
     _CURVATURE = ("curved_at", "dA", "dC")
