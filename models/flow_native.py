@@ -40,7 +40,7 @@ class NativeFlow:
         functions += [rates.value, rates.slopes] if rates else []
         # The last entry of `out` stays zero; the fill-in of the factors is read from there.
         packed, out = np.zeros(functions[0].nnz_in(0)), np.zeros(max(f.nnz_out(0) for f in functions) + 1)
-        self.functions = Callables(functions, packed, out)
+        self.functions = Callables(functions, packed, out, split=2)
         sparse, entries = _plan(None if implicit.fused else implicit, len(out) - 1)
         scratch = {
             "work": self.functions.work,

@@ -23,6 +23,8 @@ STALE_STATE = 0.5
 # An unknown may move by less: little until the window first slides, since all of the force is then still open to
 # change; some more at the first node, whose force is about to be fixed for good; and most at the others.
 STALE_AT_FIRST, STALE_LEAVING, STALE_WITHIN = 0.002, 0.02, 0.1
+# Where several intervals are due at once, one whose slopes are within this share of another's takes that one's too.
+ALIKE = 0.2
 
 
 class Curvature:
@@ -41,7 +43,7 @@ class Curvature:
         share[0] = min(share[0, 0], STALE_LEAVING)
         share[:, : system.nx] = STALE_STATE
         moved = (np.abs(sweep.point - sweep.curved_at) > share * (np.abs(sweep.point) + spread)).any(axis=1)
-        curved = np.where(moved, 0, window.curved)
+        curved, source = np.where(moved, 0, window.curved), None
         for k in np.flatnonzero(curved < 2).tolist():
             point = sweep.point[k]
             nudges = np.minimum(NUDGE * spread, LONGEST_NUDGE * (np.abs(point) + system.typical))[directions]
@@ -49,10 +51,19 @@ class Curvature:
             if not curved[k]:
                 sweep.dC[k] = self._differences(self.nodes, k, window.u[k], nudges, sweep.C[k])[:, : system.ny]
                 sweep.curved_at[k], curved[k] = point, 1
-            if k < last:
-                self.intervals.v[:] = window.v[k]
+            if k < last and source is not None and self._alike(k, source, spread + window.problem.resolution):
+                sweep.dA[k], curved[k] = sweep.dA[source], 2
+            elif k < last:
+                self.intervals.v[:], source = window.v[k], k if window.marks.slid and system.unknowns else None
                 sweep.dA[k], curved[k] = self._differences(self.intervals, k, window.held[k], nudges, sweep.A[k]), 2
         window.set_curved(curved)
+
+    def _alike(self, k: int, source: int, spread: Array) -> bool:
+        """Whether two intervals' slopes agree: in the states as a whole, and in each unknown."""
+        A, nx = self._window.sweep.A, self._window.problem.system.nx
+        parts = (((A[source] - other) * spread / spread[:, None]) ** 2 for other in (A[k], np.eye(len(spread))))
+        change, size = (np.append(part[:, :nx].sum(), part[:, nx:].sum(axis=0)) for part in parts)
+        return bool((change <= ALIKE**2 * size).all())
 
     def _differences(self, points: Points, k: int, u: Array, nudges: Array, jacobian: Array) -> Array:
         """Zero along a variable that is certain, or whose nudge makes the model fail."""

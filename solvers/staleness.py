@@ -29,8 +29,8 @@ def staleness(window: Window) -> tuple[float, float]:
 
     The slopes are off in proportion to m, and the values to m².
     """
-    spread = np.sqrt(np.abs(window.sweep.cov[-1].diagonal())) + window.problem.resolution
-    moves = (np.abs(window.x - window.sweep.point) / spread).max(axis=1)
+    variances = np.abs(np.diagonal(window.sweep.cov, 0, 1, 2)) + window.problem.resolution**2
+    moves = np.sqrt(((window.x - window.sweep.point) ** 2 / variances).max(axis=1))
     return float(np.sqrt(((moves + moves**2) ** 2).sum())), float(moves.max())
 
 

@@ -17,18 +17,21 @@ _FUNCTION = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p, c_in
 class Callables:
     """`pointers` to `functions` of one input and one output, which C must call with the arrays `packed` and `out`.
 
-    `work` is the size of the work array that they need.
+    `work` is the size of the work array that they need. Those from `split` on are not slowed by the length of the rest.
     """
 
-    def __init__(self, functions: Sequence[ca.Function], packed: Array, out: Array) -> None:
+    def __init__(self, functions: Sequence[ca.Function], packed: Array, out: Array, split: int = 0) -> None:
         self.work = max(map(model_code.work, functions))
         self._raised: list[BaseException] = []
-        library = compiler.load_functions(functions)
-        self.compiled = library is not None
-        if library:
-            self.pointers = [getattr(library, model_code.entry(function)) for function in functions]
-        else:
-            self.pointers = [self._callback(Buffered(f, [packed], [out[: f.nnz_out(0)]])) for f in functions]
+        # Code is optimised less the longer it is, so the functions that matter most may be worth a build of their own.
+        together = not 0 < split < len(functions) or model_code.operations(functions) <= compiler.LEVELS["-O2"]
+        self.compiled, self.pointers = True, []
+        for group in [functions] if together else [functions[:split], functions[split:]]:
+            if library := compiler.load_functions(group):
+                self.pointers += [getattr(library, model_code.entry(function)) for function in group]
+            else:
+                self.pointers += [self._callback(Buffered(f, [packed], [out[: f.nnz_out(0)]])) for f in group]
+                self.compiled = False
 
     def raise_pending(self) -> None:
         """Raise what a callback raised. Until then every call fails, so that C comes back quickly."""

@@ -57,8 +57,8 @@ static inline void propagate_banded(const Algebra *a, const double *A, const dou
     }
 }
 
-/* out = A P A' + Q, exactly symmetric. */
-static inline void propagate(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
+/* out = A P A' + Q, symmetric to rounding. */
+static inline void spread_ahead(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
     double small[STATES * STATES + 1], *moved = STATES ? small : a->work;
     if (!STATES && a->gemm && a->n >= SMALLEST_BANDED) {
         propagate_banded(a, A, P, Q, out);
@@ -67,7 +67,12 @@ static inline void propagate(const Algebra *a, const double *A, const double *P,
     product(a, AN, AN, AN, 1, A, 0, P, 0, 0, moved);
     copy(out, Q, AN * AN);
     product(a, AN, AN, AN, 1, moved, 0, A, 1, 1, out);
-    symmetrise(AN, out);
+}
+
+/* The same, exactly symmetric, so that rounding cannot build up over a long run. */
+static inline void propagate(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
+    spread_ahead(a, A, P, Q, out);
+    if (STATES || !a->gemm || a->n < SMALLEST_BANDED) symmetrise(AN, out);
 }
 
 /* c = W T C and r = W T (y - h), where W holds the square roots of `weight`, or is I if that is null. */

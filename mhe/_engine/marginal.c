@@ -25,9 +25,24 @@ static void differences(Engine *e, Batch *probes, Count k, const double *u, cons
     }
 }
 
+static int alike(const Window *w, Count k, Count source, const double *spread) {
+    double change = 0, size = 0;
+    EACH(j, N) {
+        EACH(i, N) {
+            double scale = (spread[j] + w->resolution[j]) / (spread[i] + w->resolution[i]), slope = AT(A, source)[i * N + j];
+            change += pow((slope - AT(A, k)[i * N + j]) * scale, 2), size += pow((slope - (i == j)) * scale, 2);
+        }
+        if (j < w->nx - 1) continue;
+        if (!(change <= ALIKE * ALIKE * size)) return 0;
+        change = size = 0;
+    }
+    return 1;
+}
+
 static void refresh_curvature(Engine *e) {
     const Window *w = &e->window;
     double *spread = e->scratch, *nudges = spread + N;
+    Count source = -1;
     EACH(i, N) spread[i] = sqrt(fabs(AT(cov, LAST)[i * N + i]));
     NODES(k) {
         double *curved = AT(curved, k), share = !w->marks->slid ? STALE_AT_FIRST : k ? STALE_WITHIN : STALE_LEAVING;
@@ -45,7 +60,14 @@ static void refresh_curvature(Engine *e) {
             differences(e, e->node_probes, k, AT(u, k), nudges, AT(C, k), NY, AT(dC, k));
             move_numbers(AT(curved_at, k), point, N), *curved = 1;
         }
-        if (k < LAST) differences(e, e->interval_probes, k, AT(held, k), nudges, AT(A, k), N, AT(dA, k)), *curved = 2;
+        if (k == LAST) break;
+        if (source >= 0 && alike(w, k, source, spread)) {
+            copy(AT(dA, k), AT(dA, source), ND * N * N);
+        } else {
+            differences(e, e->interval_probes, k, AT(held, k), nudges, AT(A, k), N, AT(dA, k));
+            source = w->marks->slid && w->nx < N ? k : -1;
+        }
+        *curved = 2;
     }
 }
 

@@ -101,13 +101,13 @@ double measure(const Window *w, int *violated) {
 
 /* The twin of `staleness` in solvers/staleness.py. */
 double staleness(const Window *w, double *farthest) {
-    double small[STATES + 1], *inverse = STATES ? small : w->algebra.work, total = 0;
-    EACH(i, N) inverse[i] = 1 / (sqrt(fabs(AT(cov, LAST)[i * N + i])) + w->resolution[i]);
+    double total = 0;
     *farthest = 0;
     NODES(k) {
-        const double *x = AT(x, k), *point = AT(point, k);
-        double move = 0;
-        EACH(i, N) move = larger(fabs(x[i] - point[i]) * inverse[i], move);
+        const double *x = AT(x, k), *point = AT(point, k), *cov = AT(cov, k), *resolution = w->resolution;
+        double square = 0;
+        EACH(i, N) square = larger((x[i] - point[i]) * (x[i] - point[i]) / (fabs(cov[i * N + i]) + resolution[i] * resolution[i]), square);
+        double move = sqrt(square);
         total += (move + move * move) * (move + move * move), *farthest = larger(move, *farthest);
     }
     return sqrt(total);
