@@ -94,7 +94,7 @@ class Estimator(ABC):
         `u` matters where the outputs depend on the input; it defaults to the input last held. `t` is for readings
         that were taken earlier, which MHE and FIE put where they belong.
         """
-        plain = type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == self._innovation.shape
+        plain = type(y) is np.ndarray and y.dtype == _FLOAT and y.shape == self._innovation.shape
         if not plain or inf in (listed := y.tolist()) or -inf in listed:
             y = checks.vector("y", y, self.model.outputs, missing=True)
         before = self._begin_call()
@@ -124,7 +124,7 @@ class Estimator(ABC):
     def predict(self, u: Any = None, dt: float | None = None) -> None:
         """Move time on by `dt` (by default one period) with the input `u` held."""
         held = self._held
-        if not (type(u) is np.ndarray and u.dtype is _FLOAT and u.shape == held.shape and isfinite(sum(u.tolist()))):
+        if not (type(u) is np.ndarray and u.dtype == _FLOAT and u.shape == held.shape and isfinite(sum(u.tolist()))):
             u = held if u is None and not held.size else checks.vector("u", u, self.model.inputs)
         span = self.dt if dt is None else self._span("dt", dt)
         before = self._begin_call()

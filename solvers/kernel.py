@@ -182,10 +182,10 @@ class Kernel:
                 new[:] = before + share * (new - before)
         return succeeded
 
-    def accept(self) -> None:
-        """Make the result of `step` the solution."""
-        self.accepted = True
-        self.window.set_path(self.window.sweep.trial, self.window.sweep.trial_costate)
+    def accept(self, length: float = 1.0) -> None:
+        """Make the result of `step` the solution; or the point that lies `length` times as far."""
+        window, s, self.accepted = self.window, self.window.sweep, True
+        window.set_path(s.trial if length == 1 else window.x + length * (s.trial - window.x), s.trial_costate)
 
     def respond(self, forces: Array) -> Array:
         """How `trial` would move, without its limits, under each of m forces (count, m, n)."""

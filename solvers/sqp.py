@@ -19,6 +19,9 @@ from mhe.solvers.reasons import PATIENCE, Reason
 SHRINKING = 0.9
 # What is left after a step is about that step times the rate of contraction; this is a margin on the rate.
 RATE_MARGIN = 5
+# Curvature that Gauss-Newton leaves out makes each step a steady share of the last. Above this share, Aitken's rule
+# lengthens or shortens the steps by up to this factor.
+SLOW, LONGEST_RELAXED = 0.1, 2.0
 # Within this many tolerances of the solution, rounding hides any further fall in cost.
 NEAR_SOLUTION = 100
 # The weights settle within a step, in at most this many passes over the window.
@@ -115,16 +118,22 @@ class SQP:
 
     def _full_steps(self, kernel: Kernel) -> tuple[Outcome, float]:
         """Also returns the size of a step that was found but not taken."""
-        squares, previous = _least_squares(kernel), inf
+        window, previous, length, before = kernel.window, inf, 1.0, None
         for iteration in range(1, PATIENCE):
             size = self._step(kernel)
             if not size < SHRINKING * previous or kernel.spent:
                 return Outcome(False, iterations=iteration), size
-            kernel.accept()
             rate = RATE_MARGIN * size / previous + WEIGHTS_LAG * kernel.problem.robust
-            left = size * rate if previous < inf and kernel.window.mixture is None else size
-            if min(size, left) <= self.tolerance or (squares and kernel.problem.linear):
+            left = size * rate if previous < inf and window.mixture is None else size
+            if min(size, left) <= self.tolerance or (_least_squares(kernel) and kernel.problem.linear):
+                kernel.accept()
                 return Outcome(iterations=iteration), inf
+            if before is not None:
+                turn = min((kernel.moves() * before).sum() / (before * before).sum(), SHRINKING)
+                length = float(np.clip(length / (1 - turn), 1 / LONGEST_RELAXED, LONGEST_RELAXED))
+            if before is not None or SLOW * previous < size < 1:
+                before = kernel.moves()
+            kernel.accept(length)
             if not kernel.linearise():
                 break
             kernel.reweight()

@@ -77,15 +77,6 @@ static int refresh_from(Engine *e, Count first) {
 
 static int refresh(Engine *e) { return refresh_from(e, 0); }
 
-/* The solution without limits. */
-static void smooth(Engine *e, const double *pushes) {
-    const Window *w = &e->window;
-    e->smooth_backwards(w);
-    if (!pushes) return;
-    e->respond(w, pushes, e->moves, e->costates, e->sweep_work);
-    NODES(k) add(N, 1, e->moves + k * N, AT(trial, k)), add(N, 1, e->costates + k * N, AT(trial_costate, k));
-}
-
 /* `force` (count x n) may be null. */
 static double step(Engine *e, const double *force) {
     const Window *w = &e->window;
@@ -94,7 +85,7 @@ static double step(Engine *e, const double *force) {
     const double *pushes = force || w->directions ? e->pushes : 0;
     if (pushes) NODES(k) EACH(i, N) e->pushes[k * N + i] = AT(force, k)[i] + (force ? force[k * N + i] : 0);
     if (w->marks->constrained) TIMED(PHASE_CONSTRAINTS, held = e->hold_limits(w, pushes, e->known, e->held_work));
-    if (!held) TIMED(PHASE_SUBSTITUTE, smooth(e, pushes));
+    if (!held) TIMED(PHASE_SUBSTITUTE, e->smooth_backwards(w, pushes, e->moves, e->sweep_work));
     double size = e->measure(w, &violated);
     if (!held && size < OVERFLOWED && violated) {
         TIMED(PHASE_CONSTRAINTS, met = impose(e));

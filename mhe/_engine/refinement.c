@@ -1,12 +1,23 @@
 /* Solve under the marginal objective: the twin of solvers/refinement.py. */
 
+static int force_may_wait(const Window *w) {
+    double waiting = (double)w->marks->kept + 1, strongest = 0;
+    if (!(w->marks->slid && ND && waiting < LONGEST_WAITING_SHARE * w->length)) return 0;
+    RANGE(i, N - ND, N) {
+        double spread = sqrt(fabs(AT(cov, LAST)[i * N + i]));
+        NODES(k) strongest = larger(fabs(AT(force, k)[i]) * spread, strongest);
+    }
+    return 0 < strongest && waiting * strongest < FORCE_TOLERANCE;
+}
+
 static int solve_marginal(Engine *e) {
     const Window *w = &e->window;
     double share = 1, previous = INFINITY, *solution = e->saved + COUNT * (2 * w->solution_width + N);
     double *force = solution + COUNT * w->solution_width;
     allow(e);
     w->marks->lag = 0;
-    marginalise(e, 1);
+    w->marks->kept = force_may_wait(w) ? w->marks->kept + 1 : 0;
+    if (!w->marks->kept) marginalise(e, 1);
     if (!solve_sqp(e)) return 0;
     if (hurried(&e->options) || w->marks->slid || !w->directions) return 1;
     Count iterations = e->iterations, note = e->reason;

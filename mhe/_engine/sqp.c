@@ -11,35 +11,39 @@ static int stop(Engine *e, Count reason) {
     return 1;
 }
 
+/* Keep the moves to `trial` in `search`. Returns their product with those that were there, over those ones' square. */
+static double turn(Engine *e) {
+    const Window *w = &e->window;
+    double product = 0, square = 0;
+    EACH(i, N) {
+        double unit = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->resolution[i];
+        NODES(k) {
+            double move = (AT(trial, k)[i] - AT(x, k)[i]) / (unit + ROUNDING * fabs(AT(x, k)[i]));
+            product += move * SEARCH(k)[i], square += SEARCH(k)[i] * SEARCH(k)[i], SEARCH(k)[i] = move;
+        }
+    }
+    return product / square;
+}
+
 /* `waiting` is the size of a step that was found but not taken. */
 static int full_steps(Engine *e, double *waiting) {
     const Window *w = &e->window;
-    double previous = INFINITY;
+    double previous = INFINITY, length = 1;
+    int slow = 0;
     RANGE(iteration, 1, PATIENCE) {
         double size = sqp_step(e);
         if (!(size < SHRINKING * previous) || spent(e)) return *waiting = size, 0;
-        accept(w);
         double left = previous < INFINITY ? size * (RATE_MARGIN * size / previous + WEIGHTS_LAG * (double)w->robust) : size;
-        if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return stop(e, NO_REASON);
+        if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return accept(w), stop(e, NO_REASON);
+        if (slow) length = clip(length / (1 - smaller(turn(e), SHRINKING)), 1 / LONGEST_RELAXED, LONGEST_RELAXED);
+        else if ((slow = size > SLOW * previous && size < 1)) turn(e);
+        if (length != 1) NODES(k) blend(N, length, AT(x, k), AT(trial, k));
+        accept(w);
         if (!linearise(e)) break;
         reweight(e);
         previous = size;
     }
     return 0;
-}
-
-/* Keep the moves to `trial` in `search`, and return their product with those that were there. */
-static double turn(Engine *e) {
-    const Window *w = &e->window;
-    double product = 0;
-    EACH(i, N) {
-        double unit = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->resolution[i];
-        NODES(k) {
-            double move = (AT(trial, k)[i] - AT(x, k)[i]) / (unit + ROUNDING * fabs(AT(x, k)[i]));
-            product += move * SEARCH(k)[i], SEARCH(k)[i] = move;
-        }
-    }
-    return product;
 }
 
 /* If there was no kink after all, full steps now converge. */

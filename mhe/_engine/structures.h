@@ -142,7 +142,7 @@ typedef struct Options {
 
 /* The functions of sweep.c, which is compiled for the sizes of a small model. */
 typedef void (*FilterForwards)(const Window *w, Count first, Count first_mean);
-typedef void (*SmoothBackwards)(const Window *w);
+typedef void (*SmoothBackwards)(const Window *w, const double *forces, double *moves, double *surprises);
 typedef double (*Measure)(const Window *w, int *violated);
 typedef double (*Staleness)(const Window *w, double *farthest);
 typedef void (*FindForce)(const Window *w, double share, double *work);

@@ -64,15 +64,35 @@ INLINE void pull_back(const Window *w, Count k, const double *slopes, const doub
     if (k) mix(N, N, 1, costate, AT(A, k - 1), pull);
 }
 
-void smooth_backwards(const Window *w) {
+/* What forces (count x n) add to each filtered mean, and to its node's surprise. */
+static void push_forwards(const Window *w, const double *forces, double *restrict moves, double *restrict surprises) {
+    int started = 0;
+    NODES(k) {
+        double *move = moves + k * N, *surprise = surprises + k * NM;
+        EACH(i, N) move[i] = 0;
+        EACH(i, NM) surprise[i] = 0;
+        if (started) {
+            apply(N, N, 1, AT(A, k - 1), move - N, move);
+            apply(NM, N, -1, AT(slopes, k), move, surprise);
+            mix(NM, N, 1, surprise, AT(cross, k), move);
+        }
+        EACH(i, N) if (forces[k * N + i] != 0) add(N, forces[k * N + i], AT(cov, k) + i * N, move), started = 1;
+    }
+}
+
+/* Fill `trial` and its costate. `forces` may be null; `moves` and `surprises` are room for `push_forwards`. */
+void smooth_backwards(const Window *w, const double *forces, double *moves, double *surprises) {
     double small[STATES + OUTPUTS + 1], *pull = STATES ? small : w->algebra.work;
+    if (forces) push_forwards(w, forces, moves, surprises);
     EACH(i, N) pull[i] = 0;
     for (Count k = LAST; k >= 0; k--) {
-        double *trial = AT(trial, k);
-        EACH(i, N) trial[i] = AT(shift, k)[i];
+        double *restrict trial = AT(trial, k), *surprise = forces ? surprises + k * NM : AT(surprise, k);
+        const double *shift = AT(shift, k), *point = AT(point, k);
+        EACH(i, N) trial[i] = shift[i] + (forces ? moves[k * N + i] : 0);
         mix(N, N, 1, pull, AT(cov, k), trial);
-        EACH(i, N) trial[i] += AT(point, k)[i];
-        pull_back(w, k, AT(slopes, k), AT(cross, k), AT(surprise, k), pull, AT(trial_costate, k), pull + N);
+        EACH(i, N) trial[i] += point[i];
+        if (forces) add(N, 1, forces + k * N, pull), add(NM, 1, AT(surprise, k), surprise);
+        pull_back(w, k, AT(slopes, k), AT(cross, k), surprise, pull, AT(trial_costate, k), pull + N);
     }
 }
 
@@ -116,17 +136,7 @@ double staleness(const Window *w, double *farthest) {
 /* The response to forces (count x n). `surprise` is room for count x ny numbers. */
 void respond(const Window *w, const double *forces, double *moves, double *costates, double *surprise) {
     double small[STATES + OUTPUTS + 1], *pull = STATES ? small : w->algebra.work;
-    int started = 0;
-    clear(moves, COUNT * N), clear(surprise, COUNT * NM);
-    NODES(k) {
-        double *move = moves + k * N;
-        if (started) {
-            apply(N, N, 1, AT(A, k - 1), move - N, move);
-            apply(NM, N, -1, AT(slopes, k), move, surprise + k * NM);
-            mix(NM, N, 1, surprise + k * NM, AT(cross, k), move);
-        }
-        EACH(i, N) if (forces[k * N + i] != 0) add(N, forces[k * N + i], AT(cov, k) + i * N, move), started = 1;
-    }
+    push_forwards(w, forces, moves, surprise);
     EACH(i, N) pull[i] = 0;
     for (Count k = LAST; k >= 0; k--) {
         mix(N, N, 1, pull, AT(cov, k), moves + k * N);
