@@ -3,15 +3,23 @@
 This is the example of Haseltine and Rawlings (Ind. Eng. Chem. Res. 44, 2005), on simulated data.
 """
 
+from typing import Any
+
 import numpy as np
 
 import mhe
 from mhe.models.plants import batch_reactor
+from mhe.models.simulation import Simulation
 from mhe.reports.study import Study
 
 TRUE_START, GUESS = [0.5, 0.05, 0.0], [1.0, 0.0, 4.0]
 NOISE = {"dt": 0.25, "Q": mhe.sd(0.001), "R": mhe.sd(0.25)}
+TUNING: dict[str, Any] = {"x0": GUESS, "P0": mhe.sd(0.5), **NOISE}
 SETTLING = 10
+
+
+def simulate(samples: int, seed: int) -> Simulation:
+    return batch_reactor.build(case=2).simulate(TRUE_START, samples=samples, seed=seed, clip=True, **NOISE)
 
 
 def run(quick: bool = False) -> Study:
@@ -24,8 +32,8 @@ def run(quick: bool = False) -> Study:
         "extended Kalman filter usually settles on them. Moving horizon estimation, with the same model, tuning and "
         "simulated data, knows that concentrations cannot be negative.",
     )
-    tuning = {"x0": GUESS, "P0": mhe.sd(0.5), "timing": True, **NOISE}
-    truths = [model.simulate(TRUE_START, samples=samples, seed=seed, clip=True, **NOISE) for seed in range(seeds)]
+    tuning = {**TUNING, "timing": True}
+    truths = [simulate(samples, seed) for seed in range(seeds)]
     runs = [
         {
             "MHE": mhe.MHE(model, horizon=10, **tuning).run(truth.y),

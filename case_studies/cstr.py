@@ -1,5 +1,6 @@
 """Two stirred tanks whose cooling surface fouls: one through ignition, and the van de Vusse reactor."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -41,6 +42,14 @@ def side_reactions(samples: int, seed: int) -> tuple[Simulation, dict[str, Any]]
     return truth, {"x0": [1.5, 0.2, 102, 102], "P0": mhe.sd(0.5, 0.3, 2, 2), "estimate": {"kw": unknown}, **noise}
 
 
+def tuned(scenario: Callable[[int, int], tuple[Simulation, dict[str, Any]]]) -> tuple[dict[str, Any], float]:
+    """The scenario's tuning with the drift that fits a separate run best, and the standard error of that drift."""
+    calibration, tuning = scenario(300, 100)
+    ((name, given),) = tuning["estimate"].items()
+    drift = mhe.tune(calibration.model, calibration.y, calibration.u, **tuning, fit=f"{name}.drift")[f"{name}.drift"]
+    return tuning | {"estimate": {name: mhe.Unknown(value=given.value, sd=given.sd, drift=drift.value)}}, drift.error
+
+
 def run(quick: bool = False) -> Study:
     study = Study(
         "Stirred tanks with a fouling cooler",
@@ -55,14 +64,9 @@ def run(quick: bool = False) -> Study:
         ("Van de Vusse reactor", " (van de Vusse)", side_reactions, ["cA", "cB", "T", "kw"]),
     ):
         study.heading(title)
-        calibration, tuning = scenario(300, seed=100)
-        (name,) = tuning["estimate"]
-        drift = mhe.tune(calibration.model, calibration.y, calibration.u, **tuning, fit=f"{name}.drift")[
-            f"{name}.drift"
-        ]
-        given = tuning["estimate"][name]
-        tuning["estimate"] = {name: mhe.Unknown(value=given.value, sd=given.sd, drift=drift.value)}
-        study.text(f"The drift of {name} is tuned to {drift.value:.3g} ± {drift.error:.2g} a sample.")
+        tuning, error = tuned(scenario)
+        ((name, unknown),) = tuning["estimate"].items()
+        study.text(f"The drift of {name} is tuned to {unknown.drift:.3g} ± {error:.2g} a sample.")
         truths = [scenario(samples, seed)[0] for seed in range(seeds)]
         runs = {
             method + label: [build(truth.model, **tuning, timing=True).run(truth.y, truth.u) for truth in truths]

@@ -34,6 +34,14 @@ def simulate(samples: int, seed: int) -> Simulation:
     return model.simulate(column_a.nominal_state(), u, p={**p, "zF": feed}, seed=rng, clip=True, **NOISE)
 
 
+def arguments() -> dict[str, Any]:
+    """The model and its tuning, as every estimator takes them."""
+    unknowns = {"zF": mhe.Unknown(sd=0.03, drift=DRIFT), **dict.fromkeys(THERMOMETERS, mhe.Bias(sd=BIAS))}
+    x0 = column_a.nominal_state()
+    spread = np.concatenate([0.05 * x0[:41] * (1 - x0[:41]), np.full(41, 2e-3)])
+    return {"model": column_a.build(), "x0": x0, "P0": mhe.sd(spread), "estimate": unknowns, **NOISE}
+
+
 def logged(truth: Simulation, delay: int | None) -> Array:
     """The readings, with each lab result in the row `delay` samples after its own; None leaves the lab out."""
     y = truth.y.copy()
@@ -66,11 +74,7 @@ def run(quick: bool = False) -> Study:
         "CVODES. Its equations are published; the sensors, noise and moves are our own.",
     )
     samples, seeds, skip = (25, 1, 13) if quick else (200, 3, 40)
-    model = column_a.build()
-    unknowns = {"zF": mhe.Unknown(sd=0.03, drift=DRIFT), **dict.fromkeys(THERMOMETERS, mhe.Bias(sd=BIAS))}
-    x0 = column_a.nominal_state()
-    spread = np.concatenate([0.05 * x0[:41] * (1 - x0[:41]), np.full(41, 2e-3)])
-    tuning = {"model": model, "x0": x0, "P0": mhe.sd(spread), "estimate": unknowns, **NOISE}
+    tuning = arguments()
     # A stale result is a noisier one, and a fair EKF knows by how much.
     stale = {**tuning, "R": np.concatenate([NOISE["R"][:-2], mhe.sd(1e-3, 1e-3)])}
     if not quick:

@@ -21,6 +21,14 @@ COOLANT_RANGE = 260.0, 330.0
 SETPOINTS = (350.0, 355.0, 345.0)
 PLANT = {"UA": 4.5e4, "Tf": 356.0}  # the model has 5e4 and 350
 SENSOR_SD = 0.1
+TUNING: dict[str, Any] = {
+    "dt": DT,
+    "x0": [0.55, 350],
+    "P0": mhe.sd(0.1, 2),
+    "Q": mhe.sd(0.001, 0.05),
+    "R": mhe.sd(SENSOR_SD),
+}
+OFFSET = {"Tc": mhe.Disturbance(sd=5, drift=0.2)}
 
 Controller = Callable[[Array, float, float, float], float]
 
@@ -51,9 +59,11 @@ def controller(model: mhe.Model) -> Controller:
     return move
 
 
-def close_loop(estimator: Estimator, control: Controller, setpoints: Array) -> tuple[mhe.History, Array, Array, float]:
+def close_loop(
+    estimator: Estimator, control: Controller, setpoints: Array, seed: int = 0
+) -> tuple[mhe.History, Array, Array, float]:
     """The estimates, the plant's states, the inputs, and the controller's median time in ms."""
-    plant, rng = estimator.model, np.random.default_rng(0)
+    plant, rng = estimator.model, np.random.default_rng(seed)
     x, u = np.array([0.5, 348.0]), 295.0
     estimates, states, inputs, seconds = [], [], [], []
     for setpoint in setpoints:
@@ -94,12 +104,10 @@ def run(quick: bool = False) -> Study:
     levels = SETPOINTS[:1] if quick else SETPOINTS
     setpoints = np.repeat(levels, hold)
     settled = np.arange(len(setpoints)) % hold >= hold // 2
-    tuning: dict[str, Any] = {"dt": DT, "x0": [0.55, 350], "P0": mhe.sd(0.1, 2), "Q": mhe.sd(0.001, 0.05)}
-    tuning |= {"R": mhe.sd(SENSOR_SD), "timing": True}
-    offset = {"Tc": mhe.Disturbance(sd=5, drift=0.2)}
+    tuning = {**TUNING, "timing": True}
     estimators = {
-        "MHE": mhe.MHE(model, horizon=10, solver="rti", estimate=offset, **tuning),
-        "EKF": mhe.EKF(model, estimate=offset, **tuning),
+        "MHE": mhe.MHE(model, horizon=10, solver="rti", estimate=OFFSET, **tuning),
+        "EKF": mhe.EKF(model, estimate=OFFSET, **tuning),
         "MHE, no disturbance": mhe.MHE(model, horizon=10, solver="rti", **tuning),
     }
     control, t = controller(model), DT * np.arange(len(setpoints))
