@@ -129,7 +129,7 @@ class StagedEstimator(Estimator):
         def moved(estimate: Array) -> float:
             return assessment.lag(window, estimate, assessment.linear_estimate(window, left))
 
-        if keep and not self._prepare_from(first):
+        if keep and not self._prepare_from(first, window.count + left):
             return False
         if keep and moved(weighted) < tolerance and moved(before) <= assessment.CATCHING_UP:
             window.marks.kept += 1
@@ -140,12 +140,12 @@ class StagedEstimator(Estimator):
         assessment.catch_up(kernel, before, left)
         return True
 
-    def _prepare_from(self, first: int) -> bool:
+    def _prepare_from(self, first: int, first_weighted: int = 0) -> bool:
         """Linearise and factorise a window with new nodes, from node `first` on."""
         kernel = self._kernel
         if usable := kernel.linearise(extend=True, first=first):
             kernel.allow()
-            kernel.reweight(first)
+            kernel.reweight(first_weighted)
             kernel.factor()
         return usable
 

@@ -77,12 +77,13 @@ class NumpyEvaluator:
         left = np.append(left, new)
         start = batch if batch.jacobian is None else replace(batch, x=batch.x + self.stepping.probe)
         pending = np.flatnonzero(counts <= MOST_EXPLICIT)
-        coarse = self._cross(start, left[pending], counts[pending], explicitly=True)[0] if pending.size else None
+        coarse = self._cross(start, left[pending], counts[pending], explicitly=True)[0] if pending.size else counts
         while pending.size:
             fine = self._cross(start, left[pending], 2 * counts[pending], explicitly=True)[0]
             apart = ~(np.abs(coarse - fine) <= self._allowed(start.x[left[pending]], fine)).all(axis=1)
             counts[pending[apart]] *= 2
-            pending, coarse = (part[apart & (counts[pending] <= MOST_EXPLICIT)] for part in (pending, fine))
+            going = apart & (counts[pending] <= MOST_EXPLICIT)
+            pending, coarse = pending[going], fine[going]
         few = counts <= MOST_EXPLICIT
         few &= ~np.isin(left, self._commit(batch, left[few], counts[few], explicitly=True))
         done = left[few]

@@ -157,7 +157,7 @@ def _stepper(model: Plant, period: float, x0: Array) -> Callable[..., tuple[Arra
             return x, z
 
         return iterate
-    integrators = [_integrator(model, x0, *_symbols(model), model.dynamics)]
+    integrators = [_integrator(model, x0, _symbols(model), model.dynamics)]
 
     def integrate(x: Array, z: Array, u: Array, p: Array, span: float) -> tuple[Array, Array]:
         try:
@@ -168,7 +168,7 @@ def _stepper(model: Plant, period: float, x0: Array) -> Callable[..., tuple[Arra
                 found := switches.find(model.dynamics, [x, z, u, p], typical + (typical == 0))
             ):
                 raise
-            integrators.append(_integrator(model, x0, *found.levels.sx_in(), _sloped(found)))
+            integrators.append(_integrator(model, x0, found.levels.sx_in(), _sloped(found)))
             return integrate(x, z, u, p, span)
         return end["xf"].full().ravel(), end["zf"].full().ravel()
 
@@ -180,7 +180,8 @@ def _sloped(found: switches.Switches) -> Callable[..., Any]:
     return lambda *point: found.dynamics(*point, (1 + ca.tanh(found.levels(*point) / SLIDING_WIDTH)) / 2)
 
 
-def _integrator(model: Plant, x0: Array, x: Any, z: Any, u: Any, p: Any, dynamics: Callable[..., Any]) -> ca.Function:
+def _integrator(model: Plant, x0: Array, symbols: list[Any], dynamics: Callable[..., Any]) -> ca.Function:
+    x, z, u, p = symbols
     length = type(x).sym("length")
     rate, alg = dynamics(x, z, u, p)
     problem = {"x": x, "z": z, "p": ca.vertcat(u, p, length), "ode": length * rate, "alg": alg}

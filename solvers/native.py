@@ -90,7 +90,7 @@ class NativeKernel(Kernel):
         )  # fmt: skip
         self._respond = sweep.respond
         super().__init__(window, stopwatch)
-        system, n, probes = problem.system, problem.system.n, {}
+        system, n, probes = problem.system, problem.system.n, dict[str, Any]()
         if self.curvature:
             probes |= {"interval_probes": self.curvature.intervals, "node_probes": self.curvature.nodes}
         if window.rival_mean.size:

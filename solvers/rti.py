@@ -35,7 +35,8 @@ class RTI:
             kernel.factor()
 
     def solve(self, kernel: Kernel) -> Outcome:
-        if step_with_new_readings(kernel, tolerance=self.tolerance) == inf:
+        # On a linear model the one step is the whole solve, so its weights settle fully.
+        if step_with_new_readings(kernel, tolerance=0 if kernel.problem.linear else self.tolerance) == inf:
             return Outcome(False, kernel.reason, 1)
         kernel.accept()
         return Outcome(iterations=1)

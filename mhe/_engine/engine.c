@@ -54,7 +54,8 @@ static int solve_rti(Engine *e) {
     const Window *w = &e->window;
     Count first = w->marks->factored < LAST ? w->marks->factored : LAST;
     e->iterations = 1;
-    if (robust_step(e, first, larger(WEIGHTS_SHARE * e->options.tolerance, NEW_WEIGHTS_TOLERANCE), NEW_WEIGHTS_PASSES, 0, 0) == INFINITY) return 0;
+    double tolerance = larger(w->linear ? 0 : WEIGHTS_SHARE * e->options.tolerance, NEW_WEIGHTS_TOLERANCE);
+    if (robust_step(e, first, tolerance, NEW_WEIGHTS_PASSES, 0, 0) == INFINITY) return 0;
     accept(w);
     e->reason = NO_REASON;
     return 1;
@@ -119,9 +120,9 @@ static void judge(Engine *e) {
     marks->challenging |= e->recovers && watch->doubt && watch->doubt != UNSETTLED && watch->doubt != LEFT_OUT && !marks->wait;
 }
 
-static int prepare_from(Engine *e, Count first) {
+static int prepare_from(Engine *e, Count first, Count first_weighted) {
     if (!linearise_from(e, first, 1)) return 0;
-    if (e->window.robust) reweight_readings(e, e->window.at.x, first, 0);
+    if (e->window.robust) reweight_readings(e, e->window.at.x, first_weighted, 0);
     factor(e);
     return 1;
 }
@@ -143,7 +144,7 @@ static int extend(Engine *e, const double *held, double dt, double t, Count piec
     const Window *w = &e->window;
     Count first = w->linear || !hurried(&e->options) ? LAST : 0;
     add_nodes(e, held, dt, t, pieces);
-    return prepare_from(e, first);
+    return prepare_from(e, first, 0);
 }
 
 static int extend_lagging(Engine *e, const double *held, double dt, double t, Count pieces) {
@@ -158,11 +159,11 @@ static int extend_lagging(Engine *e, const double *held, double dt, double t, Co
     int keep = may_keep(w, tolerance, stale, farthest);
     add_nodes(e, held, dt, t, pieces);
     if (keep) {
-        if (!prepare_from(e, left + 1 - always_renewed(w))) return 0;
+        if (!prepare_from(e, left + 1 - always_renewed(w), left)) return 0;
         linear_estimate(w, left, after);
         keep = lag(w, weighted, after) < tolerance && lag(w, before, after) <= CATCHING_UP;
     }
-    if (!keep && !prepare_from(e, 0)) return 0;
+    if (!keep && !prepare_from(e, 0, 0)) return 0;
     linear_estimate(w, left, after);
     if (keep) w->marks->kept++;
     else note_renewal(w, stale, lag(w, weighted, after));

@@ -89,7 +89,7 @@ static void confine(Engine *e, Belief b) {
     const Window *w = &e->window;
     double *lower = e->scratch, *upper = lower + N;
     EACH(i, N) {
-        int vague = i < w->nx && b.cov[i * N + i] > w->vague[i] * w->vague[i];
+        int vague = i < w->nx && b.cov[i * N + i] > pow(VAGUE * w->typical[i], 2);
         lower[i] = vague ? w->lowest[i] : -INFINITY, upper[i] = vague ? w->highest[i] : INFINITY;
     }
     truncate_moments(N, b.mean, b.cov, lower, upper, DEEPEST_CUT, upper + N);

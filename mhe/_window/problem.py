@@ -17,6 +17,9 @@ from mhe.models.system import System
 Objective = Literal["marginal", "joint"]
 # Patterns of missing readings usually repeat; random ones must not fill the memory.
 KEPT_WHITENERS = 256
+# A spread of up to this many times the process noise's is kept up by that noise, as in a trace component. It is no
+# sign of a poor prior, and cutting it off at a bound at every sample would push the estimate away from there.
+NOISE_ALONE = 10
 
 
 class Problem:
@@ -72,7 +75,7 @@ class Problem:
         self.slack = 1e-4 * system.atol[: system.n]
         # The integrator cannot tell states apart that are closer than this.
         self.resolution = 0.1 * system.atol[: system.n]
-        self.vague = VAGUE * system.typical
+        self.vague = np.maximum(VAGUE * system.typical, NOISE_ALONE * np.sqrt(system.Q.diagonal()))
         self._whiteners: dict[bytes, Array] = {}
 
     def fingerprints(self) -> dict[str, list[str]]:

@@ -310,8 +310,8 @@ class Window(Nodes):
 
     # The stored state
 
-    _MARKS = ("read", "linearised", "constrained", "slid", "holding", "challenging", "attempts", "wait", "inside_wait")
-    _MARKS += ("lag", "leap", "collapse", "step", "bend", "kept", "sway", "recovered")
+    _FLAGS = ("read", "linearised", "constrained", "slid", "holding", "challenging", "recovered")
+    _MARKS = (*_FLAGS, "attempts", "wait", "inside_wait", "kept", "lag", "leap", "collapse", "step", "bend", "sway")
     _LINEARISATION = ("point", "F", "A", "E", "C", "start")
     _CURVATURE = ("curved_at", "dA", "dC")
     _PAST_NODES = ("t", "y", "u", "z", "weight", "dt", "held", "challenged", "rival_mean", "rival_cov", "rival_cost")
