@@ -105,14 +105,14 @@ def limits():
 
 
 def chain():
-    """Too many states to unroll, so that BLAS is called; with several unknowns."""
-    x, u, p = ca.SX.sym("x", 9), ca.SX.sym("u"), ca.SX.sym("p", 2)
+    """Too many states to compile for their number; with several unknowns."""
+    x, u, p = ca.SX.sym("x", 17), ca.SX.sym("u"), ca.SX.sym("p", 2)
     ode = ca.vertcat(u, p[0] * x[:-1]) - x - p[1] * x**2
-    bounds = {f"x_{i}": (0, None) for i in range(9)} | {"p_1": (0, None)}
+    bounds = {f"x_{i}": (0, None) for i in range(17)} | {"p_1": (0, None)}
     model = mhe.Model(x=x, u=u, p=p, p0=[0.8, 0.3], ode=ode, y=[x[1], x[4] + x[5] ** 2, x[8]], bounds=bounds)
     unknowns = dict.fromkeys(model.parameters, mhe.Unknown(0.02, drift=1e-4))
-    tuning = {"dt": 0.3, "x0": np.full(9, 0.1), "P0": 0.04, "Q": 1e-4, "R": 1e-2, "estimate": unknowns}
-    case("chain", model, np.zeros(9), np.ones((30, 1)), tuning, {}, {"loss": "huber", "horizon": 0})
+    tuning = {"dt": 0.3, "x0": np.full(17, 0.1), "P0": 0.04, "Q": 1e-4, "R": 1e-2, "estimate": unknowns}
+    case("chain", model, np.zeros(17), np.ones((30, 1)), tuning, {}, {"loss": "huber", "horizon": 0})
 
 
 def band(n=200):

@@ -152,3 +152,17 @@ def test_a_collapsed_arrival_cost_is_flagged(solver, shrink):
     found = build(solver, arrival=Certain()).run(readings(9))
     assert not any(found.trusted[5:])
     assert "collapsed" in found.status[5]
+
+
+@pytest.mark.usefixtures("each_implementation")
+@pytest.mark.parametrize("saturating", [True, False])
+def test_an_error_bar_that_collapses_near_a_bound_is_doubted_only_if_the_model_bends_there(saturating):
+    """An enzyme uses up an unread substrate. Were the rate linear, the same collapse would be right."""
+    s, product = ca.SX.sym("s"), ca.SX.sym("product")
+    rate = 0.1 * s / (0.02 + s) if saturating else 2 * s
+    model = mhe.Model(x=[s, product], ode=[-rate, rate], y=[product], bounds={"s": (0, None)})
+    noise, doubts = {"dt": 1, "Q": 1e-6, "R": 0.01}, []
+    for seed in range(4):
+        y = model.simulate([0.7, 0], samples=12, seed=seed, clip=True, **noise).y
+        doubts += mhe.MHE(model, x0=[0.4, 0], P0=mhe.sd(0.4, 0.01), recover=False, **noise).run(y).status
+    assert any("collapsed near a bound" in status for status in doubts) == saturating

@@ -6,7 +6,7 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.noise import Unknown
-from mhe.models.discretization import Collocation
+from mhe.models.discretization import Automatic, Collocation
 from mhe.models.flow import Points
 from mhe.models.system import System
 
@@ -83,10 +83,10 @@ class Cloud:
 def explicit_twin(system: System) -> System | None:
     """The same dynamics under Runge-Kutta steps, for a `Cloud`. None unless they may stand in for the system's own.
 
-    They may for the default collocation, which is defined by its accuracy and not by its steps.
+    They may for the default and for plain collocation, which are defined by their accuracy and not by their steps.
     """
     model, nx = system.model, system.nx
-    if model.algebraics or system.discretization != Collocation():
+    if model.algebraics or system.discretization not in (Automatic(), Collocation()):
         return None
     if system not in _TWINS:
         unknowns = {

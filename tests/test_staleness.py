@@ -1,0 +1,51 @@
+"""RTI keeps old linearisations only while that leaves its estimate near the textbook iteration's."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import mhe
+
+x, v, u, k = (ca.SX.sym(name) for name in "xvuk")
+NOISE = {"dt": 0.2, "Q": mhe.sd(0.02, 0.05), "R": mhe.sd(0.2)}
+# The input switches a sharp bend on.
+BENDING = mhe.Model(x=[x, v], u=[u], p=[k], p0=[1.0], ode=[v, -k * x - 0.3 * v - u * ca.sin(6 * x)], y=[x])
+
+
+def replay(y, inputs, **options):
+    """The history, and whether each row was reached with the older nodes kept."""
+    estimator, estimates, kept = mhe.MHE(BENDING, x0=[1, 0], P0=0.01, recover=False, **NOISE, **options), [], []
+    for estimate in estimator.replay(y, inputs):
+        estimates.append(estimate), kept.append(estimator._window.marks.kept > 0)
+    return mhe.History.of(estimates), np.array(kept)
+
+
+def distance(history, other):
+    return np.abs((history.mean - other.mean) / np.sqrt(np.diagonal(other.cov, 0, 1, 2))).max(axis=1)
+
+
+@pytest.mark.usefixtures("each_implementation")
+@pytest.mark.parametrize("estimate", [None, {"k": mhe.Unknown(0.02)}], ids=["states", "unknown"])
+def test_it_keeps_them_where_the_model_is_straight_and_renews_them_where_it_bends(estimate):
+    inputs = np.repeat([0.002, 3.0], 50)
+    y = BENDING.simulate([1, 0], inputs, seed=1, **NOISE).y
+    (thrifty, kept), (textbook, never) = (replay(y, inputs, solver=s, estimate=estimate) for s in ("rti", mhe.RTI(0)))
+    ekf = mhe.EKF(BENDING, x0=[1, 0], P0=0.01, estimate=estimate, **NOISE).run(y, inputs)
+    assert not never.any()
+    assert kept[15:50].mean() > 0.8
+    assert kept[54:66].mean() < 0.3
+    assert distance(thrifty, textbook).max() < 0.15 < 0.5 < distance(ekf, textbook).max()
+
+
+@pytest.mark.usefixtures("each_implementation")
+def test_every_node_is_renewed_before_it_leaves():
+    inputs = np.full(40, 0.002)
+    kept = replay(BENDING.simulate([1, 0], inputs, seed=2, **NOISE).y, inputs, solver=mhe.RTI(1e9), horizon=6)[1]
+    assert kept.any()
+    assert np.diff(np.flatnonzero(~kept)).max() <= 6
+
+
+@pytest.mark.parametrize("tolerance", [-0.1, float("nan"), "tight"])
+def test_a_bad_tolerance_is_refused(tolerance):
+    with pytest.raises(mhe.InputError, match="RTI: tolerance"):
+        mhe.RTI(tolerance)
