@@ -16,7 +16,7 @@ from mhe.arrival_cost import EKFArrival
 from mhe.arrival_cost.departure import collapsed, estimates, next_prior
 from mhe.estimator import Estimator, group
 from mhe.solvers import IPOPT, RTI, SQP, Solver, assessment, late_readings, outliers, recovery, staleness
-from mhe.solvers.challenge import CHALLENGE_PACE, HURRIED_PACE, Challenger
+from mhe.solvers.challenge import Challenger
 from mhe.solvers.kernel import Kernel
 from mhe.solvers.multistart import solve_from_modes
 from mhe.solvers.native import NativeKernel, compile_for
@@ -87,7 +87,7 @@ class StagedEstimator(Estimator):
         self._challenger = self._challenger or Challenger(window)
         self._kernel.factor()
         hurried = isinstance(self.solver, RTI) or getattr(self.solver, "suboptimal", False)
-        if likelier := self._challenger.advance(HURRIED_PACE if hurried else CHALLENGE_PACE, self._monitor.jumped):
+        if likelier := self._challenger.advance(hurried, self._monitor.jumped):
             window.adopt(*likelier)
             self._start_arrival(likelier[0])
             self._monitor.forget()

@@ -25,8 +25,9 @@ RECENT = 10
 LONGEST_WAIT = 1024
 # This many attempts span some thirty samples of unbroken doubt.
 STUBBORN = 8
-# It takes this many nodes a sample: few where samples must stay short, and otherwise a window's.
-HURRIED_PACE, CHALLENGE_PACE = 2, 25
+# It takes a window's nodes a sample. Where samples must stay short, it takes about as many as have this many variables
+# between them, within these limits.
+CHALLENGE_PACE, HURRIED_VARIABLES, SLOWEST_HURRIED, FASTEST_HURRIED = 25, 60, 2, 10
 
 
 class Challenger:
@@ -36,10 +37,11 @@ class Challenger:
         self._window, self._filter = window, Unscented(window.problem.system, True, SigmaPoints())
         self._dropped = np.zeros(window.problem.system.ny, dtype=bool)  # at the node that was last taken
 
-    def advance(self, most: int, jumped: bool) -> tuple[Gaussian, Array] | None:
-        """Take up to `most` nodes. Once it has caught up and won, return the first node's prior and a path."""
+    def advance(self, hurried: bool, jumped: bool) -> tuple[Gaussian, Array] | None:
+        """Take some nodes. Once it has caught up and won, return the first node's prior and a path."""
         window, marks = self._window, self._window.marks
-        count = window.count
+        count, short = window.count, HURRIED_VARIABLES // window.problem.system.n
+        most = min(max(short, SLOWEST_HURRIED), FASTEST_HURRIED) if hurried else CHALLENGE_PACE
         with window.with_past():
             if not window.challenged.any():
                 self._begin(window.count - count, jumped)

@@ -25,7 +25,7 @@ def library(n: int, ny: int, equalities: int = 0) -> ctypes.CDLL | None:
     constants = libraries.thresholds(kalman, trust, sys.modules[__name__])
     constants |= {name: size * unrolled for name, size in sizes.items()}
     constants |= {"HUGE_NUMBER": kalman.HUGE, **trust.Doubt.__members__}
-    return libraries.load("sweep.c", "-O2" if unrolled else "-O3", **constants)
+    return libraries.load("sweep.c", **constants)
 
 
 def structure(n: int, ny: int, slack: Array, equalities: int = 0) -> Any:

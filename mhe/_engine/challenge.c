@@ -72,14 +72,14 @@ static void adopt_rival(Engine *e, const double *last) {
     refresh(e);
 }
 
-/* Take up to `most` nodes, and adopt the challenger if it has then caught up and won. */
-static void challenge(Engine *e, Count most) {
+/* Take some nodes, and adopt the challenger if it has then caught up and won. */
+static void challenge(Engine *e, int hurrying) {
     const Window *w = &e->window;
     Marks *marks = w->marks;
     Belief b;
     b.mean = e->rival_work, b.cov = b.mean + N, b.points = b.cov + N * N, b.expected = b.points + (SIDES + 1) * N;
     b.deviations = b.expected + NY, b.work = b.deviations + SIDES * (N + NY);
-    Count k = LAST;
+    Count k = LAST, most = hurrying ? (Count)clip((double)(HURRIED_VARIABLES / N), SLOWEST_HURRIED, FASTEST_HURRIED) : CHALLENGE_PACE;
     int usable = 1;
     while (k >= -marks->past && !*AT(challenged, k)) k--;
     if (k < -marks->past) k = begin_challenge(e, b);

@@ -8,7 +8,7 @@
 
 #include "structures.h"
 
-#ifdef __GNUC__
+#if defined(__GNUC__) && defined(__OPTIMIZE__)
 #define INLINE static inline __attribute__((always_inline))
 #define UNREACHABLE __builtin_unreachable()
 #else

@@ -75,7 +75,15 @@ INLINE void multiply_inline(Product a) {
     panels_1(a);
 }
 
-#if STATES
+#if STATES && STATES <= 4
+/* On so few numbers, plain loops are as fast, and much quicker to compile. */
+INLINE void multiply(Product a) {
+    EACH(i, a.m) {
+        if (!a.keep) EACH(j, a.n) a.out[i * a.n + j] = 0;
+        EACH(l, a.k) add(a.n, a.sign * a.p[i * a.down + l * a.across], a.q + l * a.n, a.out + i * a.n);
+    }
+}
+#elif STATES
 #define multiply multiply_inline
 #else
 static void multiply_any(const Product *a) { multiply_inline(*a); }
@@ -84,6 +92,5 @@ INLINE void multiply(Product a) { multiply_any(&a); }
 
 /* out (n) += sign * v (m) times a (m x n). */
 INLINE void mix(Count m, Count n, double sign, const double *v, const double *a, double *restrict out) {
-    if (STATES && STATES <= 4) EACH(i, m) add(n, sign * v[i], a + i * n, out);
-    else multiply((Product){1, n, m, 0, 1, sign, v, a, 1, out});
+    multiply((Product){1, n, m, 0, 1, sign, v, a, 1, out});
 }

@@ -179,7 +179,7 @@ static int move_on(Engine *e, const double *held, double dt, double t, Count pie
     if (cramped(w, pieces) && !(pieces == 1 && full && w->length)) return DECLINED;
     factor(e);
     if (!w->marks->read) publish(e);
-    if (w->marks->challenging) challenge(e, e->options.real_time || hurried(&e->options) ? HURRIED_PACE : CHALLENGE_PACE);
+    if (w->marks->challenging) challenge(e, e->options.real_time || hurried(&e->options));
     if (!w->marks->linearised) return DECLINED;
     e->watch->taken = 1, e->call = PREDICTING;
     set_deadline(e, e->options.time_budget);
