@@ -15,7 +15,7 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from importlib import import_module
 from itertools import islice
-from math import inf, nan
+from math import nan
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -26,17 +26,18 @@ import mhe
 from benchmarks.problems import show
 from mhe.models import plants
 
-# Name: (plant, its size, the most seconds that an RTI sample may take).
+# Name: (plant, its size, the most EKF samples that an RTI sample may take).
 CASES: dict[str, tuple[str, dict[str, int], float]] = {
-    "tennessee-eastman": ("tennessee_eastman", {}, inf),
-    "side-rectifier": ("side_rectifier", {}, inf),
-    "air-separation": ("air_separation", {}, inf),
-    "ldpe": ("ldpe", {}, inf),
-    "smb": ("smb", {}, 0.5),
-    "air-separation-1520": ("air_separation", {"stages": 190}, 2.0),
+    "tennessee-eastman": ("tennessee_eastman", {}, 2.5),
+    "side-rectifier": ("side_rectifier", {}, 2.5),
+    "air-separation": ("air_separation", {}, 2.5),
+    "ldpe": ("ldpe", {}, 2.5),
+    "smb": ("smb", {}, 2.5),
+    "air-separation-1520": ("air_separation", {"stages": 190}, 3),
 }
 HORIZONS = (10, 5, 2, 1)
-TIMED = 10  # samples: one period of the moving bed's ports, and one cycle of the analysers
+TIMED = 30  # samples: whole cycles of the moving bed's ports, of the analysers, and of RTI's renewals
+FARTHEST = 0.1  # standard deviations from the textbook iteration
 IPOPT_SECONDS = 300  # to build its program and solve twice
 SCALING_STAGES = (7, 14, 28, 56, 110, 190, 250)
 ROOT = Path(__file__).parents[1]
@@ -64,23 +65,31 @@ def measure(plant: str, size: dict[str, int], horizon: int, ipopt: bool) -> None
     plants.load(plant, **size)
     estimator = setup.build_mhe(horizon=horizon)
     rows = setup.replay(estimator)
-    first = _timed(islice(rows, 2))
+    estimates: list[Any] = []
+    first = _timed(islice(rows, 2), estimates)
     figures = {"setup": perf_counter() - began, "states": len(truth.model.states), "horizon": horizon}
     figures["equations"] = len(truth.model.states) + len(truth.model.algebraics)
-    ok, update, sample = np.hstack([first, _timed(islice(rows, full - 2 + TIMED))])
+    ok, update, sample = np.hstack([first, _timed(islice(rows, full - 2 + TIMED), estimates)])
     figures |= {"failed": (1 - ok).sum(), "slowest": sample[2:].max()}
     figures |= {"update": update[full:].mean(), "rti": sample[full:].mean()}
     figures["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    figures["ekf"] = _timed(setup.replay(setup.build_ekf(), "restamped"))[2, full : full + TIMED].mean()
+    figures["ekf"] = _timed(setup.replay(setup.build_ekf(), "restamped"), [])[2, full : full + TIMED].mean()
+    textbook = setup.replay(setup.build_mhe(horizon=horizon, solver=mhe.RTI(tolerance=0)))
+    pairs = zip(estimates, textbook, strict=False)
+    figures["off"] = max(np.abs((mean - e.mean) / np.sqrt(e.cov.diagonal())).max() for mean, e in pairs)
     print(json.dumps(figures), flush=True)
     if ipopt:
         estimator.predict(truth.u[-2])
         print(json.dumps(_against_ipopt(estimator, truth.y[-1], truth.u[-1])), flush=True)
 
 
-def _timed(estimates: Iterable[Any]) -> Any:
-    """Three rows: whether each step succeeded, the seconds of its `update`, and those of its whole sample."""
-    return np.array([(e.ok, e.timing["update"], e.timing["update"] + e.timing["predict"]) for e in estimates]).T
+def _timed(estimates: Iterable[Any], means: list[Any]) -> Any:
+    """Three rows: whether each step succeeded, and the seconds of its `update` and of its sample. Adds to `means`."""
+    rows = []
+    for e in estimates:
+        rows.append((e.ok, e.timing["update"], e.timing["update"] + e.timing["predict"]))
+        means.append(e.mean.copy())
+    return np.array(rows).T
 
 
 def _against_ipopt(estimator: mhe.MHE, y: Any, u: Any) -> dict[str, float]:
@@ -138,7 +147,8 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
             "a step failed": not own["failed"],
             "set-up": own["setup"] < 60,
             "memory": own["memory"] < 2e9,
-            "RTI sample": own["rti"] < limit,
+            "RTI sample": own["rti"] <= limit * own["ekf"],
+            "from the textbook": own["off"] <= FARTHEST,
             "RTI update": own["update"] <= own["ekf"],
             "IPOPT ÷ RTI": ipopt >= 5 * both["rti"],
         }
@@ -147,7 +157,9 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
             f"{own['states']} ({own['equations']})",
             f"{own['setup']:.1f}",
             f"{own['memory'] / 1e9:.2f}",
-            f"{1e3 * own['rti']:.0f}" + (f" (< {1e3 * limit:.0f})" if limit < inf else ""),
+            f"{1e3 * own['rti']:.0f}",
+            f"{own['rti'] / own['ekf']:.1f} (≤ {limit})",
+            f"{own['off']:.2f}",
             f"{1e3 * own['slowest']:.0f}",
             f"{1e3 * own['update']:.1f}",
             f"{1e3 * own['ekf']:.1f}",
@@ -159,7 +171,8 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
         ]
         rows.append(cells)
         met, results[name] = met and all(targets.values()), own
-    header = ["plant", "states (equations)", "set-up, s (< 60)", "memory, GB (< 2)", "RTI sample, ms", "slowest, ms"]
+    header = ["plant", "states (equations)", "set-up, s (< 60)", "memory, GB (< 2)", "RTI sample, ms", "in EKF samples"]
+    header += [f"from the textbook iteration, sd (≤ {FARTHEST})", "slowest, ms"]
     header += ["RTI update, ms", "EKF sample, ms (≥ RTI update)", "IPOPT solve, ms", "at horizon", "IPOPT ÷ RTI (≥ 5)"]
     show([*header, "RTI from IPOPT, sd", "missed"], rows)
     print(

@@ -134,7 +134,7 @@ class StagedEstimator(Estimator):
         if keep and moved(weighted) < tolerance and moved(before) <= assessment.CATCHING_UP:
             window.marks.kept += 1
         elif self._prepare_from(0):
-            staleness.note_renewal(window, stale, moved(weighted))
+            staleness.note_renewal(window, stale, weighted, left)
         else:
             return False
         assessment.catch_up(kernel, before, left)

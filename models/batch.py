@@ -23,8 +23,8 @@ ROUGH_FROM, ROUGH = 16, 0.05
 TRIAL_GROWTH, TRIAL_STEPS = 4, 64
 # The probe's size in tolerances, which holds the derivative to about 1 %.
 PROBE = 100
-# An implicit element costs five to ten explicit ones, and an interval needs a few, so past this many it is cheaper.
-MOST_EXPLICIT = 16
+# An implicit element costs about five explicit ones, and an interval needs a few, so past this many it is cheaper.
+MOST_EXPLICIT = 8
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,9 @@ measured at every renewal. _engine/staleness.c is the twin of this file.
 
 import numpy as np
 
+from mhe._base.checks import Array
 from mhe._window.window import Window
+from mhe.solvers.assessment import lag, linear_estimate
 
 # Past this many variables, linearising a second interval at every sample would be a large share of the work.
 LARGEST_WATCHED = 40
@@ -14,6 +16,8 @@ LARGEST_WATCHED = 40
 SWAY_FADING = 0.7
 # A node that has moved by more standard deviations than noise explains may be where the model behaves otherwise.
 FARTHEST_KEPT = 5.0
+# An unknown counts as learnt from no more windows than the inverse of this.
+LEAST_LEARNT = 1e-3
 
 
 def always_renewed(window: Window) -> int:
@@ -43,6 +47,15 @@ def may_keep(window: Window, tolerance: float, stale: float, farthest: float) ->
     return bool(settled and farthest < FARTHEST_KEPT and marks.sway * stale < tolerance)
 
 
-def note_renewal(window: Window, stale: float, lag: float) -> None:
-    """Renewing a window of this staleness has moved the estimate by `lag`."""
-    window.marks.sway, window.marks.kept = max(SWAY_FADING * window.marks.sway, lag / max(stale, 1)), 0
+def note_renewal(window: Window, stale: float, before: Array, k: int) -> None:
+    """Renewing a window of this staleness has moved node k's `linear_estimate` from `before`.
+
+    An unknown remembers the errors of all the windows that it was learnt from, and they add up as a random walk.
+    """
+    after, unknowns = linear_estimate(window, k), slice(window.problem.system.nx, None)
+    spread = after[1] + window.problem.resolution
+    unread = window.sweep.predicted[0].diagonal() + np.diagonal(window.noise[:k], 0, 1, 2).sum(axis=0)
+    learnt = np.clip(unread / spread**2 - 1, LEAST_LEARNT, 1)
+    lasting = (np.abs(after[0] - before[0]) / spread / np.sqrt(learnt))[unknowns].max(initial=0)
+    moved = max(lag(window, before, after), lasting)
+    window.marks.sway, window.marks.kept = max(SWAY_FADING * window.marks.sway, moved / max(stale, 1)), 0

@@ -26,6 +26,8 @@ SINGLE_MARGIN = 1.3
 LOCKOUT = 4
 # After a restart or a shock, this many updates in a row must lie within this many deviations of their predictions.
 SETTLING, AGREEMENT = 4, 3.0
+# After a recovery the running means start afresh, and take this many updates to show a misfit that is still there.
+SETTLING_AFRESH = 10
 # No noise and no linearisation error puts a reading this many standard deviations out, and it could take the model to
 # where it cannot be integrated. Nearer ones are taken, as least squares or the loss has it.
 GATE = 30.0
@@ -171,7 +173,7 @@ class Monitor:
     def forget(self) -> None:
         """Start afresh, for an estimate that has nothing to do with the past innovations."""
         self.means[:] = [[0], [1], [0]]
-        self.unsettle()
+        self.watch.unsettled = SETTLING_AFRESH
 
     def judged(self, outcome: Outcome) -> Outcome:
         """The outcome with the present doubt, unless it has one."""

@@ -166,7 +166,7 @@ static int extend_lagging(Engine *e, const double *held, double dt, double t, Co
     if (!keep && !prepare_from(e, 0, 0)) return 0;
     linear_estimate(w, left, after);
     if (keep) w->marks->kept++;
-    else note_renewal(w, stale, lag(w, weighted, after));
+    else note_renewal(w, stale, weighted, after, left);
     catch_up(e, left);
     return 1;
 }

@@ -51,5 +51,5 @@ static inline void observe(Watch *watch, Count ny, const double *innovation, con
 
 static inline void forget(Watch *watch, Count ny) {
     RANGE(i, 0, ny) watch->means[i] = watch->means[2 * ny + i] = 0, watch->means[ny + i] = 1;
-    watch->unsettled = SETTLING;
+    watch->unsettled = SETTLING_AFRESH;
 }
