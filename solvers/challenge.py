@@ -99,8 +99,10 @@ class Challenger:
         window, sweep, nodes = self._window, self._window.sweep, np.flatnonzero(self._window.challenged)
         readings = slice(window.problem.system.ny)
         kept = np.where(np.isnan(window.y), 1, np.minimum(window.weight, 1))
-        # What a robust loss discounts costs what an outlier costs the challenger, so that neither gains by it.
-        misfit = kept * sweep.surprise[:, readings] ** 2 + (1 - kept) * OUTLYING**2
+        # What a robust loss discounts is put back, up to what an outlier costs the challenger, so that neither gains.
+        square = sweep.surprise[:, readings] ** 2
+        whole = np.divide((1 + kept) * square, kept, out=np.full_like(square, np.inf), where=kept > 0)
+        misfit = kept * square + (1 - kept) * np.minimum(whole, OUTLYING**2)
         own = (misfit + np.log(np.where(np.isnan(window.y), 1, sweep.variances[:, readings])))[nodes].sum(1)
         squares, volumes = window.rival_cost[nodes].T
         lead = (own - squares) / 2 - volumes

@@ -48,8 +48,9 @@ static int likelier(const Engine *e) {
     for (; k >= -w->marks->past && *AT(challenged, k); k--) {
         const double *rival = AT(rival_cost, k);
         EACH(i, NY) if (AT(y, k)[i] == AT(y, k)[i]) {
-            double kept = smaller(AT(weight, k)[i], 1), surprise = AT(surprise, k)[i];
-            lead += (kept * surprise * surprise + (1 - kept) * OUTLYING * OUTLYING + log(AT(variances, k)[i])) / 2;
+            double kept = smaller(AT(weight, k)[i], 1), square = pow(AT(surprise, k)[i], 2);
+            double whole = kept > 0 ? (1 + kept) * square / kept : INFINITY;
+            lead += (kept * square + (1 - kept) * smaller(whole, OUTLYING * OUTLYING) + log(AT(variances, k)[i])) / 2;
             readings++, recent += LAST - k < RECENT;
         }
         lead -= rival[0] / 2 + rival[1], squares += rival[0], recent_squares += LAST - k < RECENT ? rival[0] : 0;
