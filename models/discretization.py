@@ -11,6 +11,8 @@ from mhe._base import checks
 from mhe._base.errors import unknown_name
 
 Rates = Callable[[Any, Any], tuple[Any, Any]]
+# The classical Runge-Kutta method: each stage's weight, and how far along the slope before it that stage lies.
+WEIGHTS, REACHES = (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0, 0.5, 0.5, 1)
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,11 @@ class Shooting:
         algebraic = [type(x).sym("z", nz) for _ in range(4)]
         slopes: list[Any] = []
         residual = []
-        for z, reach in zip(algebraic, (0, 0.5, 0.5, 1), strict=True):
+        for z, reach in zip(algebraic, REACHES, strict=True):
             rate, alg = rates(x + reach * h * slopes[-1] if slopes else x, z)
             slopes.append(rate)
             residual.append(alg)
-        end = x + h * _combine([1 / 6, 1 / 3, 1 / 3, 1 / 6], slopes)
+        end = x + h * _combine(WEIGHTS, slopes)
         return Element(end, ca.vertcat(*algebraic), ca.vertcat(*residual), list(range(n, n + nz)) * 4)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from mhe._base.checks import Array
+from mhe.models.discretization import REACHES, WEIGHTS
+from mhe.models.implicit import positions
 
-WEIGHTS, REACHES = (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0, 0.5, 0.5, 1)
 # A step is stable on a decay for up to this many time constants.
 STABLE_STEP = 2.7
 
@@ -23,9 +23,8 @@ class Rates:
     """
 
     def __init__(self, packed: Any, state: Any, rate: Any) -> None:
-        rate, slope, self.n = ca.densify(rate), ca.jacobian(rate, state), state.numel()
-        starts, columns = slope.sparsity().T.get_ccs()
-        self.pattern = sparse.csr_array((self.n + np.arange(len(columns)), columns, starts), shape=slope.shape)
+        rate, slope = ca.densify(rate), ca.jacobian(rate, state)
+        self.pattern = positions(slope, state.numel())
         self.value = ca.Function("rates", [packed], [rate], {"cse": True})
         both = ca.densify(ca.vertcat(rate, ca.vec(slope.T.nz[:])))
         self.slopes = ca.Function("rate_slopes", [packed], [both], {"cse": True})

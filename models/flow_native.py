@@ -46,7 +46,7 @@ class NativeFlow:
             "work": self.functions.work,
             "spare": max(n * n * bool(implicit.fused), size * width * (3 if rates else 1)),
             "factors": entries,
-            "tangent": n * (n + width),
+            "tangent": 0 if implicit.fused and not rates else n * (n + width),
             "stages": 4 * rates.slopes.nnz_out(0) if rates else 0,
             "rises": 0 if implicit.fused else nv * width,
             **dict.fromkeys(("scatter", "step", "first", "taken", "allowance"), nv),

@@ -14,6 +14,12 @@ from mhe.models.elimination import Elimination
 LARGEST_FUSED = 2500
 
 
+def positions(slope: Any, start: int) -> sparse.csr_array:
+    """The sparsity of `slope`. Each entry holds its own position, where the nonzeros are listed by row from `start`."""
+    starts, columns = slope.sparsity().T.get_ccs()
+    return sparse.csr_array((start + np.arange(len(columns)), columns, starts), shape=slope.shape)
+
+
 class ImplicitMap:
     """x ↦ E(v, x, u, p, h), where v solves G(v, x, u, p, h) = 0.
 
@@ -56,9 +62,8 @@ class ImplicitMap:
         """The sparsity of ∂G/∂v, ∂G/∂x, ∂E/∂v and ∂E/∂x. Each entry holds its own position in `slopes`."""
         found, start = [], self.nv + self.size
         for slope in self._slopes:
-            starts, columns = slope.sparsity().T.get_ccs()
-            found.append(sparse.csr_array((start + np.arange(len(columns)), columns, starts), shape=slope.shape))
-            start += len(columns)
+            found.append(positions(slope, start))
+            start += slope.nnz()
         return found
 
     @cached_property

@@ -218,7 +218,7 @@ def _window(window: Window) -> Any:
         directions=len(problem.directions), memory=window.memory, gap_room=window.gap_room,
         discrete=system.model.discrete, curved_outputs=not system.node.linear,
         equalities=problem.equalities, equality=(problem.lower == problem.upper).astype(float),
-        lanes=algebra.lanes(system.n), held_width=_held_width(problem), identity=np.eye(system.n),
+        lanes=algebra.lanes(system.n), held_width=_held_width(problem),
         lowest=system.lower, highest=system.upper, widening=problem.widening,
         nx=system.nx, nu=system.nu, nz=system.nz, ng=problem.ng, linear=problem.linear, robust=problem.robust,
         feedthrough=system.node.uses_input, length=window.length, period=system.dt, marks=window.marks,

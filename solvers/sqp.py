@@ -80,9 +80,7 @@ class SQP:
         window = kernel.window
         if window.steps[:-1].sum() > FALLBACK_ELEMENTS * window.count:
             return outcome
-        second = IPOPT(max_iterations=FALLBACK_ITERATIONS).solve(kernel)
-        note = f"solved by IPOPT, as {outcome.note}" if second.ok else f"{outcome.note}, and {second.note}"
-        return replace(second, note=note, iterations=outcome.iterations + second.iterations)
+        return _taken_over(outcome, "IPOPT", IPOPT(max_iterations=FALLBACK_ITERATIONS).solve(kernel))
 
     @property
     def suboptimal(self) -> bool:
@@ -207,8 +205,11 @@ def onto_kinks(kernel: Kernel, failure: Outcome) -> Outcome:
     """Take over from IPOPT, which cannot settle where a slope jumps, in a model that has such places."""
     if not (kernel.problem.system.has_kinks and kernel.rewind()):
         return failure
-    second = SQP(fallback=False).solve(kernel)
-    note = f"solved by Gauss-Newton, as {failure.note}" if second.ok else f"{failure.note}, and {second.note}"
+    return _taken_over(failure, "Gauss-Newton", SQP(fallback=False).solve(kernel))
+
+
+def _taken_over(failure: Outcome, solver: str, second: Outcome) -> Outcome:
+    note = f"solved by {solver}, as {failure.note}" if second.ok else f"{failure.note}, and {second.note}"
     return replace(second, note=note, iterations=failure.iterations + second.iterations)
 
 

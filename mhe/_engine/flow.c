@@ -326,7 +326,7 @@ static inline int evaluate(Batch *b, Count k) {
         return 1;
     }
     Count count = (Count)fabs(*steps);
-    int fresh = *steps > 0 && m->rates && *ROW(b->explicit, k);
+    int was_explicit = *steps > 0 && m->rates && *ROW(b->explicit, k);
     if (*steps < 0 && cross(b, k, count, 0, 0, out, jacobian)) return 1;
     if (!m->adaptive) {
         if (*steps > 0 && cross(b, k, count, 1, 0, out, jacobian)) return 1;
@@ -335,9 +335,9 @@ static inline int evaluate(Batch *b, Count k) {
         *steps = count;
         return 1;
     }
-    if (*steps > 0 && !fresh && !moved(m, x, ROW(b->checked_at, k)) && cross(b, k, count, 1, 0, out, jacobian)) return 1;
+    if (*steps > 0 && !was_explicit && !moved(m, x, ROW(b->checked_at, k)) && cross(b, k, count, 1, 0, out, jacobian)) return 1;
     /* A count that a wild iterate drove up must not stay; a modest one only grows, so that iterations settle. */
-    Count least = count && count <= 8 && !fresh ? count : 1;
+    Count least = count && count <= 8 && !was_explicit ? count : 1;
     Count most = *steps > 0 ? (Count)larger(TRIAL_STEPS, TRIAL_GROWTH * *steps) / 2 : MOST_STEPS;
     if (most > MOST_STEPS) most = MOST_STEPS;
     /* The probe may lie outside the model's domain, or be easier to cross from than the state. */

@@ -66,7 +66,7 @@ static Count smooth_held(const Window *w, double *sides, const double *pushes, d
             double *side = sides + k * NL + i, force = 0;
             if (*side && h.precisions[i]) {
                 force = h.forces[i] - h.precisions[i] * dot(N, h.links + i * N, pull);
-                if (i < N) add(N, force, w->identity + i * N, pull);
+                if (i < N) pull[i] += force;
                 else add(N, force, LIMIT_SLOPE(k, i), pull);
                 if (!(*side * force >= 0)) *side = 0, changed = k;
             } else {

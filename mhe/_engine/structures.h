@@ -99,8 +99,8 @@ typedef struct Marks {
     double leap;        /* how far full solves have lately gone from their linear estimates */
     double collapse;    /* how far the model has lately shrunk an error bar near a bound */
     double step, bend;  /* the size of its last step, and the lag that a step of size 1 has lately left */
-    Count kept;         /* samples since the older nodes were linearised, */
-    double sway;        /* and how far that has lately moved the estimate; see solvers/staleness.py */
+    Count kept;         /* samples since the marginal force, and under RTI the older nodes, were renewed */
+    double sway;        /* how far such a renewal has lately moved the estimate; see solvers/staleness.py */
     Count mixture;      /* the arrival cost is a mixture, which Python must handle */
 } Marks;
 
@@ -124,7 +124,7 @@ typedef struct Window {
     Columns at;
     double *table, *prior_mean, *prior_cov;
     const double *blank, *Q, *R, *full_whiten, *typical, *resolution, *vague, *softness, *robust_sensor;
-    const double *equality, *lowest, *highest, *widening, *identity;
+    const double *equality, *lowest, *highest, *widening;
 } Window;
 
 /* The candidate limits of a step, and their dual problem (_base/quadratic.py). M and L are packed by row. */
