@@ -36,6 +36,9 @@ class NativeFlow:
     def __init__(self, implicit: ImplicitMap, stepping: Stepping, compiled: ctypes.CDLL) -> None:
         self.run, self.careful = compiled.run, NumpyFlow(implicit, stepping)
         n, nv, size, width = implicit.n, implicit.nv, implicit.size, _width(implicit.n)
+        # The pivots were chosen for a short step, so step doubling cures a poor one, except in algebraic equations.
+        doubles = stepping.chained and stepping.longest is None
+        self.pivots_can_fail = not doubles or implicit.cut or bool((implicit.like >= n).any())
         rates, functions = stepping.rates, [*(implicit.fused or (implicit.value, implicit.slopes))]
         functions += [rates.value, rates.slopes] if rates else []
         # The last entry of `out` stays zero; the fill-in of the factors is read from there.
@@ -67,7 +70,7 @@ class NativeFlow:
 
 
 class NativeEvaluator:
-    """An `Evaluator`. NumPy takes over the rows that C fails on, since it pivots anew for each."""
+    """An `Evaluator`. Where C's fixed pivots may be the cause, NumPy takes over the rows that it fails on."""
 
     def __init__(self, flow: NativeFlow, batch: Batch) -> None:
         arrays = {name: structures.rows(array) for name, array in vars(batch).items()}
@@ -94,7 +97,8 @@ class NativeEvaluator:
         if self._run(self._pointer, first, last):
             return True
         self._flow.functions.raise_pending()
-        return self._careful.evaluate(first + np.flatnonzero(np.isnan(self._out[first:last, 0])))
+        failed = first + np.flatnonzero(np.isnan(self._out[first:last, 0]))
+        return self._flow.pivots_can_fail and self._careful.evaluate(failed)
 
 
 def _plan(implicit: ImplicitMap | None, zero: int) -> tuple[dict[str, Any], int]:
