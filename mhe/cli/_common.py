@@ -23,6 +23,9 @@ INTERRUPTED = 130
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration, a TOML file.")]
 LogPath = Annotated[Path, typer.Argument(metavar="LOG", help="The data: CSV, TSV, spaced text, gzip or xlsx.")]
+LogPaths = Annotated[
+    list[Path], typer.Argument(metavar="LOG...", help="The data. Several files are one run, and are joined by time.")
+]
 Output = Annotated[
     Path | None,
     typer.Option("--output", "-o", metavar="DIR", help="The folder for the results; by default one under out/."),

@@ -19,12 +19,12 @@ from mhe.files import config_code as code
 from mhe.files import text
 from mhe.files.config_entries import KEYS, column, entries, limits, require, table
 from mhe.files.format import Format
-from mhe.files.logs import Log, read_log
+from mhe.files.logs import Log, Paths, read_log
 from mhe.models.model import Model
 
 VERSION = 1
 
-_TOP = ("version", "model", "model_options", "dt", "estimator", "columns", "log", *KEYS, "covariances")
+_TOP = ("version", "model", "model_options", "dt", "estimator", "columns", "reference", "log", *KEYS, "covariances")
 _STATED_ELSEWHERE = ("model", "dt", "x0", "P0", "Q", "R", "estimate", "timing")
 _COVARIANCES = {
     "P0": ("states", "sd0", "the standard deviation of x0"),
@@ -43,7 +43,8 @@ class Config:
     `model` has the file's bounds and numeric parameter values. `states`, `algebraics`, `outputs`, `inputs` and
     `parameters` map each of the model's names to its entry. `covariances` has P0, Q and R as matrices, and `matrices`
     names those that the file gives in full. `options` are the estimator's own arguments as objects, and `stated`
-    the same as the file has them. `notes` are sentences for the user.
+    the same as the file has them. `reference` maps names to the columns that they are scored against, and `units` to
+    the units that the file states. `notes` are sentences for the user.
     """
 
     def __init__(self, source: str, path: Path) -> None:
@@ -78,15 +79,20 @@ class Config:
         disk.write_text(path, tomlkit.dumps(document))
         return path
 
-    def read_log(self, path: str | os.PathLike[str], format: Format | None = None) -> Log:
-        """The model's readings, inputs and times from a table. Settings in `format` override those under [log]."""
+    def read_log(self, path: Paths, format: Format | None = None) -> Log:
+        """The model's readings, inputs and times from a file, or from the several files of one run.
+
+        Settings in `format` override those under [log].
+        """
         return read_log(
-            Path(path),
+            path,
             self.model,
             self.dt,
             columns=self.columns,
             constants={name: entry["value"] for name, entry in self.inputs.items() if "value" in entry},
             sample_times={name: e["sample_time"] for name, e in self.outputs.items() if "sample_time" in e},
+            reference=self.reference,
+            units=self.units,
             format=self.format.updated(format),
         )
 
@@ -151,6 +157,20 @@ class Config:
         )
         self._read_covariances(table("[covariances]", given.get("covariances", {}), _COVARIANCES))
         self._read_estimator(dict(table("[estimator]", given.get("estimator", {}))))
+        self.units = {name: e["unit"] for part in sections.values() for name, e in part.items() if "unit" in e}
+        self._read_reference(given.get("reference", {}))
+        self._read_columns(given)
+
+    def _read_reference(self, given: Any) -> None:
+        unknowns = [name for name, entry in self.parameters.items() if "sd0" in entry]
+        unknowns += [f"{name}_bias" for name, entry in self.outputs.items() if "bias" in entry]
+        unknowns += [f"{name}_disturbance" for name, entry in self.inputs.items() if "disturbance" in entry]
+        known = [*self.states, *unknowns, *self.outputs, *self.algebraics, *getattr(self.model, "derived", ())]
+        given = table("[reference] (what is estimated = its column)", given, dict.fromkeys(known))
+        self.reference = {name: column(f"reference.{name}", value) for name, value in given.items()}
+
+    def _read_columns(self, given: dict[str, Any]) -> None:
+        model = self.model
         self.format = Format(**table("[log]", given.get("log", {}), (field.name for field in fields(Format))))
         self.columns = table("[columns]", given.get("columns", {}), ("time", *model.outputs, *model.inputs))
         for name, value in self.columns.items():
@@ -272,7 +292,7 @@ def _item(value: Any, inline: bool) -> Any:
 
 def _rebase(holder: Any, old: Path, new: Path) -> None:
     for key, value in list(holder.items()):
-        if isinstance(value, dict) and key not in ("columns", "model_options"):
+        if isinstance(value, dict) and key not in ("columns", "reference", "model_options"):
             _rebase(value, old, new)
         elif key in ("model", "name", "constraints", *code.PARTS) and code.is_file(value) and old != new:
             same_drive = (old / value).drive == new.drive

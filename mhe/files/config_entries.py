@@ -11,13 +11,13 @@ from mhe.models.model import Model
 Entries: TypeAlias = dict[str, dict[str, Any]]
 
 KEYS = {
-    "states": ("x0", "sd0", "noise", "min", "max"),
-    "algebraics": ("guess", "min", "max"),
-    "outputs": ("sd", "loss", "bias", "sample_time"),
-    "inputs": ("value", "disturbance"),
-    "parameters": ("value", "sd0", "drift", "min", "max"),
+    "states": ("x0", "sd0", "noise", "min", "max", "unit"),
+    "algebraics": ("guess", "min", "max", "unit"),
+    "outputs": ("sd", "loss", "bias", "sample_time", "unit"),
+    "inputs": ("value", "disturbance", "unit"),
+    "parameters": ("value", "sd0", "drift", "min", "max", "unit"),
 }
-_OFFSET_KEYS = KEYS["parameters"]
+_OFFSET_KEYS = ("value", "sd0", "drift", "min", "max")
 EVERY = "*"
 
 
@@ -77,6 +77,9 @@ def _entry(where: str, given: Any, keys: Sequence[str], model: Model) -> dict[st
                 raise InputError(f"{place}: no sd0 (how large it may be); add it, as in {key} = {{ sd0 = 1 }}")
         elif key == "sample_time":
             column(place, value)
+        elif key == "unit":
+            if not isinstance(value, str):
+                raise InputError(f'{place}: expected text, such as "g/L", got {value!r:.80}')
         elif key in ("x0", "value") and isinstance(value, str | list) and "sd0" in keys:
             entry[key] = _readings(place, value, model)
         elif key != "loss" and not (key in ("min", "max") and value in (math.inf, -math.inf)):

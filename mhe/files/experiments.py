@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe.files.format import Format
 from mhe.files.header import Header, counted
+from mhe.files.logs import Paths, listed
 from mhe.files.tables import Table, read_table
 
 # A longer gap is as good as a new experiment, and filling it all would only cost memory.
@@ -25,7 +26,8 @@ _MOST_IRREGULAR = 0.05
 class Experiment:
     """`y` and `u` have a row a period, NaN where the log has none. `logged` are the log's rows in them, at times `t`.
 
-    `columns` says where the log keeps "time" and each name, as a configuration does.
+    `columns` says where the log keeps "time" and each name, as a configuration does. `paths` are all the files of
+    the run, and `path` is the first. `units` has the names, and "time", whose unit is known.
     """
 
     path: Path
@@ -38,6 +40,8 @@ class Experiment:
     inputs: tuple[str, ...]
     columns: dict[str, Any]
     notes: list[str]
+    paths: tuple[Path, ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def held(self) -> Array:
@@ -48,9 +52,10 @@ class Experiment:
 
 
 def read_experiment(
-    path: Path, outputs: Sequence[str], inputs: Sequence[str], time: str | None, dt: float | None, format: Format
+    paths: Paths, outputs: Sequence[str], inputs: Sequence[str], time: str | None, dt: float | None, format: Format
 ) -> Experiment:
     """Each entry of `outputs` and `inputs` is a title, a position, a range such as 2-4, or several with commas."""
+    (path,) = listed(paths)
     header = Header(path, format)
     read, moved = _indices(header, outputs), _indices(header, inputs)
     chosen = read + moved
@@ -79,7 +84,8 @@ def read_experiment(
     columns |= {name: places[i] for name, i in zip(names, chosen, strict=True)}
     t, ny = np.arange(len(table), dtype=float) * dt if table.t is None else table.t, len(read)
     y, u = values[:, :ny], values[:, ny:]
-    return Experiment(path, y, u, t, logged, dt, tuple(names[:ny]), tuple(names[ny:]), columns, notes)
+    units = {name: header.unit(i) for name, i in zip(names, chosen, strict=True) if header.unit(i)}
+    return Experiment(path, y, u, t, logged, dt, tuple(names[:ny]), tuple(names[ny:]), columns, notes, (path,), units)
 
 
 def _has_own_title(header: Header, i: int) -> bool:

@@ -118,6 +118,11 @@ class Header:
                 return [chosen[0], clocks[0]] if chosen[0] in dates else [dates[0], chosen[0]]
         return chosen
 
+    def unit(self, index: int) -> str:
+        """The unit in a column's title, or in a row of units; "" for none."""
+        cells = [row[index] for row in self._labels]
+        return next((found[1][1:-1].strip() for cell in cells if (found := _UNIT.search(cell))), "")
+
     def place(self, index: int, row: int) -> str:
         """A cell, as messages name it."""
         title = self.titles[index]

@@ -1,11 +1,13 @@
 """A table matched to a model: readings, inputs and times, with the readings that came late set apart."""
 
+import math
+import os
 import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +19,28 @@ from mhe.files.header import Column, Header, counted
 from mhe.files.tables import Table, read_table
 from mhe.models.model import Model
 
+Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+def listed(paths: Paths) -> tuple[Path, ...]:
+    found = (Path(paths),) if isinstance(paths, str | os.PathLike) else tuple(map(Path, paths))
+    if len(found) != 1:
+        raise InputError(f"expected one log, got {len(found)}")
+    return found
+
 
 class Late(NamedTuple):
-    """A reading of output number `output`, taken at time `t`, that became known at row index `row`."""
+    """A reading of output number `output`, taken at time `t`, that became known at row index `row`.
+
+    `beyond` is -1 if it is only known to lie below `limit`, and +1 above; `value` is then NaN.
+    """
 
     row: int
     t: float
     output: int
     value: float
+    beyond: int = 0
+    limit: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +48,14 @@ class Log:
     """`y` (rows, ny), `u` (rows, nu) and `t` (rows,), as `run` takes them. Gaps in `u` are filled.
 
     Readings with an earlier sample time are in `late` and not in `y`. `rows` are the row numbers in the file, `stamps`
-    its time stamps if it has any (`t` then counts `time_unit` from the first), `titles` and `missing` each name's
-    column and its number of empty cells, and `notes` what the user should be told.
+    its time stamps if it has any, `titles` and `missing` each name's column and its number of empty cells, and `notes`
+    what the user should be told. With stamps, `t` counts `time_unit` from the stamp `origin`, which need not be that
+    of the first row. `paths` are all the files, and `path` is the first; rows that are joined from several clocks are
+    numbered from 1.
+
+    `beyond` (rows, ny) is -1 where a cell said <limit, +1 where it said >limit, and otherwise 0. There `y` is NaN and
+    `limit` (rows, ny) holds the limit; elsewhere `limit` is NaN. `reference` maps names to (times, values), finite and
+    within the span of `t`. `units` has the names, and "time", whose unit is known.
     """
 
     path: Path
@@ -48,6 +70,12 @@ class Log:
     titles: dict[str, str]
     missing: dict[str, int]
     notes: list[str]
+    paths: tuple[Path, ...]
+    origin: str | None
+    beyond: NDArray[np.int8]
+    limit: Array
+    reference: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.t)
@@ -81,16 +109,19 @@ class Log:
 
 
 def read_log(
-    path: Path,
+    paths: Paths,
     model: Model,
     dt: float,
     *,
     columns: Mapping[str, Any],
     constants: Mapping[str, float],
     sample_times: Mapping[str, Column],
+    reference: Mapping[str, Column],
+    units: Mapping[str, str],
     format: Format,
 ) -> Log:
     """`columns` maps "time" and names to columns (False for none); other names are looked for among the titles."""
+    (path,) = listed(paths)
     header = Header(path, format)
     logged = [*model.outputs, *(name for name in model.inputs if name not in constants)]
     found = {name: _index(header, name, columns) for name in logged if columns.get(name) is not False}
@@ -98,9 +129,9 @@ def read_log(
     sampled = {name: header.index(column) + 1 for name, column in sample_times.items() if name in found}
     # A model may take the time itself as an input.
     time = columns.get("time", found["time"] + 1 if "time" in found else True)
-    positions = [i + 1 for i in found.values()]
+    positions = [i + 1 for i in found.values()] + [header.index(column) + 1 for column in reference.values()]
     table = read_table(header, positions, time=time, times=list(dict.fromkeys(sampled.values())))
-    notes, values = list(table.notes), dict(zip(found, table.values.T, strict=True))
+    notes, values = list(table.notes), dict(zip(found, table.values.T, strict=False))
     uses = [*found.values(), *([header.index(time)] if type(time) in (int, str) and "time" not in found else [])]
     notes += [f"The column {header.titles[i]!r} is used for {n} names." for i, n in Counter(uses).items() if n > 1]
     if table.t is None and time is not False:
@@ -121,7 +152,21 @@ def read_log(
         u[:, i] = constants[name] if name in constants else _held(header, table, found[name], values[name], notes)
     titles = {name: header.titles[i] for name, i in found.items()}
     missing, unit = {name: table.missing[title] for name, title in titles.items()}, format.time_unit or "s"
-    return Log(path, model, y, u, t, sorted(late), table.rows, table.stamps, unit, titles, missing, notes)
+    scored = {
+        name: (t[np.isfinite(column)], column[np.isfinite(column)])
+        for name, column in zip(reference, table.values.T[len(found) :], strict=True)
+    }
+    known = {name: header.unit(header.index(column)) for name, column in reference.items()}
+    known |= {name: header.unit(i) for name, i in found.items()} | {"time": unit if table.stamps else ""} | dict(units)
+    return Log(
+        *(path, model, y, u, t, sorted(late), table.rows, table.stamps, unit, titles, missing, notes),
+        paths=(path,),
+        origin=table.stamps[0] if table.stamps else None,
+        beyond=np.zeros(y.shape, dtype=np.int8),
+        limit=np.full(y.shape, np.nan),
+        reference=scored,
+        units={name: unit for name, unit in known.items() if unit},
+    )
 
 
 def _index(header: Header, name: str, columns: Mapping[str, Any]) -> int:
