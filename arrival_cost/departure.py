@@ -7,7 +7,7 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.priors import Gaussian, Mixture
-from mhe._base.truncation import DEEPEST_ARRIVAL_CUT, moment_about_cut, truncate
+from mhe._base.truncation import DEEPEST_ARRIVAL_CUT, narrowing, truncate
 from mhe._window.objective import equalities, limit_slopes
 from mhe._window.window import Window
 from mhe.arrival_cost.protocol import ArrivalCost, Departure
@@ -95,11 +95,10 @@ def _pressed(window: Window, mean: Array, cov: Array, constants: Array) -> Gauss
     slopes = limit_slopes(window, 0, rows)
     mean = mean + cov @ (reactions[rows] @ slopes)
     for row, slope in zip(rows, slopes, strict=True):
-        link, softness = cov @ slope, problem.softness[row]
-        if (variance := slope @ link) > 0:
-            depth = min(abs(reactions[row]) * variance**0.5, DEEPEST_ARRIVAL_CUT)
-            lost = (1 - (softness / (softness + variance) if softness else moment_about_cut(depth))) / variance
-            mean, cov = mean + lost * (slope @ (window.x[0] - mean)) * link, cov - lost * np.outer(link, link)
+        lost = narrowing(cov, slope, reactions[row], problem.softness[row], DEEPEST_ARRIVAL_CUT)
+        if lost.any():
+            mean = mean + (slope @ lost) / (slope @ cov @ slope) * (slope @ (window.x[0] - mean)) * lost
+            cov = cov - np.outer(lost, lost)
     return Gaussian(mean, cov)
 
 

@@ -20,7 +20,7 @@ from mhe._window.problem import Objective, Problem
 from mhe.arrival_cost import ArrivalCost, ArrivalName, EKFArrival, QRArrival, RunningArrivalCost, UKFArrival
 from mhe.models.discretization import Automatic, Discretization, DiscretizationName
 from mhe.models.model import Model
-from mhe.solvers import RTI, SQP, Solver, SolverName, assessment, late_readings, outliers
+from mhe.solvers import RTI, SQP, Solver, SolverName, assessment, late_readings, outliers, remainder
 from mhe.solvers.engine import Engine
 from mhe.solvers.native import DECLINED, DONE, PREDICTING, REVISING, NativeKernel
 from mhe.stages import StagedEstimator
@@ -75,6 +75,7 @@ class MHE(StagedEstimator):
         recover = checks.flag("recover", recover) and type(past) in (EKFArrival, QRArrival, UKFArrival)
         super().__init__(problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
         self._engine, self._plain = None, self._calls_are_those_of(MHE)
+        self._remainder = remainder.Remainder(self._kernel) if remainder.applies(problem) else None
         if isinstance(self._kernel, NativeKernel) and type(chosen) in (RTI, SQP):
             forgetting = past.forgetting if type(past) is EKFArrival else 0
             members = {"forgetting": forgetting, "recovers": self._recovers, "watch": self._watch}
@@ -120,6 +121,8 @@ class MHE(StagedEstimator):
             self._move_on(held, [dt], self._t)
         elif verdict != DONE:
             self._finish()
+        if self._remainder:
+            self._remainder.after_predict()
 
     def _predict_gap(self, held: Array, span: float) -> None:
         verdict = self._engine.predict(held, span, self._t, gap=True) if self._engine and self._plain else DECLINED
@@ -127,6 +130,8 @@ class MHE(StagedEstimator):
             super()._predict_gap(held, span)
         elif verdict != DONE:
             self._finish()
+        if self._remainder:
+            self._remainder.after_predict()
 
     def _cross_gap(self, held: Array, spans: list[float]) -> None:
         """The periods inside a gap do not count towards the horizon, so a late reading still reaches back past it."""
@@ -146,6 +151,8 @@ class MHE(StagedEstimator):
             return self._assimilate(y, u)
         if verdict != DONE:
             return self._finish()
+        if self._remainder:
+            self._remainder.widen(self._cov)
         return self._annotated(engine.outcome) if self._note or engine.structure.inaccurate else engine.outcome
 
     def _finish(self) -> Any:
@@ -169,6 +176,19 @@ class MHE(StagedEstimator):
         engine.structure.verdict = DECLINED
         return outcome
 
+    def _publish(self) -> None:
+        super()._publish()
+        if self._remainder:
+            self._remainder.widen(self._cov)
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | ({"remainder": self._remainder.root} if self._remainder else {})
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        if self._remainder:
+            self._remainder.root = np.reshape(state.get("remainder", ()), (-1, self.system.n))
+
     def _keep(self) -> Any:
         return super()._keep(), self._engine and self._engine.structure.verdict
 
@@ -191,10 +211,12 @@ class MHE(StagedEstimator):
             return self._revise(y, u, k, None if on_grid else t)
         if verdict != DONE:
             return self._finish()
+        if self._remainder:
+            self._remainder.widen(self._cov)
         return self._annotated(engine.reported()) if self._note or engine.structure.inaccurate else engine.reported()
 
     def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
-        if not (self._engine and self._plain and self._engine.structure.forgetting) or self._note:
+        if not (self._engine and self._plain and self._engine.structure.forgetting) or self._note or self._remainder:
             return [], False
         crossed = self._engine.run(rows, results)
         if self._kernel.inaccurate:

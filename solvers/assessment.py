@@ -8,7 +8,7 @@ from math import inf, sqrt
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe._base.truncation import VAGUE, moment_about_cut
+from mhe._base.truncation import VAGUE, narrowing
 from mhe._base.trust import Doubt, alarm_level, largest_square
 from mhe._window.objective import limit_slopes, node_values
 from mhe._window.window import Window
@@ -57,11 +57,8 @@ def narrowed(window: Window, k: int, cov: Array) -> Array:
     reactions[problem.equalities] = 0
     rows = np.flatnonzero(reactions)
     for row, slope in zip(rows, limit_slopes(window, k, rows), strict=True):
-        link = cov @ slope
-        if (variance := slope @ link) > 0:
-            softness = problem.softness[row]
-            kept = softness / (softness + variance) if softness else moment_about_cut(reactions[row] * sqrt(variance))
-            cov = cov - (1 - kept) / variance * np.outer(link, link)
+        lost = narrowing(cov, slope, reactions[row], problem.softness[row])
+        cov = cov - np.outer(lost, lost)
     return cov
 
 

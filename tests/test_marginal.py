@@ -202,3 +202,51 @@ def test_c_and_numpy_agree(name, solver, monkeypatch):
     assert_allclose(compiled.mean, plain.mean, atol=1e-5)
     assert_allclose(compiled.cov, plain.cov, atol=1e-5)
     assert list(compiled.trusted) == list(plain.trusted)
+
+
+def copies_of_a_curve(count=44):
+    """One random level, which every other state follows along its own curve, with almost no noise."""
+    x, gain = ca.SX.sym("x", count), ca.SX.sym("gain")
+    bent = [ca.exp(rate * x[0]) for rate in np.linspace(0.5, 1.5, count - 1)]
+    model = mhe.Model(x=x, p=gain, p0=[1], next=[0.5 * x[0], *bent], y=[gain * x[0] + 1])
+    noise = {"Q": mhe.sd([0.1, *[1e-3] * (count - 1)]), "R": 0.04}
+    start = np.r_[0, np.ones(count - 1)]
+    return model, noise, {"x0": start, "P0": noise["Q"], "estimate": {"gain": mhe.Unknown(0.01)}, **noise}
+
+
+@pytest.mark.parametrize("solver", ["rti", "sqp"])
+def test_a_large_model_is_not_too_sure_of_combinations_of_its_states(solver):
+    model, noise, tuning = copies_of_a_curve()
+    truth = model.simulate(tuning["x0"], samples=150, seed=0, **noise)
+    ours, classical = (
+        mhe.MHE(model, horizon=3, solver=solver, objective=objective, **tuning).run(truth.y)
+        for objective in ("marginal", "joint")
+    )
+
+    def nees(history):
+        errors = (history.x - truth.x)[..., None]
+        return np.mean(errors * np.linalg.solve(history.P, errors))
+
+    assert nees(classical) > 4
+    assert 0.8 < nees(ours) < 1.3
+    assert_allclose(ours.sd("x_9"), classical.sd("x_9"), rtol=0.05)
+
+
+def test_a_restored_large_model_has_the_same_covariance(tmp_path):
+    model, _, tuning = copies_of_a_curve()
+    first = mhe.MHE(model, horizon=3, **tuning)
+    first.run([1.1, 0.9, 1.2])
+    first.predict()
+    first.save(tmp_path / "state.npz")
+    second = mhe.MHE(model, horizon=3, **tuning).restore(tmp_path / "state.npz")
+    assert_allclose(second.update(1.0).cov, first.update(1.0).cov, rtol=1e-9, atol=1e-15)
+
+
+def test_a_bound_narrows_a_trace_component_as_it_does_any_other(each_implementation):
+    x = ca.SX.sym("x")
+    model = mhe.Model(x=x, next=x, y=x, bounds={"x": (0, None)})
+    plain, trace = (
+        mhe.MHE(model, x0=unit, P0=unit**2, Q=unit**2, R=unit**2).update(-3 * unit).sd("x") / unit
+        for unit in (1, 3e-82)
+    )
+    assert trace == pytest.approx(plain, rel=1e-6)

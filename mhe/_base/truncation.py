@@ -25,6 +25,17 @@ FIXED = 1e-14
 VAGUE = 0.1
 
 
+def narrowing(cov: Array, slope: Array, reaction: float, softness: float, deepest: float = math.inf) -> Array:
+    """g (n,), so that an active limit on slopeᵀ x leaves the covariance cov − g gᵀ. A soft one acts as a reading."""
+    link = cov @ slope
+    if not (variance := float(slope @ link)) > 0:
+        return np.zeros_like(link)
+    depth = min(abs(reaction) * sqrt(variance), deepest)
+    kept = softness / (softness + variance) if softness else moment_about_cut(depth)
+    # The root comes first, since the square of a trace component's variance may underflow.
+    return link * sqrt(max(1 - kept, 0) / variance)
+
+
 def truncate(mean: Array, cov: Array, lower: Array, upper: Array, deepest: float = DEEPEST_CUT) -> tuple[Array, Array]:
     """The approximate mean and covariance of N(mean, cov) within the bounds; exact for a single bound.
 

@@ -22,12 +22,8 @@ static int press(const Window *w, double *mean, double *cov, double *room) {
     RANGE(i, 0, NL) if (presses(w, i)) first_slope(w, i, slope), apply(N, N, AT(reaction, 0)[i], cov, slope, mean), any = 1;
     RANGE(i, 0, NL) if (presses(w, i)) {
         first_slope(w, i, slope), clear(link, N), apply(N, N, 1, cov, slope, link);
-        double variance = dot(N, slope, link), softness = w->softness[i];
-        if (!(variance > 0)) continue;
-        double depth = smaller(fabs(AT(reaction, 0)[i]) * sqrt(variance), DEEPEST_ARRIVAL_CUT);
-        double lost = (1 - (softness ? softness / (softness + variance) : moment_about_cut(depth))) / variance;
-        add(N, lost * (dot(N, slope, AT(x, 0)) - dot(N, slope, mean)), link, mean);
-        EACH(j, N) EACH(l, N) cov[j * N + l] -= lost * (link[j] * link[l]);
+        double share = narrowing(N, cov, link, dot(N, slope, link), AT(reaction, 0)[i], w->softness[i], DEEPEST_ARRIVAL_CUT);
+        add(N, share * (dot(N, slope, AT(x, 0)) - dot(N, slope, mean)), link, mean);
     }
     return any;
 }
@@ -49,25 +45,25 @@ static void project(Engine *e, double *mean) {
 static int advance_prior(Engine *e) {
     const Window *w = &e->window;
     double *mean = e->scratch, *lower = mean + N, *upper = lower + N, *cov = AT(cov, 0);
-    int cut = 0, astray = 0;
+    int narrowed = 0, astray = 0;
     EACH(i, N) {
         int vague = i < w->nx && !w->linear && cov[i * N + i] > w->vague[i] * w->vague[i];
         mean[i] = AT(point, 0)[i] + AT(shift, 0)[i];
         lower[i] = vague ? AT(lower, 0)[i] : -INFINITY, upper[i] = vague ? AT(upper, 0)[i] : INFINITY;
-        cut |= mean[i] < lower[i] || mean[i] > upper[i];
+        narrowed |= mean[i] < lower[i] || mean[i] > upper[i];
         astray |= (mean[i] < AT(lower, 0)[i] || mean[i] > AT(upper, 0)[i]) && !w->linear && constant(w, i);
     }
-    if (cut) {
+    if (narrowed) {
         truncate_moments(N, mean, cov, lower, upper, DEEPEST_ARRIVAL_CUT, upper + N);
         EACH(i, N) mean[i] = clip(mean[i], AT(lower, 0)[i], AT(upper, 0)[i]);
     } else if (astray) {
         project(e, mean);
     } else {
-        cut = press(w, mean, cov, lower);
+        narrowed = press(w, mean, cov, lower);
     }
     EACH(i, N) mean[i] -= AT(point, 0)[i], w->prior_mean[i] = AT(F, 0)[i] + AT(offset, 0)[i];
     apply(N, N, 1, AT(A, 0), mean, w->prior_mean);
-    if (!cut && e->forgetting == 1) {
+    if (!narrowed && e->forgetting == 1) {
         move_numbers(w->prior_cov, AT(predicted, 1), N * N);
         return 1;
     }

@@ -15,10 +15,7 @@ static void narrow(const Engine *e) {
         if (force == 0) continue;
         if (i < N) copy(link, e->cov + i * N, N);
         else clear(link, N), apply(N, N, 1, e->cov, LIMIT_SLOPE(LAST, i), link);
-        double variance = i < N ? link[i] : dot(N, LIMIT_SLOPE(LAST, i), link), softness = w->softness[i];
-        if (!(variance > 0)) continue;
-        double lost = (1 - (softness ? softness / (softness + variance) : moment_about_cut(force * sqrt(variance)))) / variance;
-        EACH(j, N) EACH(l, N) e->cov[j * N + l] -= lost * (link[j] * link[l]);
+        narrowing(N, e->cov, link, i < N ? link[i] : dot(N, LIMIT_SLOPE(LAST, i), link), force, w->softness[i], INFINITY);
     }
 }
 
