@@ -269,7 +269,7 @@ def test_a_sample_between_rows():
     assert (t.tolist(), u[:, 0].tolist()) == ([0, 0.25, 1, 2], [1, 1, 3, 0])
     on_time = Config.load("walk.toml", {"estimator.method": "kf"}).estimator().run(y, u, t)
     assert_allclose(history.x[-1], on_time.x[-1])
-    with pytest.raises(mhe.InputError, match="row 2, column 'taken': the sample time lies after"):
+    with pytest.raises(mhe.InputError, match="row 2, column 'y': its sample time in 'taken' lies after"):
         replayed(SAMPLED, "time,u,y,taken\n0,0,2,1\n")
 
 

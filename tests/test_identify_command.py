@@ -96,7 +96,7 @@ def test_several_logs_and_a_clock_that_stumbles(run):
     [
         (log().head(12), [], "too little data"),
         (log().assign(G=4.0), [], "input G is constant at 4"),
-        (log().assign(time=np.arange(200) ** 1.5), [], "Resample"),
+        (log().assign(time=np.arange(200) ** 1.5), [], "--resample"),
         (log(), ["--dt", "1"], "apart, not 1"),
         (log(), ["--outputs", "F"], "more than once"),
         (log(), ["--outputs", "FF2"], "unknown name"),

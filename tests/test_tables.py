@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe
-from mhe.files import rows, tables, text
+from mhe.files import archives, series, text
 from mhe.files.tables import Format, Header, read_table
 from mhe.files.writing import output_folder, write_csv
 
@@ -93,7 +93,7 @@ REFUSED = [
     (gzip.compress(CLEAN.encode())[:-9], "cut short"),
     *(
         (CLEAN.replace("22", cell), "row 4, column 'T': expected a number")
-        for cell in ("about 22", "<0.1", "2_2", "10³", "1e999", "22%", "1.2.3")
+        for cell in ("about 22", "<LOD", "2_2", "10³", "1e999", "22%", "1.2.3")
     ),
     (CLEAN.replace("20.5", "warm"), "row 2, column 'T'"),
     (CLEAN.replace("20.5", "20,5"), "row 2: expected 3 cells, got 4"),
@@ -117,7 +117,7 @@ def test_what_cannot_be_read_for_certain_is_refused_by_place(read, content, mess
 
 
 def test_the_decimal_mark_may_show_only_in_a_later_block(read, monkeypatch):
-    monkeypatch.setattr(tables, "_BLOCK_CELLS", 2)
+    monkeypatch.setattr(series, "_BLOCK_CELLS", 2)
     assert read("a\tb\n1,234\t1\n5\t1\n0,5\t1\n")["a"].tolist() == [1.234, 5, 0.5]
     assert read("a\tb\n1,234\t1\n5\t1\n0.5\t1\n")["a"].tolist() == [1234, 5, 0.5]
     assert read("a\tb\n1,234\t1\n", decimal=".")["a"].tolist() == [1234]
@@ -268,7 +268,7 @@ def test_a_workbook(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(rows, "MOST_ROWS"), (tables, "MOST_CELLS"), (text, "MOST_BYTES"), (text, "LONGEST_LINE")]
+    ("module", "limit"), [(text, "MOST_ROWS"), (series, "MOST_CELLS"), (archives, "MOST_BYTES"), (text, "LONGEST_LINE")]
 )
 def test_limits(read, monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 300)

@@ -22,7 +22,9 @@ from mhe.files.format import Format
 INTERRUPTED = 130
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration, a TOML file.")]
-LogPath = Annotated[Path, typer.Argument(metavar="LOG", help="The data: CSV, TSV, spaced text, gzip or xlsx.")]
+LogPath = Annotated[
+    Path, typer.Argument(metavar="LOG", help="The data: CSV, other text, xlsx, Parquet, MATLAB or zip.")
+]
 LogPaths = Annotated[
     list[Path], typer.Argument(metavar="LOG...", help="The data. Several files are one run, and are joined by time.")
 ]
@@ -42,10 +44,20 @@ _TABLE_OPTIONS: dict[str, tuple[Any, str]] = {
     "sheet": (str, "A workbook's sheet, by name or position."),
     "header": (int, "The row of the titles; 0 for none."),
     "missing": (list[str], "One more word or number that means no value."),
-    "dates": (str, "day-first, month-first, year-first, serial, or a strptime pattern."),
+    "dates": (str, "day-first, month-first, year-first, serial, epoch, or a strptime pattern."),
     "timezone": (str, "The zone of time stamps, such as Europe/Brussels."),
     "time_unit": (str, "The unit to count time stamps in: ms, s, min, h or d."),
     "repeated": (str, "Where rows with one time disagree: last, first, mean or refuse."),
+    "start": (str, "The first time to keep: a number or a stamp."),
+    "end": (str, "The last time to keep."),
+    "resample": (float, "Put the values on rows that are this far apart."),
+    "elapsed": (str, "The unit of times that are numbers: ms, s, min, h or d."),
+    "zero": (str, "The stamp at which the time is 0, or first."),
+    "tags": (str, "With a row for each value: the column of names."),
+    "values": (str, "With a row for each value: the column of values."),
+    "clocks": (str, "each, if values go with the time column beside them; or one."),
+    "quality": (str, "One more word that titles quality columns, or none."),
+    "good": (list[str], "A word or code that means good quality; all others are bad."),
 }
 
 
@@ -54,14 +66,15 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
     signature = inspect.signature(command, eval_str=True)
     parameters = [parameter for parameter in signature.parameters.values() if parameter.name != "format"]
     for name, (kind, meaning) in _TABLE_OPTIONS.items():
-        shown = "ROW" if kind is int else "TEXT"
-        annotation = Annotated[kind | None, typer.Option(help=meaning, metavar=shown)]  # type: ignore[valid-type]
+        shown = "ROW" if kind is int else "PERIOD" if kind is float else "TEXT"
+        option = typer.Option(help=meaning, metavar=shown, rich_help_panel="Reading the log")
+        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
         parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
 
     @wraps(command)
     def wrapped(**arguments: Any) -> None:
         settings = {name: arguments.pop(name) for name in _TABLE_OPTIONS}
-        command(**arguments, format=Format(**settings | {"missing": settings["missing"] or None}))
+        command(**arguments, format=Format(**settings | {name: settings[name] or None for name in ("missing", "good")}))
 
     wrapped.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

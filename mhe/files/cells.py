@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
@@ -28,6 +29,7 @@ MISSING = frozenset(
     }
 )  # fmt: skip
 _SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+_BEYOND = re.compile(r"([<>≤≥])=?\s*(?=[-+.,\d])")
 _DASHES = str.maketrans("−–—’", "---'")
 _SPELLINGS = {
     mark: re.compile(
@@ -67,11 +69,19 @@ def readings(text: str) -> dict[str, float]:
     }
 
 
+def beyond(text: str) -> tuple[int, str]:
+    """For tidy text such as "<0.01": -1 for below or +1 for above, and the limit. Otherwise 0 and the text."""
+    found = _BEYOND.match(text)
+    return (-1 if found[1] in "<≤" else 1, text[found.end() :]) if found else (0, text)
+
+
 def kind(cell: Cell, missing: frozenset[str] = MISSING) -> Kind:
     if not isinstance(cell, str):
         return "number"
     text = tidy(cell)
-    return "missing" if text in missing else "number" if readings(text) else "stamp" if _STAMP.match(text) else "text"
+    if text in missing:
+        return "missing"
+    return "number" if readings(beyond(text)[1]) else "stamp" if _STAMP.match(text) else "text"
 
 
 def missing_words(format: Format) -> frozenset[str]:
@@ -88,21 +98,30 @@ class Numbers:
         spelt = (readings(tidy(str(word))) for word in format.missing or ())
         self._codes = [found.get(format.decimal or ".", next(iter(found.values()))) for found in spelt if found]
         self._blocks: list[Array] = []
+        self._sides: dict[Cell, int] = {}  # of the cells that are limits
+        self._beyond: list[NDArray[np.int8]] = []
         self._waiting: list[tuple[Array, Array]] = []  # a block, and the same block read with a decimal comma
         self._doubt: tuple[int, str] | None = None
 
     def add(self, cells: Sequence[Cell], rows: Sequence[int]) -> None:
-        block = self._plain(cells)
+        block, sides = self._plain(cells), np.zeros(len(cells), dtype=np.int8)
         if block is None:
             known: dict[Cell, tuple[float, float]] = {}
             for cell, row in zip(cells, rows, strict=True):
                 if cell not in known:
                     known[cell] = self._read(cell, row)
             block, with_comma = (np.array([known[cell][i] for cell in cells]) for i in (0, 1))
+            if self._sides:
+                sides[:] = [self._sides.get(cell, 0) for cell in cells]
             self.absent.update(str(cells[i]).strip() for i in np.flatnonzero(np.isnan(block)).tolist())
             if not np.array_equal(block, with_comma, equal_nan=True):
                 self._waiting.append((block, with_comma))
         self._blocks.append(block)
+        self._beyond.append(sides)
+
+    def beyond(self) -> NDArray[np.int8]:
+        """For each cell: -1 if it said <number, +1 if >number, and otherwise 0."""
+        return np.concatenate(self._beyond)
 
     def finish(self, marks: set[str], separator: str) -> Array:
         """The column. `marks` are the decimal marks that the rest of the file has shown."""
@@ -120,13 +139,15 @@ class Numbers:
         values = np.concatenate(self._blocks)
         self._blocks, self._waiting = [], []
         for code in self._codes:
-            coded = values == code
+            coded = (values == code) & (self.beyond() == 0)
             self.absent += Counter({f"{code:g}": int(coded.sum())})
             values[coded] = np.nan
         return values
 
     def _plain(self, cells: Sequence[Cell]) -> Array | None:
         """The block at once, if every cell is a bare, finite number with the column's decimal mark."""
+        if all(type(cell) is float for cell in cells):
+            return np.array(cells)
         try:
             text = "\t".join(cells)  # type: ignore[arg-type]
             if "_" in text or ("." in text and self.mark != "."):
@@ -145,6 +166,9 @@ class Numbers:
         text = tidy(cell)
         if text in self._words:
             return math.nan, math.nan
+        side, text = beyond(text)
+        if side:
+            self._sides[cell] = side
         found = readings(text)
         if not found or not all(map(math.isfinite, found.values())):
             advice = f"; if it means that there is no value, say so with {setting('missing', repr(cell[:40]))}"

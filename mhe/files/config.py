@@ -17,14 +17,28 @@ from mhe._base.noise import Bias, Disturbance, Unknown, covariance
 from mhe.estimator import Estimator
 from mhe.files import config_code as code
 from mhe.files import text
+from mhe.files.archives import Paths
 from mhe.files.config_entries import KEYS, column, entries, limits, require, table
-from mhe.files.format import Format
-from mhe.files.logs import Log, Paths, read_log
+from mhe.files.format import WHOLE_RUN, Format
+from mhe.files.logs import Log, read_log
+from mhe.files.run import Run
 from mhe.models.model import Model
 
 VERSION = 1
 
-_TOP = ("version", "model", "model_options", "dt", "estimator", "columns", "reference", "log", *KEYS, "covariances")
+_TOP = (
+    "version",
+    "model",
+    "model_options",
+    "dt",
+    "estimator",
+    "columns",
+    "reference",
+    "log",
+    "files",
+    *KEYS,
+    "covariances",
+)
 _STATED_ELSEWHERE = ("model", "dt", "x0", "P0", "Q", "R", "estimate", "timing")
 _COVARIANCES = {
     "P0": ("states", "sd0", "the standard deviation of x0"),
@@ -82,10 +96,10 @@ class Config:
     def read_log(self, path: Paths, format: Format | None = None) -> Log:
         """The model's readings, inputs and times from a file, or from the several files of one run.
 
-        Settings in `format` override those under [log].
+        Settings in `format` override those under [log], and those under [files] override both.
         """
         return read_log(
-            path,
+            Run(path, self.format.updated(format), self.files),
             self.model,
             self.dt,
             columns=self.columns,
@@ -93,7 +107,6 @@ class Config:
             sample_times={name: e["sample_time"] for name, e in self.outputs.items() if "sample_time" in e},
             reference=self.reference,
             units=self.units,
-            format=self.format.updated(format),
         )
 
     def arguments(self, log: Log | None = None) -> dict[str, Any]:
@@ -172,6 +185,9 @@ class Config:
     def _read_columns(self, given: dict[str, Any]) -> None:
         model = self.model
         self.format = Format(**table("[log]", given.get("log", {}), (field.name for field in fields(Format))))
+        self.files = table("[files]", given.get("files", {}))
+        for pattern, own in self.files.items():
+            _check_file_settings(f'[files."{pattern}"]', own)
         self.columns = table("[columns]", given.get("columns", {}), ("time", *model.outputs, *model.inputs))
         for name, value in self.columns.items():
             if value is not False or name in model.inputs:
@@ -245,6 +261,22 @@ class Config:
             raise InputError(f"{self.path}: {error}") from error
 
 
+def _check_file_settings(where: str, given: Any) -> None:
+    if isinstance(given, dict) and any(isinstance(value, dict) for value in given.values()):
+        raise InputError(f'{where}: put a name with a point in quotes, as in [files."gas.dat"]')
+    own = dict(table(where, given, ["time", *(field.name for field in fields(Format))]))
+    for key in (key for key in WHOLE_RUN if key in own):
+        hint = "; the unit of this file's own numbers is elapsed" * (key == "time_unit")
+        raise InputError(f"{where}: {key} is about the whole run, and belongs under [log]{hint}")
+    time = own.pop("time", [])
+    for one in time if isinstance(time, list) else [time]:
+        column(f"{where} time", one)
+    try:
+        Format(**own)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from error
+
+
 def _parse(source: str) -> tomlkit.TOMLDocument:
     try:
         return tomlkit.parse(source)
@@ -292,7 +324,7 @@ def _item(value: Any, inline: bool) -> Any:
 
 def _rebase(holder: Any, old: Path, new: Path) -> None:
     for key, value in list(holder.items()):
-        if isinstance(value, dict) and key not in ("columns", "reference", "model_options"):
+        if isinstance(value, dict) and key not in ("columns", "reference", "files", "model_options"):
             _rebase(value, old, new)
         elif key in ("model", "name", "constraints", *code.PARTS) and code.is_file(value) and old != new:
             same_drive = (old / value).drive == new.drive

@@ -11,10 +11,13 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
+from mhe.files.archives import Paths
 from mhe.files.format import Format
-from mhe.files.header import Header, counted
-from mhe.files.logs import Paths, listed
-from mhe.files.tables import Table, read_table
+from mhe.files.header import counted
+from mhe.files.joining import Rows, on_one_clock
+from mhe.files.run import Found, Run
+from mhe.files.series import Series
+from mhe.files.tables import refuse_limits, split_limits
 
 # A longer gap is as good as a new experiment, and filling it all would only cost memory.
 _LONGEST_GAP = 200
@@ -54,90 +57,154 @@ class Experiment:
 def read_experiment(
     paths: Paths, outputs: Sequence[str], inputs: Sequence[str], time: str | None, dt: float | None, format: Format
 ) -> Experiment:
-    """Each entry of `outputs` and `inputs` is a title, a position, a range such as 2-4, or several with commas."""
-    (path,) = listed(paths)
-    header = Header(path, format)
-    read, moved = _indices(header, outputs), _indices(header, inputs)
-    chosen = read + moved
-    for i in (i for i in chosen if chosen.count(i) > 1):
-        raise InputError(f"--inputs, --outputs: the column {header.titles[i]!r} is named more than once")
-    clock = header.time_columns(chosen) if time is None else [] if time == "none" else _indices(header, [time])
-    table = read_table(header, [i + 1 for i in chosen], time=[i + 1 for i in clock] or False)
-    notes = list(table.notes)
+    """Each entry of `outputs` and `inputs` is a title, a position, a range such as 2-4, or several with commas.
+
+    Several `paths` are one run. Values on several clocks are put on rows `dt` apart, by default as the slowest output.
+    """
+    run = Run(paths, format)
+    read, moved = _columns(run, outputs), _columns(run, inputs)
+    chosen, notes, ny = read + moved, run.notes, len(read)
+    for found in (found for found in chosen if chosen.count(found) > 1):
+        raise InputError(f"--inputs, --outputs: the column {found[0].title!r} is named more than once")
     dt = None if dt is None else checks.scalar("--dt", dt, above=0)
-    if table.t is None:
+    clock = time is None or (time != "none" and _time(run, time))
+    recording = run.read(dict(enumerate(chosen)), clock, dt or 0.0)
+    series, scale = list(recording.series.values()), recording.scale
+    for found, each in zip(chosen, series, strict=True):
+        if np.isnan(each.values).all():
+            raise InputError(f"{found[0].layout.header.path}: the column {each.title!r} has no values")
+    clocks, period = [each.clock for each in series], format.resample
+    slowest = max(clocks[:ny], key=lambda clock: clock.step)
+    if not period and not on_one_clock(clocks):
+        period = dt or _period(run.name, slowest.t)
+    rows = Rows(run.name, scale, [slowest, *clocks[:ny]], clocks[ny:], notes, period)
+    if scale.kind == "none":
         if time is None:
             notes.append(f"No time column was found, so rows are taken as {dt or 1:g} apart; see --time and --dt.")
-        dt, periods, regular = dt or 1.0, np.ones(len(table) - 1, dtype=int), False
+        dt, periods, regular = dt or 1.0, np.ones(len(rows) - 1, dtype=int), False
     else:
-        dt, periods, regular = _periods(path, table, table.t, dt, notes)
+        dt, periods, regular = _periods(run.name, rows, dt or period, notes)
     logged = np.append(0, np.cumsum(np.minimum(periods, _LONGEST_GAP)))
+    numbers, beyond = map(np.column_stack, zip(*map(rows.readings, series[:ny]), strict=True))
+    split_limits(numbers, beyond, [each.title for each in series[:ny]], notes)
     values = np.full((logged[-1] + 1, len(chosen)), np.nan)
-    values[logged] = table.values
-    for i in (i for i, column in zip(chosen, table.values.T, strict=True) if np.isnan(column).all()):
-        raise InputError(f"{path}: the column {header.titles[i]!r} has no values")
-    places = {i: header.titles[i] if _has_own_title(header, i) else i + 1 for i in chosen + clock}
+    values[logged] = np.column_stack([numbers, *(_input(each, rows) for each in series[ny:])])
+    for each in (each for each, column in zip(series, values.T, strict=True) if np.isnan(column).all()):
+        raise InputError(f"{run.name}: the column {each.title!r} has no values in the rows that are used")
+    places = [_place(run, found) for found in chosen]
     # "time" and "*" mean something else in a configuration.
-    names = [f"column_{i + 1}" if places[i] in (i + 1, "time", "*") else header.titles[i] for i in chosen]
-    stamps = [places[i] for i in clock]
-    columns = {"time": (stamps if len(stamps) > 1 else stamps[0]) if regular else False}
-    columns |= {name: places[i] for name, i in zip(names, chosen, strict=True)}
-    t, ny = np.arange(len(table), dtype=float) * dt if table.t is None else table.t, len(read)
-    y, u = values[:, :ny], values[:, ny:]
-    units = {name: header.unit(i) for name, i in zip(names, chosen, strict=True) if header.unit(i)}
-    return Experiment(path, y, u, t, logged, dt, tuple(names[:ny]), tuple(names[ny:]), columns, notes, (path,), units)
+    names = [
+        f"column_{found[0].at + 1}" if place == found[0].at + 1 or place in ("time", "*") else str(place)
+        for found, place in zip(chosen, places, strict=True)
+    ]
+    columns: dict[str, Any] = (
+        {"time": clock} if regular and clock is not True else {} if regular or run.several else {"time": False}
+    )
+    if regular and not run.several:
+        (layout,) = run.layouts
+        stamps = [layout.title(i) if layout.header.has_own_title(i) else i + 1 for i in recording.times[layout]]
+        columns["time"] = stamps if len(stamps) > 1 else stamps[0]
+    columns |= dict(zip(names, places, strict=True))
+    units = {
+        name: unit
+        for name, unit in zip([*names, "time"], [*(each.unit for each in series), scale.unit], strict=True)
+        if unit
+    }
+    y, u, outputs, inputs = values[:, :ny], values[:, ny:], tuple(names[:ny]), tuple(names[ny:])
+    return Experiment(run.paths[0], y, u, rows.t, logged, dt, outputs, inputs, columns, notes, run.paths, units)
 
 
-def _has_own_title(header: Header, i: int) -> bool:
-    title = header.titles[i]
-    return title != f"column {i + 1}" and header.titles.count(title) == 1
+def _input(series: Series, rows: Rows) -> Array:
+    """On other rows than its own, an input is held between its values, but not through an outage of its logger."""
+    refuse_limits(series)
+    clock = series.clock
+    if not rows.joined:
+        return series.numbers[rows.kept]
+    steps, step = np.diff(clock.t), clock.step
+    # One that is logged on change may rest for any time.
+    scanned = len(steps) > 1 and np.mean(np.abs(steps / step - 1) < 0.25) > 0.8
+    ends = clock.t[np.append(steps > 10 * step, True)] + step if scanned else np.empty(0)
+    if not scanned and len(steps) > 1:
+        ends = np.array([clock.until + steps.max()])
+    t = np.concatenate([clock.t, ends])
+    order = np.argsort(t)
+    return rows.held(t[order], np.append(series.numbers, np.full(len(ends), np.nan))[order])
 
 
-def _indices(header: Header, entries: Sequence[str]) -> list[int]:
-    found: list[int] = []
+def _place(run: Run, found: Found) -> str | int:
+    """How a configuration names the column."""
+    layout, i = found[0]
+    own = i >= layout.header.width or layout.header.has_own_title(i)
+    if not run.several or (own and run.find(found[0].title) == found) or (not own and len(found) > 1):
+        return found[0].title if own else i + 1
+    return f"{layout.header.path.name}:{found[0].title if own else i + 1}"
+
+
+def _time(run: Run, time: str) -> Any:
+    if run.several:
+        return time
+    found = [spot.at + 1 for (spot,) in _columns(run, [time])]
+    return found[0] if len(found) == 1 else found
+
+
+def _columns(run: Run, entries: Sequence[str]) -> list[Found]:
+    titles = {title for layout in run.layouts for title in layout.header.titles}
+    titles |= {tag for layout in run.layouts if layout.surely_tagged for tag in layout.tags}
+    found: list[Found] = []
     for entry in entries:
         # A title may itself hold a comma or a dash.
-        for part in [entry] if entry.strip() in header.titles else map(str.strip, entry.split(",")):
-            span = None if part in header.titles else re.fullmatch(r"(\d+)-(\d+)", part)
+        for part in [entry] if entry.strip() in titles else map(str.strip, entry.split(",")):
+            span = None if part in titles else re.fullmatch(r"(.+:)?(\d+)-(\d+)", part)
             if span:
-                first, last = (header.index(int(end)) for end in span.groups())
+                first, last = int(span[2]), int(span[3])
                 if first > last:
                     raise InputError(f"{part}: expected a range of columns that runs upwards")
-                found += range(first, last + 1)
+                run.index(f"{span[1]}{last}" if span[1] else last)
+                found += [run.index(f"{span[1]}{i}" if span[1] else i) for i in range(first, last + 1)]
             else:
                 # Digits are a position, unless they are exactly a title.
-                found.append(header.index(int(part) if part.isdecimal() and part not in header.titles else part))
+                found.append(run.index(int(part) if part.isdecimal() and part not in titles else part))
     return found
 
 
-def _periods(path: Path, table: Table, t: Array, dt: float | None, notes: list[str]) -> tuple[float, Any, bool]:
-    """The period, how many of them each step in time is, and whether a discrete model can follow the log's clock."""
+def _whole(steps: Array, period: float) -> Any:
+    return np.maximum(np.round(steps / period), 1)
+
+
+def _irregular(steps: Array, period: float) -> Any:
+    return np.flatnonzero(np.abs(steps / period - _whole(steps, period)) > 0.25)
+
+
+def _steps(path: str, t: Array) -> tuple[Array, float]:
+    """The steps in time, and the usual one."""
     steps = np.diff(t)
     if not len(steps):
         raise InputError(f"{path}: too little data; there is one row")
+    return steps, float(np.quantile(steps, 0.5, method="lower"))
 
-    def whole(period: float) -> Any:
-        return np.maximum(np.round(steps / period), 1)
 
-    def irregular(period: float) -> Any:
-        return np.flatnonzero(np.abs(steps / period - whole(period)) > 0.25)
+def _period(path: str, t: Array) -> float:
+    steps, usual = _steps(path, t)
+    mean = float(steps[_whole(steps, usual) == 1].mean())
+    # A clock that jitters about 1 s is meant to tick at 1 s, unless that leaves a long gap off the grid.
+    return min((float(f"{mean:.3g}"), float(f"{mean:.9g}")), key=lambda period: len(_irregular(steps, period)))
 
-    usual = float(np.quantile(steps, 0.5, method="lower"))
+
+def _periods(path: str, rows: Rows, dt: float | None, notes: list[str]) -> tuple[float, Any, bool]:
+    """The period, how many of them each step in time is, and whether a discrete model can follow the log's clock."""
+    steps, usual = _steps(path, rows.t)
     if dt is None:
-        single = whole(usual) == 1
-        mean = float(steps[single].mean())
-        # A clock that jitters about 1 s is meant to tick at 1 s, unless that leaves a long gap off the grid.
-        dt = min((float(f"{mean:.3g}"), float(f"{mean:.9g}")), key=lambda period: len(irregular(period)))
+        dt = _period(path, rows.t)
     elif abs(usual / dt - 1) > 0.25:
         raise InputError(f"--dt: the rows of {path} are {usual:.4g} apart, not {dt:g}; --time none ignores their times")
-    off, periods = irregular(dt), whole(dt)
+    off, periods = _irregular(steps, dt), _whole(steps, dt)
     if off.size:
         message = (
-            f"{path}: the time moves on by {steps[off[0]]:.4g} before row {table.rows[off[0] + 1]}, which is no whole "
-            f"number of periods of {dt:g} ({counted(off.size, 'step')} in all)."
+            f"{path}: the time moves on by {steps[off[0]]:.4g} before row {rows.numbers[off[0] + 1]}, which is no "
+            f"whole number of periods of {dt:g} ({counted(off.size, 'step')} in all)."
         )
         if off.size > _MOST_IRREGULAR * len(steps):
-            raise InputError(f"{message} Resample the log, or take its rows as evenly spaced with --time none.")
+            raise InputError(f"{message} Use --resample {dt:g}, or take its rows as evenly spaced with --time none.")
         notes.append(f"{message} They were rounded, and the configuration takes all rows as evenly spaced.")
     if gaps := int((periods > 1).sum()):
         notes.append(f"{counted(gaps, 'gap')} in time; no equation of the fit reaches across one.")

@@ -13,7 +13,8 @@ from mhe._base.errors import InputError
 from mhe.files import text
 from mhe.files.config_entries import column, table
 from mhe.files.format import Format
-from mhe.files.tables import Header, Table, read_table
+from mhe.files.run import Found, Run
+from mhe.files.tables import Table, table_of
 from mhe.reconciliation import Flowsheet
 
 VERSION = 1
@@ -56,25 +57,26 @@ class FlowsheetFile:
 
     def read_log(self, path: str | os.PathLike[str], format: Format | None = None) -> tuple[Table, Array]:
         """The table, and its readings (rows, variables) with NaN for none. `format` overrides [log]."""
-        header, sheet = Header(Path(path), self.format.updated(format)), self.flowsheet
-        meters: dict[int, str] = {}
+        run, sheet = Run(path, self.format.updated(format)), self.flowsheet
+        meters: dict[Found, str] = {}
         for name in sheet.meters:
             if self.columns.get(name) is False:
                 continue
             try:
-                index = header.index(self.columns.get(name, name))
+                found = run.index(self.columns.get(name, name))
             except InputError as error:
                 raise InputError(
                     f'{error} Say where {name} is under [columns], as in "{name}" = "its title".'
                 ) from error
-            if name not in self.columns and name.isdecimal() and header.titles[index] != name:
+            if name not in self.columns and name.isdecimal() and found[0].title != name:
                 raise InputError(f"{path}: there is no column titled {name!r}; say where it is under [columns]")
-            if meters.setdefault(index, name) != name:
-                raise InputError(f"{path}: {meters[index]} and {name} would both be read from {header.titles[index]!r}")
-        log = read_table(header, [index + 1 for index in meters], time=self.columns.get("time", True))
+            if meters.setdefault(found, name) != name:
+                raise InputError(f"{path}: {meters[found]} and {name} would both be read from {found[0].title!r}")
+        log = table_of(run, list(meters), self.columns.get("time", True))
+        titles = {title for layout in run.layouts for title in layout.header.titles}
         if np.isnan(log.values).all():
             raise InputError(f"{path}: there is no reading of any meter in any row")
-        for name in (name for name in sheet.names if name in header.titles and name not in sheet.meters):
+        for name in (name for name in sheet.names if name in titles and name not in sheet.meters):
             log.notes.append(f"The column {name!r} was not read, since that variable has no meter in the flowsheet.")
         readings = np.full((len(log), len(sheet.names)), np.nan)
         readings[:, [sheet.names.index(name) for name in meters.values()]] = log.values

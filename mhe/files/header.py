@@ -1,86 +1,106 @@
-"""Where a table starts, what its columns are called, and which rows hold its values."""
+"""Where a table starts, and what its columns are called."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
-from itertools import islice, pairwise, permutations
+from itertools import islice, pairwise
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
 from mhe._base.errors import InputError, unknown_name
-from mhe.files.cells import Kind, kind, missing_words, readings, tidy
+from mhe.files import titles
+from mhe.files.archives import File, files_at
+from mhe.files.cells import Cell, Kind, beyond, kind, missing_words, readings, tidy
 from mhe.files.format import Format, setting
-from mhe.files.rows import WORKBOOK, Row, Source
+from mhe.files.rows import TYPED, Row, Source
 
 Column: TypeAlias = str | int
 
-_UNIT = re.compile(r"\s*(\(.*\)|\[.*\])\s*$")
-_TIME = re.compile(
-    r"(date|elapsed)?time(stamp)?(ms|s|secs?|seconds|min|minutes|h|hours|d|days|utc)?|elapsed|zeit|temps"
-)
 _NO_VALUE = ("text", "missing")
-_SUMMARY = frozenset({"total", "totals", "grand total", "sum", "average", "mean", "min", "max", "count", "end"})
+
+
+class NoValuesError(InputError):
+    """The file is empty, or holds only text."""
 
 
 class Header:
     """The top of a table. It reads only the first rows, so it is a cheap way to see which columns there are.
 
-    `titles` has one for each column ("column 3" where the file gives none). `kinds` says what each holds in those
-    rows: "number", "stamp", "text" or "missing". Indices count from 0; users' positions count from 1.
+    `titles` has one for each column ("column 3" where the file gives none). `kinds` says what each holds in the first
+    rows, the `sample`: "number", "stamp", "text" or "missing". The values begin in row `start`, under the rows `above`,
+    and have empty cells at `strays` that belong to no title. Indices count from 0; users' positions count from 1.
     """
 
-    def __init__(self, path: str | PathLike[str], format: Format | None = None) -> None:
-        self.path, self.format = Path(path), format or Format()
+    def __init__(self, path: str | PathLike[str] | File, format: Format | None = None) -> None:
+        self.notes: list[str] = []
+        self.path, *others = [path] if isinstance(path, File) else files_at(Path(path), self.notes)
+        if others:
+            raise InputError(f"{path}: the archive holds several files; name one, as in {self.path}")
+        self.format = format or Format()
         self.source = Source(self.path, self.format)
         with closing(self.source.rows()) as rows:
             head = [
                 row for row in islice(rows, 200 + (self.format.header or 0)) if not str(row[1][0]).startswith("```")
             ]
-        self.notes = list(self.source.notes)
+        self.notes += self.source.notes
         if not head:
-            raise InputError(f"{self.path}: the file is empty")
+            raise NoValuesError(f"{self.path}: the file is empty")
         words = missing_words(self.format)
-        kinds = [[kind(cell, words) for cell in cells] for _, cells in head]
-        labels, start = self._split(head, kinds)
+        kinds = [_row_kinds(cells, words) for _, cells in head]
+        labels, start = ([0], 1) if self.source.titled else self._split(head, kinds)
         if start == len(head):
-            raise InputError(f"{self.path}: there are no rows of numbers, only titles or text")
-        self._start, self._labels = head[start][0], [[_title(cell) for cell in head[i][1]] for i in labels]
-        self._raw_labels = [head[i][1] for i in labels]
+            raise NoValuesError(f"{self.path}: there are no rows of numbers, only titles or text")
+        self.start, self._labels = head[start][0], [[titles.clean(cell) for cell in head[i][1]] for i in labels]
+        self.above = [head[i][1] for i in labels]
         self.titled = bool(labels)
-        self.width = self._width(head[start:])
-        self.kinds = _column_kinds(kinds[start:], self.width)
+        self.strays = self._strays([cells for _, cells in head[start:]])
+        body = [[cell for i, cell in enumerate(cells) if i not in self.strays] or [""] for _, cells in head[start:]]
+        self.width = self._width(body)
+        kinds = [[held for i, held in enumerate(row) if i not in self.strays] for row in kinds[start:]]
+        self.kinds = _column_kinds(kinds, self.width)
         self._labels = [(row + [""] * self.width)[: self.width] for row in self._labels]
+        self._name_pairs()
+        self._units = next(
+            (row for i, row in zip(labels, self._labels, strict=True) if i > labels[0] and _are_units(row)), None
+        )
         named = self._labels[0] if labels else [""] * self.width
         self.titles = tuple(title or f"column {i}" for i, title in enumerate(named, 1))
-        self._sample = [cells + [""] * self.width for _, cells in head[start:]]
+        self.sample = [cells + [""] * self.width for cells in body]
         if start > self.titled:
-            titles = f"the titles are in row {head[labels[0]][0]}" if labels else "no titles were found"
-            self.notes.append(f"The values start in row {self._start}, and {titles}.")
+            where = f"the titles are in row {head[labels[0]][0]}" if labels else "no titles were found"
+            self.notes.append(f"The values start in row {self.start}, and {where}.")
+        if self.strays:
+            self.notes.append(
+                f"The rows have more cells than there are titles, and cell {self.strays[0] + 1} is empty in them. It "
+                f"was left out, so that {self.titles[self.strays[0]]!r} is the cell after it."
+            )
+
+    def labels(self, index: int) -> list[str]:
+        """A column's title, and the other cells above its values."""
+        return [row[index] for row in self._labels]
+
+    def has_own_title(self, index: int) -> bool:
+        title = self.titles[index]
+        return title != f"column {index + 1}" and self.titles.count(title) == 1
 
     def find(self, column: Column) -> int | None:
         """The index of a column, by position from 1 or by title. Case, spacing and a unit in brackets may differ."""
         if not isinstance(column, str):
             return column - 1 if 1 <= column <= self.width else None
-        columns = [*zip(*self._labels, strict=True)]
-        for wanted, spellings in (
-            (column.strip(), [[title] for title in self.titles]),
-            (column.strip(), [[_UNIT.sub("", title)] for title in self.titles]),
-            (_key(column), [[_key(title)] for title in self.titles]),
-            (_key(column), [[*map(_key, [*cells, *map("".join, permutations(cells, 2))])] for cells in columns]),
-            (_key(column), [[_key(_UNIT.sub("", cell)) for cell in cells] for cells in columns]),
-        ):
-            found = [i for i, spelt in enumerate(spellings) if wanted and wanted in spelt]
-            if len(found) > 1:
-                raise InputError(
-                    f"{self.path}: {column!r} matches columns {' and '.join(str(i + 1) for i in found[:5])}; "
-                    "name the one you mean by its position"
-                )
-            if found:
-                return found[0]
-        return None
+        found = titles.matching(column, self.titles, [*zip(*self._labels, strict=True)])
+        if len(found) > 1:
+            raise InputError(
+                f"{self.path}: {column!r} matches columns {' and '.join(str(i + 1) for i in found[:5])}; "
+                "name the one you mean by its position"
+            )
+        return found[0] if found else None
+
+    def locate(self, column: Column) -> int | None:
+        """As `find`, but digits that are no title are a position."""
+        found = self.find(column)
+        return self.find(int(column)) if found is None and isinstance(column, str) and column.isdecimal() else found
 
     def index(self, column: Column) -> int:
         """As `find`, but a column that is not there is an error. Digits that are no title are a position."""
@@ -99,75 +119,75 @@ class Header:
         guessed = "".join(f" {note}" for note in self.notes if "encoding" in note or "sheet" in note)
         raise InputError(f"{unknown_name(f'{self.path}: column', column, self.titles)}{guessed}")
 
-    def time_columns(self, taken: Collection[int] = ()) -> list[int]:
-        """The column that holds the time, or a date column and a time column, or none. `taken` are ruled out."""
+    def time_columns(self, taken: Collection[int] = (), dated: bool = False) -> list[int]:
+        """The column that holds the time, or a date column and a time column, or none. `taken` are ruled out.
+
+        With `dated`, whole stamps come before an elapsed time, whatever their titles.
+        """
         free = [i for i in range(self.width) if i not in taken]
-        names = {i: {_key(_UNIT.sub("", row[i])) for row in self._labels} for i in free}
-        timed = [i for i in free if any(map(_TIME.fullmatch, names[i]))]
+        names = {i: {titles.key(titles.bare(label)) for label in self.labels(i)} for i in free}
+        timed = [i for i in free if any(map(titles.is_time, names[i]))]
         # A capital T is more often a temperature, unless it comes first and rises throughout.
         timed = timed or [
-            i for i in free if _UNIT.sub("", self.titles[i]) == "t" or (i == 0 and "t" in names[i] and self._rises())
+            i for i in free if titles.bare(self.titles[i]) == "t" or (i == 0 and "t" in names[i] and self._rises())
         ]
         stamped = [i for i in free if self.kinds[i] == "stamp"]
-        chosen = (timed or stamped or [i for i in free if "date" in names[i]])[:1]
-        if chosen and chosen[0] in stamped:
-            cells = {i: [str(row[i]).removesuffix(" 00:00:00") for row in self._sample] for i in stamped}
-            clocks = [i for i in stamped if any(re.match(r"\s*\d+:", cell) for cell in cells[i])]
-            dates = [i for i in stamped if not any(":" in cell for cell in cells[i])]
-            if dates and clocks and chosen[0] in dates + clocks:
-                return [chosen[0], clocks[0]] if chosen[0] in dates else [dates[0], chosen[0]]
+        clocks, dates = ([i for i in stamped if self._stamp_form(i) == form] for form in ("clock", "date"))
+        whole = [i for i in timed + stamped if i in stamped and (i not in clocks + dates or (clocks and dates))]
+        chosen = ((whole if dated else []) or timed or stamped or [i for i in free if "date" in names[i]])[:1]
+        if chosen and dates and clocks and chosen[0] in dates + clocks:
+            return [chosen[0], clocks[0]] if chosen[0] in dates else [dates[0], chosen[0]]
         return chosen
+
+    def are_date_and_clock(self, date: int, clock: int) -> bool:
+        return (self._stamp_form(date), self._stamp_form(clock)) == ("date", "clock")
 
     def unit(self, index: int) -> str:
         """The unit in a column's title, or in a row of units; "" for none."""
-        cells = [row[index] for row in self._labels]
-        return next((found[1][1:-1].strip() for cell in cells if (found := _UNIT.search(cell))), "")
+        found = next(filter(None, map(titles.unit, self.labels(index))), self._units[index] if self._units else "")
+        return "" if kind(found) == "missing" else found
 
     def place(self, index: int, row: int) -> str:
         """A cell, as messages name it."""
         title = self.titles[index]
         return f"{self.path}, row {row}, {title if title == f'column {index + 1}' else f'column {title!r}'}"
 
-    def body(self, notes: list[str]) -> Iterator[Row]:
-        """The rows of values, each with at least `width` cells. What is skipped or filled in is said in `notes`."""
-        width, separator = self.width, self.source.separator
-        lead = next((i for i, held in enumerate(self.kinds) if held != "missing"), 0)
-        odd: dict[str, list[int]] = {}
-        previous, words = self._start - 1, missing_words(self.format)
-        for number, cells in self.source.rows():
-            if number < self._start:
-                continue
-            if width == 1:
-                # A lone column has nothing but an empty row to show a missing value with.
-                for empty in range(previous + 1, number):
-                    yield empty, [""]
-                previous = number
-            first = cells[lead] if lead < len(cells) else ""
-            if isinstance(first, str) and not first[:1].isdigit():
-                word = first.strip(" :").casefold()
-                aside = word in _SUMMARY or (word.startswith("#") and word.strip("#") and word not in words)
-                if (
-                    (aside and self.kinds[lead] != "text")
-                    or first.startswith(("# ", "```"))
-                    or cells in self._raw_labels
-                ):
-                    odd.setdefault("Skipped {} of totals, comments or repeated titles", []).append(number)
-                    continue
-            if len(cells) != width:
-                surplus = separator != WORKBOOK and any(str(cell).strip() for cell in cells[width:])
-                if surplus or (separator == " " and len(cells) < width):
-                    raise InputError(
-                        f"{self.path}, row {number}: expected {width} cells, got {len(cells)}; look for a stray or "
-                        f"missing separator, or state it with {setting('separator', 'CHARACTER')}"
-                    )
-                if len(cells) < width and separator != WORKBOOK:
-                    odd.setdefault("Took the last cells as missing in {} with too few", []).append(number)
-                cells += [""] * (width - len(cells))
-            yield number, cells
-        notes += [f"{what.format(counted(len(rows), 'row'))} (first: row {rows[0]})." for what, rows in odd.items()]
+    def _stamp_form(self, index: int) -> str:
+        if self.kinds[index] != "stamp":
+            return ""
+        cells = [str(row[index]).removesuffix(" 00:00:00") for row in self.sample]
+        clock = any(re.match(r"\s*\d+:", cell) for cell in cells)
+        return "clock" if clock else "whole" if any(":" in cell for cell in cells) else "date"
+
+    def _strays(self, body: list[list[Cell]]) -> list[int]:
+        """Where the rows outrun the titles by just as many cells as are empty throughout, those cells."""
+        if not self._labels or self.source.separator in (TYPED, " "):
+            return []
+        filled = [[i for i, cell in enumerate(cells) if str(cell).strip()] for cells in body]
+        titled, reach = max(map(len, self._labels)), Counter(row[-1] + 1 for row in filled if row).most_common(1)
+        if not reach or reach[0][0] <= titled or 2 * reach[0][1] <= len(body) or len(body) < 2:
+            return []
+        surplus = reach[0][0] - max(i for row in self._labels for i, title in enumerate(["-", *row]) if title)
+        empty = sorted(set(range(reach[0][0])).difference(*filled))
+        together = len(empty) > surplus and empty[-1] - empty[0] < len(empty)
+        return empty[:surplus] if len(empty) == surplus or together else []
+
+    def _name_pairs(self) -> None:
+        """Where each name stands over a pair of a time and a value, make it the title of the value."""
+        timed = [
+            i
+            for i in range(self.width - 1)
+            if (self.kinds[i] == "stamp" or any(map(titles.is_time, self.labels(i)))) and self.kinds[i + 1] != "stamp"
+        ]
+        for row in self._labels if len(timed) > 1 else ():
+            if all(row[i] and row[i + 1] in ("", row[i]) and not titles.is_time(row[i]) for i in timed):
+                for i in timed:
+                    row[i], row[i + 1] = f"{titles.bare(row[i])} time", row[i]
+                self._labels.sort(key=lambda other: other is not row)
+                return
 
     def _rises(self) -> bool:
-        found = (readings(tidy(str(cells[0]))) for cells in self._sample)
+        found = (readings(tidy(str(cells[0]))) for cells in self.sample)
         numbers = [min(values.values()) for values in found if values]
         return all(before < after for before, after in pairwise(numbers))
 
@@ -209,12 +229,12 @@ class Header:
         together = [i for i in range(start) if head[start - 1][0] - head[i][0] == start - 1 - i]
         return sorted(labels, key=lambda i: (-len(set(head[i][1]) - {""}), i not in together, remarks[i])), start
 
-    def _width(self, body: list[Row]) -> int:
-        filled = [max(i for i, cell in enumerate(cells, 1) if str(cell).strip()) for _, cells in body]
+    def _width(self, body: list[list[Cell]]) -> int:
+        filled = [max((i for i, cell in enumerate(cells, 1) if str(cell).strip()), default=1) for cells in body]
         titled = max((i for row in self._labels for i, title in enumerate(row, 1) if title), default=0)
-        if self.source.separator == WORKBOOK:
+        if self.source.separator == TYPED:
             return max(titled, *filled)
-        usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+        usual = Counter(map(len, body)).most_common(1)[0][0]
         if not self.titled:
             return min(usual, max(filled))
         untitled = usual <= len(self._labels[0]) and 2 * sum(last > titled for last in filled) > len(filled)
@@ -232,10 +252,17 @@ def _column_kinds(rows: Sequence[Sequence[Kind]], width: int) -> list[Kind]:
     return [max(order, key=tally.__getitem__) for tally in tallies]
 
 
-def _title(cell: str | float) -> str:
-    text = cell if isinstance(cell, str) else f"{cell:.15g}"
-    return unicodedata.normalize("NFC", " ".join(text.removeprefix("# ").split()))
+def _row_kinds(cells: Sequence[Cell], missing: frozenset[str]) -> list[Kind]:
+    """Among words alone, cells such as <10 and >100 are the titles of classes."""
+    kinds = [kind(cell, missing) for cell in cells]
+    limits = [
+        i for i, cell in enumerate(cells) if kinds[i] == "number" and isinstance(cell, str) and beyond(tidy(cell))[0]
+    ]
+    if "text" in kinds and "stamp" not in kinds and kinds.count("number") == len(limits):
+        return ["text" if i in limits else held for i, held in enumerate(kinds)]
+    return kinds
 
 
-def _key(title: str) -> str:
-    return re.sub(r"^#|[\s_()\[\]\u200b\ufeff]", "", unicodedata.normalize("NFKC", title)).casefold()
+def _are_units(row: Sequence[str]) -> bool:
+    filled = [cell for cell in row if kind(cell) != "missing"]
+    return bool(filled) and 2 * sum(map(titles.is_unit, filled)) >= len(filled)

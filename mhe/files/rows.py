@@ -1,27 +1,26 @@
-"""A file as numbered rows of cells, whether it is separated text or a workbook."""
+"""A file as numbered rows of cells, whether it is separated text, a workbook, Parquet or MATLAB."""
 
 import csv
 import datetime
 import math
 import re
 import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from itertools import islice
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from mhe._base.errors import InputError, unknown_name
-from mhe.files import text
+from mhe.files import matlab, parquet, text
+from mhe.files.archives import ZIP, File, is_workbook
 from mhe.files.cells import Cell, kind
 from mhe.files.format import Format
 
 Row: TypeAlias = tuple[int, list[Cell]]
 
-MOST_ROWS = 5_000_000
-WORKBOOK = "workbook"
+# In place of a separator, for files whose cells are numbers already.
+TYPED = "typed"
 
 # In spaced text these stay whole: quoted text, a date with its time, and a title with its unit.
 _TOKEN = re.compile(
@@ -31,19 +30,36 @@ _TOKEN = re.compile(
 
 
 class Source:
-    """`rows()` yields the rows that are not empty, each with the number that an editor or a spreadsheet shows."""
+    """`rows()` yields the rows that are not empty, each with the number that an editor or a spreadsheet shows.
 
-    def __init__(self, path: Path, format: Format) -> None:
+    If the file is `titled` by its format, the titles are row 0. If it is `paired`, each column follows its own time.
+    While reading text, `unended` turns True at a row without a line end; `cut` is one that broke off within quotes.
+    """
+
+    def __init__(self, path: File, format: Format) -> None:
         self.path, self._format = path, format
         self.notes: list[str] = []
-        start = text.first_bytes(path)
+        self.titled = self.paired = self.unended = False
+        self.cut: int | None = None
+        self.separator = TYPED
+        self._rows: Callable[[], Iterator[Row]] = self._text
+        start = path.first_bytes()
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path}: an xls workbook, or one with a password, cannot be read; save it as xlsx or CSV")
-        if start.startswith(b"PK\x03\x04"):
-            self.separator = WORKBOOK
+        if start.startswith(ZIP):
+            if not is_workbook(path):
+                raise InputError(f"{path}: an archive within an archive, or in place of one table, is not read")
+            self._rows = self._workbook
             return
         if format.sheet is not None:
             self.notes.append(f"{path.name} is not a workbook, so the sheet setting was not used.")
+        if start.startswith(b"PAR1") and not start[4:5].decode("latin-1").isprintable():
+            self.titled, self._rows = True, lambda: enumerate(parquet.rows(path))
+            return
+        if start.startswith(b"MATLAB") and start[126:] in (b"IM", b"MI"):
+            workspace = matlab.Workspace(path, self.notes)
+            self.titled, self.paired, self._rows = True, workspace.paired, lambda: enumerate(workspace.rows())
+            return
         head = list(islice(filter(str.strip, text.lines(path, format.encoding, self.notes)), 200))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
         self._skip = bool(declared)
@@ -57,15 +73,14 @@ class Source:
         self._width = _usual(len(_tokens(line)) for line in sample)
 
     def rows(self) -> Generator[Row, None, None]:
-        with closing(self._workbook() if self.separator == WORKBOOK else self._text()) as rows:
-            for number, cells in rows:
-                if number > MOST_ROWS:
-                    raise InputError(f"{self.path}: more than the limit of {MOST_ROWS:,} rows; split the file")
-                if cells and (cells[0] == 0 or any(str(cell).strip(" \t\r\0\x1a\xa0") for cell in cells)):
-                    yield number, cells
+        for number, cells in self._rows():
+            if number > text.MOST_ROWS:
+                text.check_rows(self.path, number)
+            if cells and (cells[0] == 0 or any(str(cell).strip(" \t\r\0\x1a\xa0") for cell in cells)):
+                yield number, cells
 
     def _text(self) -> Generator[Row, None, None]:
-        lines = text.lines(self.path, self._format.encoding)
+        lines = self._lines()
         number = 0
         if self._skip:
             number = next(number for number, line in enumerate(lines, 1) if line.strip())
@@ -78,9 +93,17 @@ class Source:
                 yield number + 1, cells  # type: ignore[misc]
                 number = skipped + reader.line_num
         except csv.Error as error:
+            if self.unended and number and skipped + reader.line_num == number + 1 and "end of data" in str(error):
+                self.cut = number + 1
+                return
             raise InputError(
                 f"{self.path}, row {number + 1}: a quotation mark is misplaced or open ({error})"
             ) from error
+
+    def _lines(self) -> Iterator[str]:
+        for line in text.lines(self.path, self._format.encoding):
+            self.unended = line[-1] not in "\n\r\x1a"
+            yield line
 
     def _spaced(self, line: str) -> list[Any]:
         cells = line.split()
@@ -97,10 +120,7 @@ class Source:
         import openpyxl
 
         try:
-            with zipfile.ZipFile(self.path) as archive:
-                if sum(member.file_size for member in archive.infolist()) > text.MOST_BYTES:
-                    raise InputError(f"{self.path}: unpacks to more than the limit of {text.MOST_BYTES / 2**30:g} GiB")
-            with self.path.open("rb") as stream:
+            with self.path.seekable() as stream:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", UserWarning)  # about styles and other parts that hold no values
                     book = openpyxl.load_workbook(stream, read_only=True, data_only=True)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import TypeAlias
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from mhe.files.format import DATE_ORDERS, Format, setting
 Place: TypeAlias = Callable[[int], str]
 
 DAY = 86400.0
+EPOCHS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 _EPOCH = datetime.datetime(1970, 1, 1)
 _CLOCK = re.compile(r"(.*?)[t\s_,]*(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(.*)")
 _OFFSET = re.compile(r"(?:utc|gmt)?([+-])(\d\d?):?(\d\d)?(?: [a-z]+)?")
@@ -35,7 +37,7 @@ class Stamps:
     order of day, month and year that fits the whole column to the days since 1970; it is empty if there are no dates.
     """
 
-    def __init__(self, cells: Sequence[str], place: Place, format: Format) -> None:
+    def __init__(self, cells: list[str], place: Place, format: Format) -> None:
         self.cells, self.place, self._format = cells, place, format
         self.clock, self.offset = np.full(len(cells), np.nan), np.full(len(cells), np.nan)
         words, dates, which = missing_words(format), dict[str, int](), np.zeros(len(cells), dtype=int)
@@ -132,11 +134,11 @@ class Stamps:
         )
 
 
-def date_order(columns: Sequence[Stamps]) -> str | None:
-    """The order of day, month and year that fits all columns. Orders that give the same intervals are as good."""
+def date_orders(columns: Sequence[Stamps]) -> list[str]:
+    """The orders of day, month and year that fit all columns. Several remain only if their intervals agree."""
     dated = [column for column in columns if column.days]
     if not dated:
-        return None
+        return []
     orders = [order for order in DATE_ORDERS if all(order in column.days for column in dated)]
     if not orders:
         raise InputError(
@@ -159,7 +161,26 @@ def date_order(columns: Sequence[Stamps]) -> str | None:
                     f"{column.place(k)}: {column.cells[k]!r} is ambiguous, as the dates may be {orders[0]} or {other}; "
                     f"say which with {setting('dates', orders[0])}"
                 )
-    return orders[0]
+    return orders
+
+
+def epoch_unit(t: Array) -> str:
+    """The unit in which the numbers `t` count from 1970 to between 2000 and 2040, or "" if there is none."""
+    fitting = (unit for unit, size in EPOCHS.items() if len(t) and 9.46e8 < t.min() * size <= t.max() * size < 2.21e9)
+    return next(fitting, "")
+
+
+def spelt(seconds: Array, zone: str | None) -> list[str]:
+    """Seconds since 1970 as ISO 8601 stamps, with the offset of `zone` if they are in UTC. NaN gives ""."""
+    known = ~np.isnan(seconds)
+    if (np.abs(seconds[known]) > 6e10).any():
+        raise InputError(f"the time {np.nanmax(np.abs(seconds)):.6g} s after 1970 is no date; check the times' unit")
+    micro = np.round(np.where(known, seconds, 0) * 1e6).astype("int64")
+    digits = "microseconds" if (micro % 1000).any() else "milliseconds" if (micro % 10**6).any() else "seconds"
+    moments, local = micro.astype("datetime64[us]").tolist(), ZoneInfo(zone) if zone not in (None, "UTC") else None
+    if zone:
+        moments = [moment.replace(tzinfo=datetime.UTC).astimezone(local or datetime.UTC) for moment in moments]
+    return [moment.isoformat(" ", digits) if ok else "" for moment, ok in zip(moments, known.tolist(), strict=True)]
 
 
 def near_clock_change(seconds: float) -> bool:

@@ -8,13 +8,16 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from mhe._base.errors import InputError
+from mhe.files import archives
+from mhe.files.archives import File
 
 MOST_SETTINGS = 2**23  # characters
-MOST_BYTES = 2 * 2**30
+MOST_ROWS = 5_000_000
 LONGEST_LINE = 2**20
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -35,26 +38,18 @@ def _as_windows(error: Any) -> tuple[str, int]:
 codecs.register_error("mhe.cp1252", _as_windows)
 
 
-def first_bytes(path: Path) -> bytes:
-    """The start of a file, after checking that it is one and is within the size limit."""
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: expected a file, got {'a folder' if path.is_dir() else 'a pipe or device'}")
-        if path.stat().st_size > MOST_BYTES:
-            raise InputError(f"{path}: the file is larger than the limit of {MOST_BYTES / 2**30:g} GiB; split it")
-        with path.open("rb") as stream:
-            return stream.read(8)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+def check_rows(file: File, count: int) -> None:
+    if count > MOST_ROWS:
+        raise InputError(f"{file}: more than the limit of {MOST_ROWS:,} rows; split the file")
 
 
-def lines(path: Path, encoding: str | None = None, notes: list[str] | None = None) -> Iterator[str]:
+def lines(path: File, encoding: str | None = None, notes: list[str] | None = None) -> Iterator[str]:
     """The lines of a text file, with their ends. A guess at the encoding is stated in `notes`."""
-    start = first_bytes(path)
-    opener = next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), open)
+    start = path.first_bytes()
+    opener = next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), nullcontext)
     number = size = 0
     try:
-        with opener(path, "rb") as stream:
+        with path.open() as raw, opener(raw) as stream:
             head = stream.read(2**16)
             stream.seek(0)
             errors = "mhe.cp1252" if encoding is None else "strict"
@@ -66,8 +61,9 @@ def lines(path: Path, encoding: str | None = None, notes: list[str] | None = Non
                 number, size = number + 1, size + len(line)
                 if len(line) == LONGEST_LINE:
                     raise InputError(f"{path}, row {number}: longer than the limit of {LONGEST_LINE:,} characters")
-                if size > MOST_BYTES:
-                    raise InputError(f"{path}: unpacks to more than the limit of {MOST_BYTES / 2**30:g} GiB; split it")
+                if size > archives.MOST_BYTES or number > MOST_ROWS:
+                    path.check_unpacked(size)
+                    check_rows(path, number)
                 yield line
     except UnicodeError as error:
         raise InputError(f"{path}: the text after row {number} is not {encoding}; check the encoding") from error
@@ -75,7 +71,7 @@ def lines(path: Path, encoding: str | None = None, notes: list[str] | None = Non
         raise InputError(f"{path}: the file is damaged or cut short after row {number} ({error})") from error
 
 
-def _encoding(path: Path, head: bytes, stated: str | None, notes: list[str]) -> str:
+def _encoding(path: File, head: bytes, stated: str | None, notes: list[str]) -> str:
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), stated)
     if marked:
         return marked
@@ -83,7 +79,7 @@ def _encoding(path: Path, head: bytes, stated: str | None, notes: list[str]) -> 
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     if b"\0" in head.rstrip(b"\0"):
-        raise InputError(f"{path}: expected text or an xlsx workbook, got binary data; export it as CSV")
+        raise InputError(f"{path}: expected text, xlsx, Parquet or MATLAB 5 and later, got other binary data; use CSV")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
@@ -94,7 +90,7 @@ def _encoding(path: Path, head: bytes, stated: str | None, notes: list[str]) -> 
 def settings(path: Path, kind: str, notes: list[str] | None = None) -> str:
     """The whole text of a configuration or flowsheet."""
     source, size = [], 0
-    for line in lines(path, notes=notes):
+    for line in lines(File(path), notes=notes):
         source.append(line.rstrip("\r\n"))
         if (size := size + len(line)) > MOST_SETTINGS:
             raise InputError(f"{path}: a {kind} is limited to {MOST_SETTINGS:,} characters")

@@ -1,0 +1,106 @@
+"""The rows of values under a header, with stray cells taken out and a cut-off last row mended."""
+
+import re
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from mhe._base.errors import InputError
+from mhe.files.cells import Cell, kind, missing_words
+from mhe.files.format import setting
+from mhe.files.header import Header, counted
+from mhe.files.rows import TYPED, Row
+from mhe.files.titles import is_time, timed_name
+
+_SUMMARY = frozenset({"total", "totals", "grand total", "sum", "average", "mean", "min", "max", "count", "end"})
+_COMPARED_ROWS = 10
+
+
+def body(header: Header, notes: list[str]) -> Iterator[Row]:
+    """Each row has at least `header.width` cells. What is skipped or filled in is said in `notes`."""
+    width, source, strays = header.width, header.source, header.strays
+    lead = next((i for i, held in enumerate(header.kinds) if held != "missing"), 0)
+    odd: dict[str, list[int]] = {}
+    previous, words = header.start - 1, missing_words(header.format)
+    recent: deque[list[Cell]] = deque(maxlen=_COMPARED_ROWS)
+    short = "Took the last cells as missing in {} with too few"
+    for number, cells in source.rows():
+        if number < header.start:
+            continue
+        if width == 1:
+            # A lone column has nothing but an empty row to show a missing value with.
+            for empty in range(previous + 1, number):
+                yield empty, [""]
+            previous = number
+        first = cells[lead] if lead < len(cells) else ""
+        if isinstance(first, str) and not first[:1].isdigit():
+            word = first.strip(" :").casefold()
+            aside = word in _SUMMARY or (word.startswith("#") and word.strip("#") and word not in words)
+            if (aside and header.kinds[lead] != "text") or first.startswith(("# ", "```")) or cells in header.above:
+                odd.setdefault("Skipped {} of totals, comments or repeated titles", []).append(number)
+                continue
+        if strays and not any(str(cells[i]).strip() for i in strays if i < len(cells)):
+            cells = [cell for i, cell in enumerate(cells) if i not in strays]
+        if source.unended and recent and short not in odd and not _mend_last(header, number, cells, recent, notes):
+            continue
+        if len(cells) != width and source.separator != TYPED:
+            surplus = any(str(cell).strip() for cell in cells[width:])
+            if surplus and (mended := _without_strays(cells, width, source.separator)):
+                odd.setdefault("Left out a stray empty cell in {} with too many", []).append(number)
+                cells = mended
+            elif surplus or (source.separator == " " and len(cells) < width):
+                raise InputError(
+                    f"{header.path}, row {number}: expected {width} cells, got {len(cells)}; look for a stray or "
+                    f"missing separator, or state it with {setting('separator', 'CHARACTER')}"
+                )
+            if len(cells) < width:
+                odd.setdefault(short, []).append(number)
+        if len(cells) < width:
+            cells += [""] * (width - len(cells))
+        recent.append(cells)
+        yield number, cells
+    if source.cut:
+        notes.append(f"The last row ({source.cut}) was cut off within quotation marks, and was left out.")
+    notes += [f"{what.format(counted(len(rows), 'row'))} (first: row {rows[0]})." for what, rows in odd.items()]
+
+
+def _without_strays(cells: list[Cell], width: int, separator: str) -> list[Cell] | None:
+    """The row without its surplus of empty cells, if there is only one way to take them out."""
+    texts = [str(cell).strip() for cell in cells]
+    while not texts[-1]:
+        texts.pop()
+    empty, surplus = [i for i, text in enumerate(texts) if not text], len(texts) - width
+    # 1,,20,5 may as well be a missing value and a decimal comma.
+    split = separator == "," and re.search(r"(^|,)[-+]?\d+,\d+(,|$)", ",".join(texts[1:]))
+    if split or len(empty) < surplus or (len(empty) > surplus and empty[-1] - empty[0] >= len(empty)):
+        return None
+    return [text for i, text in enumerate(texts) if i not in empty[:surplus]]
+
+
+def _mend_last(header: Header, number: int, cells: list[Cell], recent: Sequence[list[Cell]], notes: list[str]) -> bool:
+    """Blank what may be only part of a value, in a row without a line end. Return whether the rest can be used."""
+    i = min(len(cells), header.width) - 1
+    last, before = str(cells[i]).strip(), [text for row in recent if (text := str(row[i]).strip())]
+    if len(cells) > header.width or (len(cells) == header.width and not (last and before)):
+        return True
+    if len(cells) == header.width:
+        if len(last) >= min(map(len, before)) or kind(last) == "missing" != last.strip("-.") or last.isalpha():
+            return True
+        # A hand may have typed 22 under 21.5, so only a column of one form shows that digits were lost.
+        forms = {re.sub(r"\d", "0", re.sub(r"^[-+]?\d+(?=[.,]\d+(e|$))", "", text.lower())) for text in before}
+        fixed = len(before) == _COMPARED_ROWS and len(forms) == 1 and not before[0].lstrip("+-").isdecimal()
+        if fixed and re.sub(r"\d", "0", re.sub(r"^[-+]?\d+(?=[.,]\d+(e|$))", "", last.lower())) in forms:
+            return True
+        if not fixed and kind(last) in ("number", "stamp"):
+            notes.append(f"The last row ({number}) has no line end, so {last!r} may be cut off; it was used as it is.")
+            return True
+    # Without its time, its tag or its quality, the rest of the row means nothing.
+    needed = any(
+        held in ("stamp", "text") or is_time(title) or timed_name(title)
+        for held, title in zip(header.kinds[i:], header.titles[i:], strict=True)
+    )
+    if needed or not i:
+        notes.append(f"The last row ({number}) was cut off, and was left out.")
+        return False
+    notes.append(f"The last row ({number}) was cut off, so its cells from {header.titles[i]!r} on count as missing.")
+    cells[i:] = [""] * (header.width - i)
+    return True
