@@ -90,6 +90,8 @@ def test_a_long_log_can_be_explored_and_names_stay_text(tmp_path, browser):
     values = page.evaluate(drawn(0, "y"))
     assert len(values) < 7000 and max(values) == 5 and min(values) == pytest.approx(y.min())
     assert page.evaluate(f"{PLOTS}[1].y_range.end") < 2
+    page.get_by_text("input").click()
+    wait(f"{PLOTS}[1].y_range.end > 1e40")
 
     page.mouse.move(*place(61_237, 4.9), steps=3)
     tooltip = page.locator(".bk-tooltip-row-value")

@@ -7,6 +7,7 @@ import typer
 
 from mhe._base.losses import PRESETS
 from mhe.cli._common import LogPath, Output, default_folder, progress_bar, show_table, table_options, tell
+from mhe.cli._verdict import show_verdict
 from mhe.files.format import Format
 from mhe.files.writing import output_folder
 
@@ -47,14 +48,12 @@ def command(
             drop_suspects=drop_suspects,
             progress=progress,
         )
-    findings = Findings(replay, table)
+    findings = Findings(replay, table, drop_suspects or loss is not None)
     findings.write(folder, f"Reconciliation of {log.name}")
-    print(findings.summary())
     header, rows = findings.periods()
     if rows:
         show_table(header, rows[-MOST_SHOWN:])
     if len(rows) > MOST_SHOWN:
         print(f"These are the last {MOST_SHOWN} of {len(rows)} periods.")
-    for alert in findings.alerts():
-        tell(alert, "warning")
+    show_verdict(findings.verdict())
     print(f"Wrote {', '.join(FILES)} in {folder}")

@@ -1,19 +1,22 @@
 """Run an estimator over a log of any length, and keep only what a report needs."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
-from mhe._base.checks import Array
 from mhe._base.errors import InputError, LateReadingError
-from mhe._base.results import OK, Estimate, History, Layout
+from mhe._base.results import OK, Estimate, History
+from mhe._base.thinning import extremes
 from mhe.estimator import Estimator
+from mhe.files import quantities
 from mhe.files.logs import Late, Log
+from mhe.files.quantities import Score, Trace
 
-MOST_DRAWN = 4000
+MOST_TRACED = 12  # of each kind of variable
+MOST_DRAWN = 200_000  # rows of a trace
 MOST_LISTED = 20
 # The latest rows are kept whole, for the diagnostics.
 RECENT_ROWS, RECENT_NUMBERS = 20_000, 5_000_000
@@ -22,30 +25,41 @@ RECENT_ROWS, RECENT_NUMBERS = 20_000, 5_000_000
 class Replay:
     """Iterate for each row's estimate, with the late readings that the row brings; hand them back to `record`.
 
-    `done` rows have been recorded, `last` is the final block, and `standard` (rows, ny) holds each innovation over its
-    standard deviation. `used` and `unused` are the late readings, `failed` counts failed steps and `failures` lists the
-    first, and `rejected`, `at_bound`, `beyond` (a bound) and `remarks` count rows by name or text. `seconds` has each
-    row's time by phase, and `squares` each sensor's sum of squared innovations.
+    `done` rows have been recorded. `last` is the final block, and `variables` and `outputs` are its traces by name.
+    `ok` and `trusted` are (rows,), and `innovation`, `innovation_sd` and `rejected` (rows, ny). `used` and `unused` are
+    the late readings, and `failures` the first failed steps. `at_bound`, `beyond` (a bound), `doubts` and `remarks`
+    count rows by name or text, and `bound_rows` marks them for the names that are `traced`. `outliers` has the rejected
+    (time, output, value), and `seconds` each row's time by phase.
     """
 
     def __init__(self, estimator: Estimator, log: Log) -> None:
-        self.estimator, self.log = estimator, log
-        self.done = self.failed = 0
+        self.estimator, self.log, self.done = estimator, log, 0
         self.used: list[Late] = []
         self.unused: list[tuple[Late, str]] = []
         self.failures: list[tuple[int, str]] = []
-        self.rejected, self.at_bound, self.remarks = Counter[str](), Counter[str](), Counter[str]()
-        self.beyond = Counter[str]()
+        self.at_bound, self.beyond, self.doubts, self.remarks = (Counter[str]() for _ in range(4))
         self.outliers: list[tuple[float, str, float]] = []
-        self.standard = np.full(log.y.shape, np.nan, dtype=np.float32)
-        self.squares = np.zeros(log.y.shape[1])
+        self.ok, self.trusted = np.zeros((2, len(log)), dtype=bool)
+        self.rejected = np.zeros(log.y.shape, dtype=bool)
+        self.innovation, self.innovation_sd = np.full((2, *log.y.shape), np.nan, dtype=np.float32)
         self.seconds = {phase: np.zeros(len(log), dtype=np.float32) for phase in ("update", "predict")}
+        model = log.model
+        kinds = (
+            model.states + model.algebraics,
+            estimator.system.unknowns,
+            model.outputs,
+            getattr(model, "derived", ()),
+        )
+        self.traced = {*log.reference, *(name for names in kinds for name in some(names))}
+        self.bound_rows = {name: np.zeros(len(log), dtype=bool) for name in self.traced}
+        self._traces: defaultdict[tuple[str, bool], list[Trace]] = defaultdict(list)
         self._recent: deque[History] = deque()
-        self._reader = estimator.system.reader(1, derive=True)
-        self._drawn: list[Array] = []
-        self._stride = 1
         self._late_outliers: defaultdict[float, list[tuple[float, str, float]]] = defaultdict(list)
         self._steps = estimator.replay(log.y, log.u, log.t)
+
+    @property
+    def failed(self) -> int:
+        return self.done - int(self.ok.sum())
 
     def __iter__(self) -> Iterator[Estimate]:
         late = deque(self.log.late)
@@ -64,9 +78,10 @@ class Replay:
                 self._count(first + k, estimate)
                 # A few outliers that the estimator has discounted would swamp every test of its tuning.
                 block.innovation[k, [not estimate.ok or name in estimate.rejected for name in outputs]] = np.nan
+        self.ok[rows], self.trusted[rows] = block.ok, block.trusted
         with np.errstate(all="ignore"):
-            self.standard[rows] = block.innovation / np.sqrt(np.diagonal(block.innovation_cov, 0, 1, 2))
-            self.squares += np.nansum(block.innovation**2, axis=0)
+            self.innovation[rows] = block.innovation
+            self.innovation_sd[rows] = np.sqrt(np.diagonal(block.innovation_cov, 0, 1, 2))
         for phase, seconds in self.seconds.items():
             seconds[rows] = block.timing[phase] if block.timing else np.nan
         lower, upper = self.estimator.model.limits(block.layout.names)
@@ -76,10 +91,11 @@ class Replay:
         self._recent.append(block)
         while sum(map(len, self._recent)) - len(self._recent[0]) >= self._recent_rows:
             self._recent.popleft()
-        for k in range(-first % self._stride, len(block), self._stride):
-            self._drawn.append(self._point(block, k, first + k))
-        while len(self._drawn) > MOST_DRAWN:
-            self._drawn, self._stride = self._drawn[::2], 2 * self._stride
+        self.variables = quantities.variables(block)
+        self.outputs = quantities.outputs(self.estimator.system, block, self.log.u[rows])
+        for output, traces in enumerate((self.variables, self.outputs)):
+            for name in self.traced & traces.keys():
+                self._extend(name, bool(output), traces[name])
         return block
 
     def recent(self) -> History:
@@ -93,13 +109,22 @@ class Replay:
         outcomes = [outcome for block in self._recent for outcome in block.outcomes][-len(values) :]
         return History(self.last.layout, t, values, y, outcomes)
 
-    def trace(self, name: str, *, output: bool = False) -> History:
-        """One estimate, or the model's output at the estimate, with its variance, at rows few enough to draw."""
-        layout, points = self.last.layout, np.array(self._drawn)
-        names = layout.names + layout.algebraics
-        i = len(names) + layout.outputs.index(name) if output else names.index(name)
-        values = points[:, 1:].reshape(len(points), 2, -1)[:, :, i]
-        return History(Layout([name], (), (), ()), points[:, 0], values, np.empty((len(points), 0)), ())
+    def trace(self, name: str, *, output: bool = False) -> Trace:
+        """Of a name that is `traced`. A variable's name wins over an output's, unless the `output` is asked for."""
+        parts = self._traces[name, output or name not in self.variables]
+        return Trace(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def scores(self) -> dict[str, Score]:
+        return {name: quantities.scored(self.trace(name), *known) for name, known in self.log.reference.items()}
+
+    def _extend(self, name: str, output: bool, trace: Trace) -> None:
+        """A very long trace is thinned, unless it is to be scored."""
+        parts = self._traces[name, output]
+        parts.append(Trace(trace.t, trace.mean.copy(), trace.sd.copy()))  # a view would keep the whole block
+        if name not in self.log.reference and sum(len(part.t) for part in parts) > MOST_DRAWN:
+            whole = self.trace(name, output=output)
+            kept = extremes(*whole, MOST_DRAWN // 2)
+            parts[:] = [Trace(*(part[kept] for part in whole))]
 
     @property
     def _recent_rows(self) -> int:
@@ -128,28 +153,23 @@ class Replay:
         return revised
 
     def _count(self, k: int, estimate: Estimate) -> None:
-        outcome = estimate.outcome
+        outcome, outputs = estimate.outcome, self.log.model.outputs
         if not outcome.ok:
-            self.failed += 1
-            self.failures += [(k, outcome.note)] if self.failed <= MOST_LISTED else []
+            self.failures += [(k, outcome.note)] if len(self.failures) < MOST_LISTED else []
         elif outcome.note and (outcome.note in self.remarks or len(self.remarks) < MOST_LISTED):
             self.remarks[outcome.note] += 1
+        if outcome.ok and outcome.doubt:
+            self.doubts[outcome.doubt] += 1
         self.at_bound.update(outcome.at_bound)
-        self.rejected.update(outcome.rejected)
+        for name in self.traced.intersection(outcome.at_bound):
+            self.bound_rows[name][k] = True
         if outcome.rejected:
+            self.rejected[k] = [name in outcome.rejected for name in outputs]
             found = self._late_outliers.pop(estimate.t, [])
-            found += [
-                (estimate.t, name, self.log.y[k, self.log.model.outputs.index(name)]) for name in outcome.rejected
-            ]
+            found += [(estimate.t, name, self.log.y[k, outputs.index(name)]) for name in outcome.rejected]
             self.outliers += found if len(self.outliers) < MOST_DRAWN else []
 
-    def _point(self, block: History, k: int, row: int) -> Array:
-        """The time; the states, unknowns, algebraic variables and outputs; and the variances of those."""
-        reader, ny, cov = self._reader, block.layout.ny, block.cov[k]
-        reader.x[0], reader.z[0], reader.u[:] = block.mean[k], block.z[k], self.log.u[row]
-        valid = 1.0 if reader.run() else np.nan
-        C = reader.jacobian[0][:ny]
-        means = [block.mean[k], block.z[k], valid * reader.out[0][:ny]]
-        with np.errstate(all="ignore"):
-            variances = [cov.diagonal(), np.zeros(len(block.z[k])), ((C @ cov) * C).sum(axis=1)]
-        return np.concatenate([block.t[k : k + 1], *means, *variances])
+
+def some(names: Sequence[str]) -> Sequence[str]:
+    """Evenly spaced, and few enough to draw."""
+    return names[:: ceil(len(names) / MOST_TRACED) or 1]

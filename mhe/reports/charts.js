@@ -120,5 +120,9 @@ const charts = (() => {
     return shown(y[i], y instanceof Float32Array ? 6 : 10) + (sd && !isNaN(sd[i]) ? `, sd ${shown(sd[i], 3)}` : "");
   }
 
-  return {refresh, describe, stamp};
+  function show(box) {
+    for (const id of box.value.split(" ")) Bokeh.documents[0].get_model_by_id(id).visible = box.checked;
+  }
+
+  return {refresh, describe, stamp, show};
 })();

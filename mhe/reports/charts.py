@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe._base.thinning import extremes
 
 GREY, BLUE, ORANGE, GREEN, RED, AMBER = "#56616d", "#1f77b4", "#e8710a", "#2a8c4a", "#d62728", "#e6b000"
 MOST_MARKS = 1000
@@ -37,17 +38,8 @@ class Series:
     leads: bool = True
 
     def thinned(self, most: int) -> "Series":
-        """With at most `most` rows: of each stretch of x the first, the lowest, the highest, a gap and the widest."""
-        if len(self.x) <= most:
-            return self
-        edges = np.linspace(self.x[0], self.x[-1], max(most // 5, 2))
-        starts = np.unique(np.searchsorted(self.x, edges))
-        stretch = np.searchsorted(starts, np.arange(len(self.x)), side="right") - 1
-        rows = [starts]
-        for values in (self.y, -self.y, np.isnan(self.y), *([] if self.sd is None else [self.sd])):
-            top = np.flatnonzero(values == np.fmax.reduceat(values, starts)[stretch])
-            rows.append(top[np.unique(stretch[top], return_index=True)[1]])
-        kept = np.unique(np.concatenate(rows))
+        """With at most `most` rows, among them the spikes."""
+        kept = extremes(self.x, self.y, self.sd, most)
         sd = None if self.sd is None else self.sd[kept]
         return Series(self.style, self.label, self.colour, self.x[kept], self.y[kept], sd, self.leads)
 
@@ -77,12 +69,12 @@ class Panel:
     marks: list[Marks] = field(default_factory=list)
     guides: list[tuple[float, float]] = field(default_factory=list)
 
-    def dots(self, x: Any, y: Any, label: str, colour: str = GREY, *, style: str = "dot") -> Self:
+    def dots(self, x: Any, y: Any, label: str, colour: str = GREY, *, style: str = "dot", leads: bool = True) -> Self:
         """Readings. The styles x, diamond and square are for the few that must stand out."""
         x, y = np.asarray(x, dtype=float), _finite(y)
         rows = np.flatnonzero(~np.isnan(y))
         rows = rows[np.argsort(x[rows], kind="stable")]
-        return self._add(Series(style, label, colour, x[rows], y[rows]))
+        return self._add(Series(style, label, colour, x[rows], y[rows], leads=leads))
 
     def line(self, x: Any, y: Any, label: str, colour: str = BLUE, *, sd: Any = None, leads: bool = True) -> Self:
         """A curve, with a band of ±2 `sd`. One that may run away squashes the rest if it `leads` the scale."""

@@ -5,6 +5,7 @@ Bokeh reads TeX in titles and fields in tooltips' values, so users' text is kept
 
 from base64 import b64encode
 from collections.abc import Sequence
+from html import escape
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -20,23 +21,25 @@ from mhe.reports.charts import BLUE, Axis, Marks, Panel, Series
 # A page holds about this many rows over all its series, at 4 to 16 bytes each. Longer series are thinned to fit.
 MOST_ROWS = 2_000_000
 MOST_STAMPS = 200_000
-HEIGHT = 215
+HEIGHT = 190
+_SYMBOLS = {"line": "━", "steps": "━", "dot": "●", "x": "✕", "diamond": "◆", "square": "■"}
 bokeh: Any = models  # its type stubs differ from version to version
 
 
 def draw(panels: Sequence[tuple[Panel, Axis]]) -> tuple[list[str], str]:
     """The HTML that stands for each panel, and the scripts that go at the end of the page."""
     most = _longest([len(series.x) for panel, _ in panels for series in panel.series])
-    plots: dict[int, Any] = {}
+    plots: dict[int, tuple[Any, str]] = {}
     for axis in dict.fromkeys(axis for _, axis in panels):
         linked = {i: panel for i, (panel, own) in enumerate(panels) if own == axis}
         group = _Group(axis, list(linked.values()), most)
         plots |= {i: group.plot(panel) for i, panel in linked.items()}
-    script, places = components([plots[i] for i in range(len(panels))])
+    script, places = components([plots[i][0] for i in range(len(panels))])
+    parts = [f'<div class="panel"><header>{plots[i][1]}</header>{place}</div>' for i, place in enumerate(places)]
     library = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
     # Encoded, so that nothing that scans the page takes the library's strings for markup or for links.
     source = b64encode(library.encode() + b"\n" + Path(__file__).with_name("charts.js").read_bytes()).decode()
-    return list(places), f'<script src="data:text/javascript;charset=utf-8;base64,{source}"></script>\n{script}'
+    return parts, f'<script src="data:text/javascript;charset=utf-8;base64,{source}"></script>\n{script}'
 
 
 def _longest(lengths: list[int]) -> int:
@@ -62,9 +65,10 @@ class _Group:
         self.ticker, self.formatter = bokeh.BasicTicker(), bokeh.BasicTickFormatter(power_limit_high=8)
         self.stamps = self._stamp(axis) if axis.stamps else None
 
-    def plot(self, panel: Panel) -> Any:
+    def plot(self, panel: Panel) -> tuple[Any, str]:
+        """The plot, and the HTML of its title and key."""
         plot = self._frame()
-        keys = [bokeh.LegendItem(label={"value": m.label}, renderers=[self._shade(plot, m)]) for m in panel.marks]
+        shades = [self._shade(plot, marks) for marks in panel.marks]
         for low, high in panel.guides:
             if low == high:
                 plot.add_layout(bokeh.Span(location=low, dimension="width", line_dash="dashed"))
@@ -72,24 +76,17 @@ class _Group:
                 plot.add_layout(
                     bokeh.BoxAnnotation(bottom=low, top=high, fill_color=BLUE, fill_alpha=0.1, line_alpha=0)
                 )
-        drawn = []
-        for i, series in enumerate(panel.series):
+        drawn, keys = [], []
+        for series in panel.series:
             entry, renderers = self._draw(plot, series.thinned(self.most))
             drawn.append(entry)
-            keys.insert(i, bokeh.LegendItem(label={"value": series.label}, renderers=renderers))
-        style = {"border_line_alpha": 0, "padding": 0, "margin": 0, "spacing": 12, "label_text_font_size": "12px"}
-        plot.add_layout(
-            bokeh.Legend(items=keys, orientation="horizontal", location="top_right", click_policy="hide", **style),
-            "above",
-        )
+            keys.append(_key(series.label, _SYMBOLS[series.style], series.colour, renderers))
         state = {
             "x": self.range,
             "y": plot.y_range,
             "series": drawn,
             "guides": [level for guide in panel.guides for level in guide],
-            "marks": [
-                [marks.label, key.renderers[0]] for marks, key in zip(panel.marks, keys[len(drawn) :], strict=True)
-            ],
+            "marks": [[marks.label, shade] for marks, shade in zip(panel.marks, shades, strict=True)],
             "stamps": self.stamps,
             "ticker": self.ticker,
         }
@@ -100,7 +97,8 @@ class _Group:
         for entry in drawn:
             entry["renderer"].js_on_change("visible", refresh)
         self._hover(plot, panel, state)
-        return plot
+        keys += [_key(m.label, "▒", m.colour, [shade]) for m, shade in zip(panel.marks, shades, strict=True)]
+        return plot, f"<h3>{escape(panel.name + (f' ({panel.unit})' if panel.unit else ''))}</h3>{''.join(keys)}"
 
     def _frame(self) -> Any:
         plot = bokeh.Plot(
@@ -141,8 +139,7 @@ class _Group:
         store = self.stores.get(x.tobytes()) or self.stores.setdefault(x.tobytes(), bokeh.ColumnDataSource({"x": x}))
         column = f"y{len(store.data)}"
         store.data[column] = _compact(series.y)
-        # The key needs a point to draw its symbol from. This one lies outside the plot.
-        shown = bokeh.ColumnDataSource({"x": [self.ends[0]], "y": [-1.0], "low": [-1.0], "high": [-1.0]})
+        shown = bokeh.ColumnDataSource({key: [] for key in ("x", "y", "low", "high")})
         renderers = []
         if series.sd is not None:
             store.data[f"{column}_sd"] = _compact(series.sd)
@@ -184,6 +181,13 @@ class _Group:
         self.ticker = bokeh.FixedTicker()
         self.formatter = bokeh.CustomJSTickFormatter(args={"stamps": stamps}, code="return charts.stamp(stamps, tick)")
         return stamps
+
+
+def _key(label: str, symbol: str, colour: str, renderers: list[Any]) -> str:
+    """A switch for a series. Bokeh's own legend loses its symbols whenever the data change."""
+    ids = " ".join(renderer.id for renderer in renderers)
+    switch = f'<input type="checkbox" checked autocomplete="off" value="{ids}" onchange="charts.show(this)">'
+    return f'<label>{switch}<span style="color: {escape(colour)}">{symbol}</span> {escape(label)}</label>'
 
 
 def _whole_height(plot: Any) -> str:

@@ -5,28 +5,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtrc
 
-from mhe._base import plots
 from mhe.files.header import counted
 from mhe.files.tables import Table
 from mhe.files.writing import write_csv
 from mhe.reconciliation.periods import Period
 from mhe.reconciliation.replay import Replay
+from mhe.reports.charts import GREY, Axis, Panel
 from mhe.reports.page import Report
+from mhe.reports.verdict import Finding, Verdict
+from mhe.reports.wording import listed, share
 
 FILES = ("reconciled.csv", "periods.csv", "report.html")
 MOST_PANELS = 12
 MOST_PERIODS = 100
+# Above this share of rows that fail, or that cannot be solved, the results as a whole are ruled out.
+MOST_BROKEN = 0.5
 
 
 class Findings:
-    """A replay, told in the log's own times."""
+    """A replay, told in the log's own times. `discounted` says that suspect readings were dropped or weighted down."""
 
-    def __init__(self, replay: Replay, log: Table) -> None:
-        self.replay, self.log = replay, log
+    def __init__(self, replay: Replay, log: Table, discounted: bool = False) -> None:
+        self.replay, self.log, self.discounted = replay, log, discounted
         self.t = log.rows if log.t is None else log.t
         self.times: list[Any] = log.stamps or self.t.tolist()
         self.clock = "row" if log.t is None else "time"
+        self.axis = Axis(self.clock, self.t, log.stamps)
 
     def summary(self) -> str:
         replay = self.replay
@@ -39,21 +45,52 @@ class Findings:
             f"with {counted(len(replay.breaks), 'lasting period')}."
         )
 
-    def alerts(self) -> list[str]:
-        """The faults that last to the end of the log, and the rows that could not be solved."""
-        alerts = [
-            f"Suspect since {self.clock} {self.times[fault.first]}: {_blame(fault)}."
-            + (" The balances cannot tell these apart." if len(fault.names) > 1 else "")
-            for fault in self.replay.faults
-            if fault.ongoing
-        ]
-        if not alerts and self.replay.suspects[-1]:
-            latest = "; ".join(map(str, self.replay.suspects[-1]))
-            alerts.append(f"Suspect in the last row, though not yet for long: {latest}.")
-        for k, cause in list(self.replay.failures.items())[:1]:
-            failed = counted(len(self.replay.failures), "row")
-            alerts.append(f"{failed} could not be reconciled. The first is row {self.log.rows[k]}: {cause}")
-        return alerts
+    def verdict(self) -> Verdict:
+        return Verdict("These reconciled values", [*self._suspects(), *self._balances()], [self.summary()])
+
+    def _suspects(self) -> Iterator[Finding]:
+        replay = self.replay
+        check = "Check that meter." + ("" if self.discounted else " --drop-suspects computes the values without it.")
+        for fault in (ongoing := [fault for fault in replay.faults if fault.ongoing]):
+            advice = "The balances cannot tell these apart; check each." if len(fault.names) > 1 else check
+            yield Finding(f"Suspect since {self.clock} {self.times[fault.first]}: {_blame(fault)}.", advice)
+        # In a long log, the last row fails by chance as often as any other.
+        if not ongoing and replay.suspects[-1] and (len(self.t) < 20 or replay.statistic[-1] > 3 * replay.critical[-1]):
+            latest = "; ".join(map(str, replay.suspects[-1]))
+            yield Finding(f"Suspect in the last row, though not yet for long: {latest}.", "See whether it lasts.")
+        if past := [fault for fault in replay.faults if not fault.ongoing]:
+            names = listed(list(dict.fromkeys(" or ".join(fault.names) for fault in past)))
+            yield Finding(
+                f"Suspect for a time, in {counted(len(past), 'period')}: {names}.",
+                f"{FILES[1]} says when. Values in those periods are in doubt.",
+            )
+
+    def _balances(self) -> Iterator[Finding]:
+        replay, rows = self.replay, len(self.t)
+        tested, broken = int((replay.dof > 0).sum()), int(replay.broken.sum())
+        # A robust loss or a dropped suspect has dealt with a break, if it has a suspect.
+        open_breaks = sum(not (self.discounted and replay.suspects[k]) for k in np.flatnonzero(replay.broken))
+        if replay.breaks or (broken and bdtrc(broken - 1, tested, replay.level) < 1e-3):
+            yield Finding(
+                f"The balances do not close in {share(broken, tested, 'tested row')}.",
+                "Use only rows whose status is ok. If no meter is at fault, the flowsheet may lack a stream or a "
+                "holdup, or state too small an sd.",
+                open_breaks > MOST_BROKEN * tested,
+            )
+        if (untested := rows - tested - len(replay.failures)) > MOST_BROKEN * rows:
+            yield Finding(
+                f"In {share(untested, rows)} no meter is checked by another, so a faulty one would go unseen.",
+                "Add a meter or a balance.",
+            )
+        if unknown := [name for name, x in zip(replay.sheet.names, replay.x.T, strict=True) if np.isnan(x).all()]:
+            yield Finding(f"No row settles {listed(unknown)}.", "Add a meter, or state a value.")
+        for k, cause in list(replay.failures.items())[:1]:
+            yield Finding(
+                f"{counted(len(replay.failures), 'row')} could not be reconciled. The first is row "
+                f"{self.log.rows[k]}: {cause}",
+                "Check the readings there, and their units.",
+                len(replay.failures) > MOST_BROKEN * rows,
+            )
 
     def periods(self) -> tuple[list[str], list[list[Any]]]:
         """A table of the lasting breaks and suspects, oldest first. A suspect that spans a break stands for it."""
@@ -94,18 +131,10 @@ class Findings:
             yield [time, *values, float(replay.statistic[k]), int(replay.dof[k]), replay.status(k), suspects]
 
     def _report(self, title: str) -> Report:
-        replay, report = self.replay, Report(title)
-        report.text(self.summary())
-        for alert in self.alerts():
-            report.text(alert, alert=True)
-        if replay.dof.any():
-            figure, (axis,) = plots.panels(["χ² over its limit"], self.clock)
-            self._draw(axis, replay.statistic / replay.critical, color="tab:blue")
-            axis.axhline(1, color="black", linestyle="--", linewidth=1)
-            axis.set_yscale("symlog", linthresh=1)
-            axis.set_ylim(bottom=0)
-            self._mark(axis, replay.breaks)
-            report.figure(figure, "The global test fails above the dashed line. Lasting breaks are shaded.")
+        replay, report = self.replay, Report(title, self.verdict())
+        test = Panel("χ² over its limit").line(self.t, replay.statistic / replay.critical, "global test").guide(1)
+        caption = "The global test fails above the dashed line."
+        report.chart([self._marked(test, replay.breaks, "lasting break")], caption, self.axis)
         report.heading("Periods and suspects")
         header, rows = self.periods()
         if rows:
@@ -145,30 +174,20 @@ class Findings:
         blamed = {name for fault in replay.faults for name in fault.names}
         drawn = np.flatnonzero(~(np.isnan(replay.x) & np.isnan(replay.readings)).all(axis=0)).tolist()
         shown = sorted(drawn, key=lambda j: names[j] not in blamed)[:MOST_PANELS]
-        if not shown:
-            return
-        figure, axes = plots.panels([names[j] for j in shown], self.clock)
-        for axis, j in zip(axes, shown, strict=True):
-            self._draw(axis, replay.readings[:, j], color="0.65", label="reading")
-            self._draw(axis, replay.x[:, j], color="tab:blue", label="reconciled")
-            self._mark(axis, [fault for fault in replay.faults if names[j] in fault.names])
-        plots.legend(figure)
-        report.figure(figure, f"{len(shown)} of {len(names)} variables, suspects first. Shaded: suspect.")
+        panels = []
+        for j in shown:
+            panel = Panel(names[j]).dots(self.t, replay.readings[:, j], "reading")
+            panel.line(self.t, replay.x[:, j], "reconciled", sd=replay.sd[:, j])
+            panel.mark(self.t, np.isin(np.arange(len(self.t)), list(replay.failures)), "failed", GREY)
+            panels.append(self._marked(panel, [fault for fault in replay.faults if names[j] in fault.names], "suspect"))
+        caption = f"{len(shown)} of {len(names)} variables ±2 standard deviations, suspects first."
+        report.chart(panels, caption, self.axis)
 
-    def _draw(self, axis: Any, values: Any, **style: Any) -> None:
-        rows = plots.thin(len(self.t) // 10)
-        axis.plot(self.t[rows], values[rows], linewidth=0.7, marker="." if len(self.t) < 100 else "", **style)
-
-    def _mark(self, axis: Any, periods: list[Period]) -> None:
-        """Shade the periods, and label the axis with the log's own stamps."""
+    def _marked(self, panel: Panel, periods: list[Period], label: str) -> Panel:
+        rows = np.zeros(len(self.t), dtype=bool)
         for period in periods:
-            axis.axvspan(self.t[period.first], self.t[period.last], color="tab:red", alpha=0.15, linewidth=0)
-        if self.log.stamps:
-            count = 7 if len(axis.figure.axes) <= 2 else 3
-            ticks = np.unique(np.searchsorted(self.t, np.linspace(self.t[0], self.t[-1], count)))
-            axis.set_xticks(
-                self.t[ticks], [plots.plain(self.times[k]).replace(" ", "\n", 1) for k in ticks], fontsize=8
-            )
+            rows[period.first : period.last + 1] = True
+        return panel.mark(self.t, rows, label)
 
 
 def _blame(period: Period) -> str:

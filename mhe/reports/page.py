@@ -25,8 +25,10 @@ figure { margin: 1rem 0 } img { max-width: 100% } figcaption { color: #55616e; f
 .yes { background: #eaf6ec; border-color: #2a8c4a } .with-care { background: #fff4e0; border-color: #d98a00 }
 .no { background: #fdecec; border-color: #d62728 } .grave { font-weight: 600 }
 .advice { font-weight: 400; color: #3d4a58 } .advice::before { content: "→ " }
-.panel { position: relative; margin-top: .5rem } .panel h3 { position: absolute; z-index: 1; margin: 0; max-width: 35%;
-  font-size: .95rem; overflow: hidden; white-space: nowrap; text-overflow: ellipsis }
+.panel header { display: flex; flex-wrap: wrap; gap: 0 1rem; align-items: baseline; margin: .5rem 2.5rem 0 0 }
+.panel h3 { font-size: .95rem; margin: 0 auto 0 0 } .panel label { font-size: .8rem; cursor: pointer }
+.panel input { position: absolute; opacity: 0 } .panel label:has(:not(:checked)[type]) { opacity: .35 }
+.panel label:has(:focus-visible) { outline: 1px solid }
 """
 # The browser itself then refuses to fetch anything.
 _POLICY = "default-src 'none'; script-src data: 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data:"
@@ -113,11 +115,7 @@ class Report:
 
             places, scripts = draw(panels)
         for part in self._parts:
-            if isinstance(part, str):
-                yield part
-            else:
-                name = escape(part[0].name + (f" ({part[0].unit})" if part[0].unit else ""))
-                yield f'<div class="panel"><h3 title="{name}">{name}</h3>{places.pop(0)}</div>'
+            yield part if isinstance(part, str) else places.pop(0)
         yield scripts
 
 

@@ -1,90 +1,55 @@
 """The report on a replayed log: what was estimated, how well it fits, and what the user should know."""
 
 from collections.abc import Sequence
-from math import ceil
-from typing import Any
 
 import numpy as np
 
 from mhe import diagnostics
-from mhe._base import plots
 from mhe._base.errors import EstimationError
 from mhe.files.config import Config
 from mhe.files.header import counted
-from mhe.files.replay import Replay
+from mhe.files.replay import Replay, some
 from mhe.moving_horizon import MHE
+from mhe.reports import wording
+from mhe.reports.charts import AMBER, BLUE, GREY, ORANGE, RED, Panel
 from mhe.reports.page import Report
+from mhe.reports.replay_verdict import RunJudge
+from mhe.reports.verdict import Finding, Verdict
 
-MOST_PANELS = 12
 MOST_TESTED = 2_000_000
 
 
 class ReplayReport(Report):
-    """`findings` are the sentences that head the report, and that the command line prints."""
+    """`alerts` are what the run itself has warned of. `scores` are those against the log's reference columns."""
 
-    def __init__(self, config: Config, replay: Replay, notes: Sequence[str], alerts: Sequence[str]) -> None:
+    verdict: Verdict
+
+    def __init__(self, config: Config, replay: Replay, notes: Sequence[str], alerts: Sequence[Finding]) -> None:
         log = replay.log
-        super().__init__(f"Estimates from {log.path.name}")
         self._replay, self._layout, self._t = replay, replay.last.layout, log.t[: replay.done]
-        self._xlabel = f"time ({log.time_unit} from {log.stamps[0]})" if log.stamps else "time"
-        self._recent = recent = replay.recent()
-        standard = replay.standard[: replay.done][-max(1, MOST_TESTED // self._layout.ny) :]
-        tested = (recent, None) if len(recent) == replay.done else (standard, np.ones(standard.shape))
-        self._whiteness = diagnostics.whiteness(*tested, names=self._layout.outputs)
-        self._consistency = diagnostics.consistency(*tested, names=self._layout.outputs)
-        self._tested_rows = len(standard)
-        self._observability, unobservable = self._observe()
-        self.findings = [*alerts, *self._troubles(), *unobservable]
-        if self._consistency.readings >= 20 and not self._consistency.passed and not 0.5 < self._consistency.nis < 2:
-            self.findings.append(f"The estimator is {self._consistency}. `mhe tune` fits the noise levels to a log.")
+        self._axis, self._recent, self._judge = wording.time_axis(log), replay.recent(), RunJudge(replay)
+        self.scores = replay.scores()
+        observability, unobservable = self._observe()
+        verdict = self._judge.verdict([*alerts, *unobservable], self.scores)
+        super().__init__(f"Estimates from {wording.sources(log)}", verdict)
         self.text(
             f"{counted(replay.done, 'row')}, from time {self._t[0]:.6g} to {self._t[-1]:.6g}. The model is "
-            f"{config.model_name} and the estimator {_described(config, replay)}, as {config.path.name} sets them. "
-            f"{counted(replay.failed, 'step') if replay.failed else 'No step'} failed."
+            f"{config.model_name} and the estimator {_described(config, replay)}, as {config.path.name} sets them."
         )
-        for finding in self.findings:
-            self.text(finding, alert=True)
+        self._references()
         self._readings()
         self._estimates("States", self._layout.states + self._layout.algebraics)
         self._estimates("Parameters", self._layout.unknowns)
+        self._estimates("Derived quantities", getattr(log.model, "derived", ()))
         self._innovations()
         self.heading("Observability")
-        for paragraph in self._observability:
+        for paragraph in observability:
             self.text(paragraph)
         self._steps()
         self._timing()
         self._log(notes)
 
-    def _troubles(self) -> list[str]:
-        replay, rows, found = self._replay, self._replay.log.rows, []
-        if replay.failed:
-            k, why = replay.failures[0]
-            found.append(
-                f"{counted(replay.failed, 'step')} failed, and gave a fallback estimate (first: row {rows[k]}: {why})."
-            )
-        if replay.unused:
-            late, why = replay.unused[0]
-            oldest = max(replay.log.t[late.row] - late.t for late, _ in replay.unused)
-            advice = f"The longest delay was {oldest:.4g}; the horizon must span that."
-            if not isinstance(replay.estimator, MHE):
-                why, advice = "a filter cannot go back", "The methods mhe and fie can use them."
-            found.append(
-                f"{counted(len(replay.unused), 'late reading')} could not be used "
-                f"(first: row {rows[late.row]}: {why}). {advice}"
-            )
-        if replay.rejected:
-            counts = ", ".join(f"{name}: {count:,}" for name, count in replay.rejected.most_common(8))
-            found.append(f"{counted(replay.rejected.total(), 'reading')} rejected as outlying ({counts}).")
-        if replay.beyond:
-            counts = ", ".join(f"{name} in {counted(count, 'row')}" for name, count in replay.beyond.most_common(8))
-            found.append(f"Estimates lie beyond their bounds ({counts}). The method mhe keeps them inside.")
-        if stuck := [name for name in replay.last.at_bound[-1] if name in self._layout.unknowns]:
-            found.append(
-                f"Ended on a bound: {', '.join(stuck)}. The model, the noise levels or the bound may be wrong."
-            )
-        return found
-
-    def _observe(self) -> tuple[list[str], list[str]]:
+    def _observe(self) -> tuple[list[str], list[Finding]]:
         """The paragraphs of the section, and the findings among them."""
         replay, recent = self._replay, self._recent
         span = "the whole run" if len(recent) == replay.done else f"the last {counted(len(recent), 'row')}"
@@ -104,90 +69,121 @@ class ReplayReport(Report):
             ("Not identifiable", whole.unidentifiable),
             ("Unobservable, with errors that do not decay", [n for n in lasting if n not in whole.unknowns]),
         ):
-            listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-            findings += [f"{label} over {span}: {listed}. The readings do not settle this."] if names else []
+            if names:
+                advice = "The readings do not settle this. Move the inputs more, add a sensor, or state a known value."
+                findings.append(Finding(f"{label} over {span}: {wording.listed(names, 12)}.", advice))
         return paragraphs, findings
 
+    def _panel(self, name: str, unit: str | None = None) -> Panel:
+        replay, rows = self._replay, slice(self._replay.done)
+        panel = Panel(name, replay.log.units.get(name, "") if unit is None else unit)
+        panel.mark(self._t, replay.ok[rows] & ~replay.trusted[rows], "untrusted", AMBER)
+        return panel.mark(self._t, ~replay.ok[rows], "failed")
+
+    def _estimate(self, name: str) -> Panel:
+        t, mean, sd = self._replay.trace(name)
+        panel = self._panel(name).line(t, mean, "estimate", sd=sd)
+        return panel.mark(self._t, self._replay.bound_rows[name][: len(self._t)], "on a bound", GREY)
+
+    def _references(self) -> None:
+        if not self.scores:
+            return
+        self.heading("Against the reference")
+        self.table(wording.SCORE_TITLES, wording.score_rows(self.scores))
+        names, panels = list(self.scores), []
+        for name in some(names):
+            times, values = self._replay.log.reference[name]
+            inside = times <= self._t[-1]
+            panels.append(self._estimate(name).dots(times[inside], values[inside], "reference", ORANGE))
+        caption = f"Estimates ±2 standard deviations, and values that the estimator never saw.{_part(names)}"
+        self.chart(panels, caption, self._axis)
+
     def _readings(self) -> None:
-        replay, outputs = self._replay, self._layout.outputs
+        replay, log, outputs, rows = self._replay, self._replay.log, self._layout.outputs, slice(self._replay.done)
         self.heading("Readings and estimates")
-        shown = _some(outputs)
-        figure, axes = plots.panels(shown, self._xlabel)
-        for axis, name in zip(axes, shown, strict=True):
-            i = outputs.index(name)
-            self._dots(axis, replay.log.y[: replay.done, i], color="0.45", label="reading", zorder=1)
-            for points, style, label in (
-                ([(late.t, late.value) for late in replay.used if late.output == i], "C1D", "late reading"),
-                ([(late.t, late.value) for late, _ in replay.unused if late.output == i], "ks", "too late"),
-                ([(t, value) for t, output, value in replay.outliers if output == name], "C3x", "rejected"),
+        panels = []
+        for name in some(outputs):
+            i, (t, mean, sd) = outputs.index(name), replay.trace(name, output=True)
+            panel = self._panel(name).dots(
+                self._t, np.where(replay.rejected[rows, i], np.nan, log.y[rows, i]), "reading"
+            )
+            panel.line(t, mean, "estimate", sd=sd).dots(self._t, log.limit[rows, i], "limit", GREY, style="x")
+            for points, label, colour, style in (
+                ([(late.t, late.value) for late in replay.used if late.output == i], "late", ORANGE, "diamond"),
+                ([(late.t, late.value) for late, _ in replay.unused if late.output == i], "too late", GREY, "square"),
+                ([(when, value) for when, output, value in replay.outliers if output == name], "rejected", RED, "x"),
             ):
-                if points:
-                    axis.plot(*np.array(points)[plots.thin(len(points))].T, style, markersize=4, label=label)
-            plots.band(axis, replay.trace(name, output=True), name, "estimate")
-        plots.legend(figure)
-        self.figure(
-            figure, f"Readings, and the model's outputs at the estimate ±2 standard deviations.{_part(outputs)}"
-        )
-        if inputs := replay.log.model.inputs:
-            figure, axes = plots.panels(_some(inputs), self._xlabel, columns=min(len(inputs), 3))
-            figure.set_figheight(0.5 + 1.4 * ceil(len(axes) / 3))
-            rows = plots.thin(replay.done)
-            for axis, name in zip(axes, _some(inputs), strict=True):
-                axis.step(self._t[rows], replay.log.u[: replay.done, inputs.index(name)][rows], "C2", where="post")
-            self.figure(figure, f"Inputs.{_part(inputs)}")
+                times, values = np.reshape(points, (-1, 2)).T
+                panel.dots(times, values, label, colour, style=style, leads=label != "rejected")
+            panels.append(panel)
+        caption = f"Readings, and the model's outputs at the estimate ±2 standard deviations.{_part(outputs)}"
+        self.chart(panels, caption, self._axis)
+        inputs = log.model.inputs
+        panels = [
+            Panel(n, log.units.get(n, "")).steps(self._t, log.u[rows, inputs.index(n)], "input") for n in some(inputs)
+        ]
+        self.chart(panels, f"Inputs.{_part(inputs)}", self._axis)
 
     def _estimates(self, heading: str, names: Sequence[str]) -> None:
         if not names:
             return
-        replay, system, known = self._replay, self._replay.estimator.system, self._layout.names
+        replay, system = self._replay, self._replay.estimator.system
         self.heading(heading)
-        figure, axes = plots.panels(_some(names), self._xlabel)
-        for axis, name in zip(axes, _some(names), strict=True):
-            plots.band(axis, replay.trace(name), name)
-        self.figure(figure, f"Filtered estimates ±2 standard deviations.{_part(names)}")
-        priors = dict(zip(system.names, zip(system.mean, np.sqrt(np.diag(system.P0)), strict=True), strict=True))
-        last = {name: (replay.last[name][-1], replay.last.sd(name)[-1] if name in known else None) for name in names}
+        caption = f"Filtered estimates ±2 standard deviations.{_part(names)}"
+        self.chart([self._estimate(name) for name in some(names)], caption, self._axis)
+        priors = dict(zip(system.names, zip(system.mean, np.sqrt(np.diag(system.P0)), strict=True), strict=False))
+        last = {name: (trace.mean[-1], trace.sd[-1]) for name, trace in replay.variables.items()}
         self.table(
-            ["name", "prior", "prior sd", "final", "final sd", "rows at a bound"],
-            ([name, *priors.get(name, (None, None)), *last[name], replay.at_bound[name]] for name in names[:50]),
+            ["name", "unit", "prior", "prior sd", "final", "final sd", "rows at a bound"],
+            (
+                [name, replay.log.units.get(name), *priors.get(name, (None, None)), *last[name], replay.at_bound[name]]
+                for name in names[:50]
+            ),
         )
         if len(names) > 50:
             self.text(f"The first 50 of {len(names)} are listed; estimates.csv has them all.")
 
     def _innovations(self) -> None:
-        replay, outputs = self._replay, self._layout.outputs
-        self.heading("Innovations")
-        part = "" if self._tested_rows == replay.done else f" The tests use the last {self._tested_rows:,} rows."
+        replay, outputs, judge = self._replay, self._layout.outputs, self._judge
+        with np.errstate(all="ignore"):
+            standard = replay.innovation[: replay.done] / replay.innovation_sd[: replay.done]
+        latest = standard[-max(1, MOST_TESTED // len(outputs)) :]
+        tested = (self._recent, None) if len(self._recent) == replay.done else (latest, np.ones(latest.shape))
+        size, whiteness = diagnostics.consistency(*tested, names=outputs), diagnostics.whiteness(*tested, names=outputs)
+        self.heading("Sensors")
         self.text(
             "An innovation is a reading minus its one-step prediction. With the right model and noise levels they are "
-            f"white, and their normalised square (NIS) averages 1. All sensors together: {self._consistency}.{part}"
+            f"white, and their normalised square (NIS) averages 1. All sensors together: {size}."
+            + ("" if len(latest) == replay.done else f" These tests use the last {len(latest):,} rows.")
         )
-        counts = np.isfinite(replay.standard[: replay.done]).sum(axis=0).tolist()
-        rms = [np.sqrt(total / count) if count else None for total, count in zip(replay.squares, counts, strict=True)]
-        self.table(
-            ["sensor", "readings", "RMS", "size", "whiteness"],
-            (
-                [name, count, size, str(self._consistency.outputs[name]), str(self._whiteness[name])]
-                for name, count, size in zip(outputs, counts, rms, strict=True)
-            ),
+        rows = []
+        for (name, check), count in zip(judge.sensors.items(), np.isfinite(standard).sum(axis=0).tolist(), strict=True):
+            said = " ".join(finding.reason for finding in judge.findings[name])
+            figures = [count, check.rms, check.repeating, size.outputs[name].nis]
+            rows.append(
+                [name, *figures, str(whiteness[name]), said or ("fine" if check.judged else "too few readings")]
+            )
+        self.table(["sensor", "readings", "RMS", "repeating the last", "NIS", "whiteness", "verdict"], rows)
+        self.text(
+            "Late readings, rejected ones and those of failed steps are left out, and from the RMS the first few."
         )
-        if replay.used or replay.rejected or replay.failed:
-            self.text("Late readings, rejected ones and those of failed steps are left out here.")
-        if tested := [name for name, count in zip(outputs, counts, strict=True) if count]:
-            figure, axes = plots.panels(_some(tested), self._xlabel)
-            for axis, name in zip(axes, _some(tested), strict=True):
-                axis.axhspan(-2, 2, color="C0", alpha=0.12, linewidth=0)
-                self._dots(axis, replay.standard[: replay.done, outputs.index(name)], color="C0")
-            self.figure(figure, f"Innovations, in standard deviations; 95 % should lie in the band.{_part(tested)}")
+        panels = [
+            self._panel(name, "sd").dots(self._t, standard[:, outputs.index(name)], "innovation", BLUE).guide(-2, 2)
+            for name in some(outputs)
+        ]
+        caption = f"Innovations, in standard deviations; 95 % should lie in the band.{_part(outputs)}"
+        self.chart(panels, caption, self._axis)
 
     def _steps(self) -> None:
         replay = self._replay
-        self.heading("Failed steps")
+        self.heading("Failed and untrusted steps")
         if replay.failed:
             self.text(f"{counted(replay.failed, 'step')} failed. The status column of estimates.csv marks each.")
             self.table(["row", "time", "cause"], ([replay.log.rows[k], self._t[k], why] for k, why in replay.failures))
         else:
             self.text("No step failed.")
+        if replay.doubts:
+            self.table(["untrusted because", "rows"], replay.doubts.most_common(20))
         if replay.remarks:
             self.table(["remark on a step that succeeded", "rows"], replay.remarks.most_common())
 
@@ -214,21 +210,11 @@ class ReplayReport(Report):
         for note in notes:
             self.text(note)
 
-    def _dots(self, axis: Any, values: Any, **style: Any) -> None:
-        """Thinned among the values that are there, so that a slow sensor keeps its few."""
-        present = np.flatnonzero(np.isfinite(values))
-        present = present[plots.thin(len(present))]
-        axis.plot(self._t[present], values[present], ".", markersize=2.5 if len(present) > 200 else 5, **style)
-
 
 def _described(config: Config, replay: Replay) -> str:
     options = [f"{key} {value}" for key, value in config.stated.items() if not isinstance(value, dict | list)]
     return type(replay.estimator).__name__ + (f" ({', '.join(options)})" if options else "")
 
 
-def _some(names: Sequence[str]) -> Sequence[str]:
-    return names[:: ceil(len(names) / MOST_PANELS)]
-
-
 def _part(names: Sequence[str]) -> str:
-    return f" {len(_some(names))} of {len(names)} are shown." if len(names) > MOST_PANELS else ""
+    return f" {len(some(names))} of {len(names)} are shown." if len(some(names)) < len(names) else ""
