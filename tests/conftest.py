@@ -67,6 +67,14 @@ def undrawn_figures(monkeypatch):
     return figures
 
 
+@pytest.fixture
+def undrawn_charts(monkeypatch):
+    """The panels that reports are given, likewise."""
+    panels = []
+    monkeypatch.setattr(Report, "chart", lambda _, given, caption="", axis=None: panels.extend(given))
+    return panels
+
+
 @pytest.fixture(params=["C", "NumPy"])
 def each_implementation(request, monkeypatch):
     """Run the test with a C compiler, where there is one, and without. The value says which."""

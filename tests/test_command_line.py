@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shlex
 import signal
 from pathlib import Path
@@ -20,7 +21,6 @@ from mhe.files.config import Config
 from mhe.files.config_code import METHODS, PARTS
 from mhe.files.replay import Replay
 from mhe.models.plants import tclab
-from mhe.reports.page import Report
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 MODELS = """
@@ -62,9 +62,8 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def estimate(capsys, monkeypatch):
-    """Run the command, without the slow drawing of figures. Return its status, messages and columns."""
-    monkeypatch.setattr(Report, "figure", lambda *_: None)
+def estimate(capsys, undrawn_charts):
+    """Run the command. Return its status, messages and columns."""
 
     def run(options="", log=LOG):
         Path("log.csv").write_text(log)
@@ -90,7 +89,7 @@ def replayed(changes=None, log=LOG):
 
 def test_estimate_gives_the_kalman_filters_answer_and_keeps_names_as_text(estimate):
     status, said, table = estimate("""--set 'model_options.name="=<b>$x"' --set estimator.horizon=1""")
-    assert (status, said, list(table)) == (0, "", ["time", "'=<b>$x", "'=<b>$x_sd", "status"])
+    assert (status, said, list(table)) == (0, "", ["time", "'=<b>$x", "'=<b>$x_sd", "status", "y", "y_sd", "trusted"])
     assert_allclose(table["'=<b>$x"], WALK_MEANS)
     assert_allclose(table["'=<b>$x_sd"] ** 2, [1 / 2, 3 / 5, 8 / 13, 21 / 34])
     page = Path("out/log/report.html").read_text(encoding="utf-8")
@@ -316,8 +315,10 @@ def test_a_long_log_keeps_a_bounded_summary(monkeypatch):
     for _ in range(20):
         replay.record([next(steps) for _ in range(10)])
     assert_array_equal(replay.recent().x, history.x[-25:])
-    assert_allclose(replay.trace("y", output=True).sd("y"), history.sd("x")[::16])
-    assert_allclose(replay.squares, (history.innovation**2).sum())
+    t, mean, sd = replay.trace("y", output=True)
+    assert len(t) <= 16 and (mean.min(), mean.max()) == (history.x.min(), history.x.max())
+    assert_allclose(sd, history.sd("x")[t.astype(int)])
+    assert_allclose(replay.innovation, history.innovation, atol=1e-6)
 
 
 def test_the_reactor_example_finds_the_fouling_and_the_spikes(capsys):
@@ -327,7 +328,7 @@ def test_the_reactor_example_finds_the_fouling_and_the_spikes(capsys):
     assert [k for k, status in enumerate(table["status"]) if "rejected" in status] == [70, 155, 230]
     assert table["stamp"][10] == "14.05.2024 08:01:00"
     page = Path("out/simulated/report.html").read_text(encoding="utf-8")
-    assert page.count("data:image/png") == 5
+    assert {"T (K)", "cA (mol/L)", "Tc (K)", "UA", "T (sd)"} <= set(re.findall("<h3>(.*?)</h3>", page))
     assert "10 late readings went in" in page
 
 

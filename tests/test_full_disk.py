@@ -41,6 +41,7 @@ def room_for(size):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Report, "figure", lambda *_: None)
+    monkeypatch.setattr(Report, "chart", lambda *_: None)
     rng, x, rows = np.random.default_rng(0), 0.0, ["time,u_0,y_0"]
     for k, u in enumerate(rng.normal(size=200)):
         rows.append(f"{k},{u},{x + rng.normal(0, 0.1)}")

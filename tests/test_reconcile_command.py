@@ -29,7 +29,7 @@ d = { sd = 1 }
 
 
 @pytest.fixture
-def run(tmp_path, capsys, undrawn_figures):
+def run(tmp_path, capsys, undrawn_charts):
     def run(flowsheet, log, *options):
         (tmp_path / "plant.toml").write_text(flowsheet)
         (tmp_path / "log.csv").write_text(log if isinstance(log, str) else log.to_csv(index=False, na_rep="Bad"))

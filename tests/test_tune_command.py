@@ -25,7 +25,7 @@ gain = { value = 1, sd0 = 1, min = 0 }
 
 
 @pytest.fixture
-def work(tmp_path, monkeypatch):
+def work(tmp_path, monkeypatch, undrawn_charts):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "lag.py").write_text(MODEL)
     (tmp_path / "lag.toml").write_text(CONFIG)

@@ -11,6 +11,7 @@ import typer
 
 from mhe._base.errors import unknown_name
 from mhe.cli._common import Output, default_folder, progress_bar, show_table
+from mhe.cli._verdict import show_verdict
 from mhe.files.writing import output_folder
 
 _PACKAGE = "mhe.case_studies"
@@ -38,6 +39,8 @@ def command(
     shown = [key for key in ("rmse", "violations", "step_ms") if any(key in row for row in study.metrics.values())]
     print(study.title)
     show_table(["estimator", *shown], ([label, *map(row.get, shown)] for label, row in study.metrics.items()))
+    if study.verdict:
+        show_verdict(study.verdict)
     print(f"Wrote {path} and {path.with_name('metrics.json')}")
 
 

@@ -29,8 +29,8 @@ from mhe.cli._verdict import show_verdict
 from mhe.files.config import Config
 from mhe.files.format import Format
 from mhe.files.header import counted
-from mhe.files.quantities import remove_scores, write_scores
 from mhe.files.replay import Replay
+from mhe.files.scores import remove_scores, write_scores
 from mhe.files.writing import CsvWriter, output_folder
 from mhe.reports.verdict import Finding
 

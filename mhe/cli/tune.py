@@ -5,11 +5,13 @@ from typing import Annotated
 
 import typer
 
-from mhe._base.errors import EstimationWarning
+from mhe._base import checks
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationWarning, InputError
 from mhe.cli._common import (
     Changes,
     ConfigPath,
-    LogPath,
+    LogPaths,
     Output,
     default_folder,
     parse_changes,
@@ -18,6 +20,7 @@ from mhe.cli._common import (
     table_options,
     tell,
 )
+from mhe.cli._verdict import show_verdict
 from mhe.files.config import Config
 from mhe.files.format import Format
 from mhe.files.writing import output_folder, write_csv
@@ -30,7 +33,7 @@ USUAL_OUTLIERS = 5.0
 @table_options
 def command(
     config: ConfigPath,
-    log: LogPath,
+    logs: LogPaths,
     output: Output = None,
     fit: Annotated[
         list[str] | None,
@@ -43,6 +46,10 @@ def command(
         typer.Option(help="Leave out readings this many standard deviations off; 5 if there is a robust loss."),
     ] = None,
     max_iterations: Annotated[int, typer.Option(help="The most passes over the log.")] = 200,
+    holdout: Annotated[float, typer.Option(help="The share of the rows on which the tuning is checked.")] = 0.25,
+    ahead: Annotated[
+        int | None, typer.Option(metavar="ROWS", help="How far that check forecasts; by default 2 % of the log.")
+    ] = None,
     changes: Changes = None,
     *,
     format: Format,
@@ -50,27 +57,33 @@ def command(
     """Fit noise levels and constants to a log; write tuned.toml.
 
     The fit is by maximum likelihood. It covers each noise, drift and sd that is not 0, and each parameter that has
-    sd0 and no drift. tuning.csv and report.html give the standard errors.
+    sd0 and no drift. tuning.csv and report.html give the standard errors. A second fit, without some stretches of
+    the log, checks the result against the configuration that you started from.
     """
+    from mhe.files.trial import Trial
     from mhe.files.tuned import configuration
     from mhe.reports import tuning as reporting
-    from mhe.tuning import tune
+    from mhe.reports.tuning_verdict import verdict
+    from mhe.tuning import Tuning, tune
 
+    if checks.scalar("--holdout", holdout, minimum=0) > 0.5:
+        raise InputError(f"--holdout: expected a share from 0 to 0.5, got {holdout:g}")
+    ahead = None if ahead is None else checks.whole("--ahead", ahead, minimum=1)
     settings = Config.load(config, parse_changes(changes))
-    with progress_bar(f"Reading {log.name}"):
-        data = settings.read_log(log, format)
+    with progress_bar(f"Reading {logs[0].name}"):
+        data = settings.read_log(logs, format)
     for note in data.notes:
         tell(note)
     if outliers is None and settings.options.get("loss") is not None:
         outliers = USUAL_OUTLIERS
-    folder = output_folder(output or default_folder(log, "-tuned"), FILES, [config, log])
+    folder = output_folder(output or default_folder(logs[0], "-tuned"), FILES, [config, *logs])
     y, u, t = data.in_hindsight()
-    with progress_bar("Fitting"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EstimationWarning)
-        tuning = tune(
+
+    def fitted(readings: Array) -> Tuning:
+        return tune(
             **settings.arguments(data),
             **{key: settings.options[key] for key in ("discretization", "bounds") if key in settings.options},
-            y=y,
+            y=readings,
             u=u,
             t=t,
             fit=_names(fit) or ("Q", "R", "p"),
@@ -79,15 +92,25 @@ def command(
             outliers=outliers,
             max_iterations=max_iterations,
         )
-    findings = [*(str(warning.message) for warning in caught), *reporting.findings(tuning)]
+
+    with progress_bar("Fitting"), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EstimationWarning)
+        tuning = fitted(y)
     paths = [folder / name for name in FILES]
     configuration(settings, tuning).save(paths[0])
     write_csv(paths[1], reporting.TITLES, reporting.rows(tuning))
-    reporting.report(data, t, tuning, findings).write(folder)
+    paths[2].unlink(missing_ok=True)  # it would describe another tuning, if the check were interrupted
     show_table(reporting.TITLES, reporting.rows(tuning))
     print(reporting.summary(tuning))
-    for finding in findings:
-        tell(finding, "warning")
+    with progress_bar("Checking on held-out rows"):
+        trial = Trial(settings, data, tuning, fitted, share=holdout, ahead=ahead, skip=skip)
+        found = verdict(tuning, trial, [str(warning.message) for warning in caught])
+        reporting.TuningReport(tuning, trial, found).write(folder)
+    if trial.checks:
+        show_table(reporting.CHECK_TITLES, reporting.check_rows(trial))
+    if trial.scores:
+        show_table(reporting.SCORE_TITLES, reporting.score_rows(trial))
+    show_verdict(found)
     print("Wrote {}, {} and {}".format(*paths))
 
 

@@ -93,7 +93,7 @@ def spikes(far: Any, y: Array, u: Array, inputs: Sequence[str]) -> Spikes:
     near = steps[np.minimum(read + 1, len(y) - 1)] > steps[earlier]
     # A run of far readings is one event, and has the cause of its first.
     begins = far & ~np.append(False, far[:-1])
-    caused = near.any(axis=1)[begins]
+    caused = near[begins].sum(axis=1) > 0
     at_steps = int(caused[np.cumsum(begins)[far] - 1].sum())
     unlikely = caused.any() and bdtrc(int(caused.sum()) - 1, len(caused), near.any(axis=1).mean()) < 0.01
     name = inputs[int(near[begins].sum(axis=0).argmax())] if at_steps else ""

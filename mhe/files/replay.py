@@ -10,10 +10,10 @@ import numpy as np
 from mhe._base.errors import InputError, LateReadingError
 from mhe._base.results import OK, Estimate, History
 from mhe._base.thinning import extremes
+from mhe.diagnostics import traces
+from mhe.diagnostics.traces import Score, Trace
 from mhe.estimator import Estimator
-from mhe.files import quantities
 from mhe.files.logs import Late, Log
-from mhe.files.quantities import Score, Trace
 
 MOST_TRACED = 12  # of each kind of variable
 MOST_DRAWN = 200_000  # rows of a trace
@@ -91,11 +91,11 @@ class Replay:
         self._recent.append(block)
         while sum(map(len, self._recent)) - len(self._recent[0]) >= self._recent_rows:
             self._recent.popleft()
-        self.variables = quantities.variables(block)
-        self.outputs = quantities.outputs(self.estimator.system, block, self.log.u[rows])
-        for output, traces in enumerate((self.variables, self.outputs)):
-            for name in self.traced & traces.keys():
-                self._extend(name, bool(output), traces[name])
+        self.variables = traces.variables(block)
+        self.outputs = traces.outputs(self.estimator.system, block, self.log.u[rows])
+        for output, found in enumerate((self.variables, self.outputs)):
+            for name in self.traced & found.keys():
+                self._extend(name, bool(output), found[name])
         return block
 
     def recent(self) -> History:
@@ -111,16 +111,15 @@ class Replay:
 
     def trace(self, name: str, *, output: bool = False) -> Trace:
         """Of a name that is `traced`. A variable's name wins over an output's, unless the `output` is asked for."""
-        parts = self._traces[name, output or name not in self.variables]
-        return Trace(*map(np.concatenate, zip(*parts, strict=True)))
+        return traces.joined(self._traces[name, output or name not in self.variables])
 
     def scores(self) -> dict[str, Score]:
-        return {name: quantities.scored(self.trace(name), *known) for name, known in self.log.reference.items()}
+        return {name: traces.scored(self.trace(name), *known) for name, known in self.log.reference.items()}
 
     def _extend(self, name: str, output: bool, trace: Trace) -> None:
         """A very long trace is thinned, unless it is to be scored."""
         parts = self._traces[name, output]
-        parts.append(Trace(trace.t, trace.mean.copy(), trace.sd.copy()))  # a view would keep the whole block
+        parts.append(trace)
         if name not in self.log.reference and sum(len(part.t) for part in parts) > MOST_DRAWN:
             whole = self.trace(name, output=output)
             kept = extremes(*whole, MOST_DRAWN // 2)

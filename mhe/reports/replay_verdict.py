@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from mhe.diagnostics.sensors import SensorCheck, spikes
+from mhe.diagnostics.traces import Score
 from mhe.files.header import counted
-from mhe.files.quantities import Score
 from mhe.files.replay import Replay
 from mhe.moving_horizon import MHE
 from mhe.reports.verdict import Finding, Verdict
-from mhe.reports.wording import WANDERING, at_steps, listed, on_spikes, percent, share
+from mhe.reports.wording import WANDERING, at_steps, listed, missed, on_spikes, percent, share
 
 # Shares of the rows: from the first a finding is made, and from the second it rules the run out.
 UNTRUSTED, ON_A_BOUND = (0.05, 1 / 3), (0.1, 0.5)
@@ -44,7 +44,8 @@ class RunJudge:
         if rest := troubled[MOST_SENSORS:]:
             sensors.append(Finding(f"There are findings on {listed(rest)} too.", "See the report's table of sensors."))
         run = [*self._failures(), *self._trust()]
-        found = [*others, *run, *self._bounds(bool(run or sensors)), *sensors, *self._late(), *_missed(scores)]
+        found = [*others, *run, *self._bounds(bool(run or sensors)), *sensors, *self._late()]
+        found += [finding for name, score in scores.items() for finding in missed(name, score)]
         return Verdict("These estimates", found, list(self._evidence()))
 
     def _evidence(self) -> Iterator[str]:
@@ -165,15 +166,3 @@ class RunJudge:
                 why, advice = "a filter cannot go back", "The methods mhe and fie can use them."
             reason = f"{counted(len(unused), 'late reading')} could not be used"
             yield Finding(f"{reason} (first: row {self.log.rows[late.row]}: {why}).", advice)
-
-
-def _missed(scores: Mapping[str, Score]) -> Iterator[Finding]:
-    """A slow estimate's errors are much alike, so a low share within the band alone could be chance."""
-    for name, score in scores.items():
-        if score.within_2_sd < 0.8 and score.size > 2.5:
-            yield Finding(
-                f"Only {percent(score.within_2_sd)} of the reference values of {name} lie within 2 standard deviations "
-                f"of the estimate (RMSE {score.rmse:.3g}).",
-                f"Unless the reference is that noisy, the error bars leave out an error of the model: {WANDERING}.",
-                score.within_2_sd < 0.5 and score.size > 4,
-            )

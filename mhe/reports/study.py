@@ -11,6 +11,7 @@ from mhe._base.results import History
 from mhe.diagnostics.scoring import score
 from mhe.models.simulation import Simulation
 from mhe.reports.page import Report
+from mhe.reports.verdict import Finding, Verdict
 
 
 class Study(Report):
@@ -54,6 +55,7 @@ class Study(Report):
 
     def write(self, folder: Path) -> Path:
         """Write report.html and metrics.json."""
+        self.verdict = self._judged()
         path = super().write(folder)
         plain = {
             name: {
@@ -64,3 +66,25 @@ class Study(Report):
         }
         disk.write_text(path.with_name("metrics.json"), json.dumps(plain, indent=2) + "\n")
         return path
+
+    def _judged(self) -> Verdict | None:
+        """On whichever has the lowest RMSE. The faults of the others are evidence."""
+        ranked = sorted((row["rmse"], name) for name, row in self.metrics.items() if row.get("rmse", math.nan) >= 0)
+        if not ranked:
+            return None
+        (least, best), (most, worst) = ranked[0], ranked[-1]
+        evidence = [f"Its RMSE of {least:.3g} is the lowest in this study; {worst} has {most:.3g}."] * (best != worst)
+        evidence += [finding.reason for _, name in ranked[1:] for finding in _faults(name, self.metrics[name])[:1]]
+        return Verdict(f"The results of {best}", _faults(best, self.metrics[best]), evidence)
+
+
+def _faults(name: str, figures: Mapping[str, Any]) -> list[Finding]:
+    found = []
+    if figures.get("failed"):
+        found.append(Finding(f"{name} failed in some steps.", "The status of each estimate says why."))
+    if figures.get("violations"):
+        found.append(Finding(f"{name} leaves the bounds.", "MHE keeps to them."))
+    if figures.get("nees", 1) > 4:
+        reason = f"The errors of {name} are {figures['nees'] ** 0.5:.3g} times as large as it states."
+        found.append(Finding(reason, "Take its error bars for too narrow."))
+    return found

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mhe.diagnostics.sensors import SPIKE, Spikes
+from mhe.diagnostics.traces import Score
 from mhe.files.header import counted
 from mhe.files.logs import Log
-from mhe.files.quantities import Score
 from mhe.reports.charts import Axis
 from mhe.reports.verdict import Finding
 
@@ -44,6 +44,18 @@ def score_rows(scores: dict[str, Score]) -> list[list[Any]]:
     return [
         [name, score.values, score.rmse, float(np.round(100 * score.within_2_sd, 1))] for name, score in scores.items()
     ]
+
+
+def missed(name: str, score: Score) -> list[Finding]:
+    """A slow estimate's errors are much alike, so a low share within the band alone could be chance."""
+    if not (score.within_2_sd < 0.8 and score.size > 2.5):
+        return []
+    reason = (
+        f"Only {percent(score.within_2_sd)} of the reference values of {name} lie within 2 standard deviations of the "
+        f"estimate (RMSE {score.rmse:.3g})."
+    )
+    advice = f"Unless the reference is that noisy, the error bars leave out an error of the model: {WANDERING}."
+    return [Finding(reason, advice, score.within_2_sd < 0.5 and score.size > 4)]
 
 
 def on_spikes(name: str, found: Spikes, remedy: str) -> list[Finding]:

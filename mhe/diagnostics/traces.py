@@ -1,14 +1,10 @@
-"""Every quantity that a run reports, by name, and its score against a log's reference columns."""
+"""Every quantity that a run reports, by name, and its score against reference values."""
 
-import json
-from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mhe._base import disk
 from mhe._base.checks import Array
 from mhe._base.results import History
 from mhe.diagnostics.sensors import root_mean_square
@@ -46,10 +42,16 @@ def outputs(system: System, history: History, u: Array) -> dict[str, Trace]:
 
 
 def variables(history: History) -> dict[str, Trace]:
-    """The states, unknowns and algebraic variables."""
+    """The states, unknowns and algebraic variables. They are copies, as a view would keep the covariances alive."""
     layout = history.layout
-    found = {name: Trace(history.t, history[name], history.sd(name)) for name in layout.names}
-    return found | {name: Trace(history.t, history[name], np.full(len(history), np.nan)) for name in layout.algebraics}
+    found = {name: Trace(history.t, history[name].copy(), history.sd(name)) for name in layout.names}
+    return found | {
+        name: Trace(history.t, history[name].copy(), np.full(len(history), np.nan)) for name in layout.algebraics
+    }
+
+
+def joined(parts: Sequence[Trace]) -> Trace:
+    return Trace(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def scored(trace: Trace, times: Array, values: Array) -> Score:
@@ -60,20 +62,3 @@ def scored(trace: Trace, times: Array, values: Array) -> Score:
     with np.errstate(all="ignore"):
         within = float(np.mean(errors <= 2 * sd)) if np.isfinite(sd).any() else np.nan
         return Score(len(errors), root_mean_square(errors), within, root_mean_square(errors / sd))
-
-
-def write_scores(path: Path, scores: Mapping[str, Score]) -> None:
-    figures = {
-        name: {key: value if np.isfinite(value := getattr(score, key)) else None for key in ("rmse", "within_2_sd")}
-        for name, score in scores.items()
-    }
-    disk.write_text(path, json.dumps(figures, indent=2) + "\n")
-
-
-def remove_scores(path: Path) -> None:
-    """Remove an earlier run's scores. A file of that name that holds anything else is the user's, and stays."""
-    with suppress(OSError, ValueError, AttributeError):
-        if {frozenset(entry.keys()) for entry in json.loads(path.read_bytes()).values()} == {
-            frozenset(("rmse", "within_2_sd"))
-        }:
-            path.unlink()

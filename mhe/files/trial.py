@@ -1,0 +1,98 @@
+"""Try a tuning out: on held-out rows, against the log's reference columns, and as a model left to itself."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mhe._base.checks import Array
+from mhe._base.errors import EstimationError, EstimationWarning, InputError
+from mhe.diagnostics import traces
+from mhe.diagnostics.traces import Score, Trace
+from mhe.estimator import Estimator
+from mhe.files.config import Config
+from mhe.files.logs import Log
+from mhe.files.tuned import configuration
+from mhe.filters.kalman import EKF
+from mhe.tuning import Tuning
+from mhe.tuning.held_out import Check, Forecast, stretches
+
+BLOCK_NUMBERS = 2_000_000  # of covariances, held at once
+
+
+class Run(NamedTuple):
+    variables: dict[str, Trace]
+    outputs: dict[str, Trace]
+
+
+class Trial:
+    """`fit(y)` is the search that gave `tuning`. It is made again without the `share` of rows that is held out.
+
+    `y`, `u` and `t` are the log in hindsight, and `stretch` numbers its held-out rows. `checks` has each sensor's
+    forecasts of those; if there are none, `obstacle` says why. `start` and `tuned` are the runs of the two
+    configurations over the whole log, `scores` their scores against the reference, and `free` is the tuned model
+    without any reading.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        log: Log,
+        tuning: Tuning,
+        fit: Callable[[Array], Tuning],
+        *,
+        share: float,
+        ahead: int | None,
+        skip: int,
+    ) -> None:
+        self.log, (self.y, self.u, self.t) = log, log.in_hindsight()
+        self.stretch = stretches(len(self.t), share, ahead, skip)
+        self.checks: dict[str, Check] = {}
+        self.scores: dict[str, tuple[Score, Score]] = {}
+        self.start = self.tuned = self.free = Run({}, {})
+        self.obstacle = "" if self.stretch.max() >= 0 else "the log is too short" if share else "no rows were held out"
+        tuned = configuration(config, tuning)
+        with warnings.catch_warnings():
+            # A failed step gives a fallback, which is scored as it is, and the fit's own warnings have been given.
+            warnings.simplefilter("ignore", EstimationWarning)
+            try:
+                self.free = self._run(EKF(**tuning.arguments), np.full(self.y.shape, np.nan))
+                self.start, self.tuned = (self._run(self._estimator(each), self.y) for each in (config, tuned))
+                for name, known in log.reference.items():
+                    start, end = ((run.outputs | run.variables)[name] for run in (self.start, self.tuned))
+                    self.scores[name] = traces.scored(start, *known), traces.scored(end, *known)
+                if not self.obstacle:
+                    self._forecast(config, tuning, fit)
+            except (InputError, EstimationError) as error:
+                self.obstacle = str(error)
+
+    def _forecast(self, config: Config, tuning: Tuning, fit: Callable[[Array], Tuning]) -> None:
+        seen, outputs = np.where(self.stretch[:, None] < 0, self.y, np.nan), self.log.model.outputs
+        forecasts = []
+        for each in (config, configuration(config, fit(seen))):
+            run, noise = self._run(self._estimator(each), seen), np.sqrt(np.diag(each.covariances["R"]))
+            pairs = zip(map(run.outputs.__getitem__, outputs), noise, strict=True)
+            forecasts.append([Forecast(trace.mean, np.hypot(trace.sd, sd)) for trace, sd in pairs])
+        readings = np.where(tuning.outliers, np.nan, self.y).T
+        for name, y, start, tuned in zip(outputs, readings, *forecasts, strict=True):
+            if (check := Check(y, self.stretch, start, tuned, len(outputs))).readings:
+                self.checks[name] = check
+        self.obstacle = "" if self.checks else "no reading falls in the held-out rows"
+
+    def _estimator(self, config: Config) -> Estimator:
+        """As configured, but for full information, whose cost grows with the square of the rows."""
+        bounded = config.changed({"estimator.method": "mhe"}) if config.method == "fie" else config
+        return bounded.estimator(self.log)
+
+    def _run(self, estimator: Estimator, y: Array) -> Run:
+        size, parts = max(1, BLOCK_NUMBERS // estimator.system.n**2), []
+        for rows in (slice(first, first + size) for first in range(0, len(y), size)):
+            history = estimator.run(y[rows], self.u[rows], self.t[rows])
+            parts.append((traces.variables(history), traces.outputs(estimator.system, history, self.u[rows])))
+        return Run(
+            *(
+                {name: traces.joined([part[name] for part in kind]) for name in kind[0]}
+                for kind in zip(*parts, strict=True)
+            )
+        )

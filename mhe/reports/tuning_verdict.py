@@ -1,0 +1,139 @@
+"""The verdict on a tuning. docs/tuning.md lists its limits."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mhe.diagnostics.sensors import SensorCheck, spikes
+from mhe.files.header import counted
+from mhe.files.trial import Trial
+from mhe.reports.verdict import Finding, Verdict
+from mhe.reports.wording import WANDERING, at_steps, listed, missed, on_spikes, percent
+from mhe.tuning import Tuning
+
+# The starting configuration's RMSE against the reference, over the tuned one's: a finding, and a grave one.
+WORSE = (1.25, 2.0)
+_KEEP = (
+    "Keep the configuration that you started from. Likelihood takes the model's errors for noise: --hold the noise "
+    f"that you know, and if something slow is missing, {WANDERING}."
+)
+
+
+def verdict(tuning: Tuning, trial: Trial, warned: Sequence[str]) -> Verdict:
+    found = [*_compared(trial), *_shifted(trial), *map(Finding, warned), *_fitted(tuning), *_sensors(tuning, trial)]
+    return Verdict("This tuning", found, list(_evidence(trial)))
+
+
+def _evidence(trial: Trial) -> Iterator[str]:
+    if checks := trial.checks.values():
+        spans = []
+        for rival in ("start", "repeating"):
+            with np.errstate(all="ignore"):
+                ratios = np.divide(*np.array([[check.rmse["tuned"], check.rmse[rival]] for check in checks]).T)
+            spans.append(" to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios.min(), ratios.max()))))
+        yield (
+            f"Forecasting held-out rows up to {int((trial.stretch == 0).sum())} ahead, its error is {spans[0]} times "
+            f"that of the starting configuration, and {spans[1]} times that of repeating the last reading."
+        )
+
+
+def _compared(trial: Trial) -> Iterator[Finding]:
+    checks = trial.checks
+    if trial.obstacle:
+        yield Finding(f"The tuning was not checked on held-out rows: {trial.obstacle}.", "Try it on another log.")
+
+    def lost(rival: str) -> str:
+        losers = {name: check.rmse for name, check in checks.items() if check.loses_to(rival)}
+        return listed([f"{name} (RMSE {rmse[rival]:.3g} against {rmse['tuned']:.3g})" for name, rmse in losers.items()])
+
+    def overall(rival: str) -> float:
+        with np.errstate(all="ignore"):
+            return np.exp(np.mean([np.log(np.divide(c.rmse["tuned"], c.rmse[rival])) for c in checks.values()]))
+
+    if names := lost("start"):
+        reason = f"The tuning that you started from was better: it forecasts the held-out rows of {names} more closely."
+        grave = overall("start") > 1.1
+        yield Finding(
+            reason, _KEEP if grave else "The other sensors gain as much. Choose by the one that matters.", grave
+        )
+    for name, (start, tuned) in trial.scores.items():
+        if tuned.values >= 5 and tuned.rmse > WORSE[0] * start.rmse and not tuned.size < 1.5:
+            reason = (
+                f"its RMSE against the reference for {name} is {start.rmse:.3g}, and the tuned one's {tuned.rmse:.3g}"
+            )
+            grave = tuned.rmse > WORSE[1] * start.rmse
+            yield Finding(f"The tuning that you started from was better: {reason}.", _KEEP, grave)
+        else:
+            yield from missed(name, tuned)
+    if names := lost("repeating"):
+        yield Finding(
+            f"Repeating the last reading forecasts {names} better than the tuned model does.",
+            "No noise level cures that. Check the model's structure, inputs and units against the report's plots.",
+            overall("repeating") > 1.5,
+        )
+    if narrow := [f"{name} ({percent(c.within_2_sd)})" for name, c in checks.items() if c.overconfident]:
+        yield Finding(
+            f"Too few held-out readings lie within 2 standard deviations of their forecast: {listed(narrow)}.",
+            f"The error bars leave out an error of the model: {WANDERING}.",
+        )
+
+
+def _shifted(trial: Trial) -> Iterator[Finding]:
+    """A state that no sensor reads can take up the model's error, and the readings will only look the better for it."""
+    moved = []
+    for name in trial.log.model.states if trial.start.variables else ():
+        start, tuned = trial.start.variables[name], trial.tuned.variables[name]
+        apart = np.abs(tuned.mean - start.mean)
+        if name not in trial.scores and np.mean(apart > 4 * np.hypot(start.sd, tuned.sd)) > 0.25:
+            moved.append(f"{name} by {np.sqrt(np.mean(apart**2)):.2g}")
+    if moved:
+        yield Finding(
+            f"The tuning moves the estimate of {listed(moved)} (RMS), far beyond both configurations' error bars.",
+            "So one of them is wrong, and the readings alone may not tell which. Compare them in the report with "
+            "what you know, or give a [reference].",
+        )
+
+
+def _fitted(tuning: Tuning) -> Iterator[Finding]:
+    def noted(note: str) -> list[str]:
+        return [name for name, fitted in tuning.fitted.items() if fitted.note == note]
+
+    if names := noted("not identifiable"):
+        advice = "The log does not settle this. Move the inputs more, or --hold it at a known value."
+        yield Finding(f"Not identifiable: {listed(names)}.", advice)
+    if names := noted("at a bound"):
+        yield Finding(f"At a bound: {listed(names)}.", "The model or the bound may be wrong.")
+    if names := [name for name in noted("as good as zero") if name.endswith(".sd")]:
+        yield Finding(f"As good as zero: {listed(names)}.", "No sensor is exact; if you know its noise, use --hold.")
+
+
+def _sensors(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
+    model, coloured = trial.log.model, []
+    with np.errstate(invalid="ignore"):
+        spread = np.sqrt(tuning.innovation_variance)
+    checks = [
+        SensorCheck(trial.y[:, i], tuning.innovation[:, i], spread[:, i], len(model.outputs))
+        for i in range(len(model.outputs))
+    ]
+    far = [spikes(check.far, y, trial.u, model.inputs) for check, y in zip(checks, trial.y.T, strict=True)]
+    # --outliers acts on every sensor, so it is not offered if it would take away any that the steps explain.
+    remedy = "--outliers 5 leaves such out."
+    if any(found.at_steps and (found.explained or 2 * found.at_steps > found.total) for found in far):
+        remedy = "If they are faults of the sensor, mark them as missing in the log."
+    for i, name in enumerate(model.outputs):
+        yield from on_spikes(name, far[i], remedy)
+        if (dropped := spikes(tuning.outliers[:, i], trial.y[:, i], trial.u, model.inputs)).total:
+            reason = f"{counted(dropped.total, 'reading')} left out of {name} as outlying"
+            yield (
+                at_steps(f"{reason}, {dropped.at_steps:,} of them", dropped)
+                if dropped.explained
+                else Finding(f"{reason}.")
+            )
+        test = tuning.whiteness[name]
+        if test.p_value < 1e-3 / len(model.outputs) and np.abs(test.autocorrelation).max() > 0.1:
+            coloured.append(name)
+    if coloured:
+        yield Finding(
+            f"The innovations of {listed(coloured)} are not white.",
+            "The model misses something, and the standard errors may be too small.",
+        )
