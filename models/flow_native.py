@@ -24,7 +24,11 @@ WIDEST_BLOCK = 48
 
 def library(n: int) -> ctypes.CDLL | None:
     """flow.c for n states. None without a compiler."""
-    return libraries.load("flow.c", WIDTH=_width(n), **libraries.thresholds(limits, explicit))
+    return libraries.load("flow.c", **macros(n))
+
+
+def macros(n: int) -> dict[str, Any]:
+    return {"WIDTH": _width(n), **libraries.thresholds(limits, explicit)}
 
 
 def _width(n: int) -> int:

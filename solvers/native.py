@@ -156,50 +156,52 @@ class NativeKernel(Kernel):
 
     def _bind(self) -> None:
         super()._bind()
-        window, system = self.window, self.problem.system
-        n, ny, nl, rows, lanes = (
-            system.n,
-            system.ny,
-            len(self.problem.lower),
-            len(window.table),
-            algebra.lanes(system.n),
-        )
-        nm = ny + len(self.problem.equalities)
-        cuts = min(2 * n, truncation.MOST_BOUNDS)
-        room = {
-            **dict.fromkeys(("unlimited", "pushes", "moves", "costates"), rows * n),
-            **dict.fromkeys(("badness", "known"), 2 * rows * nl),
-            "block": rows * n * lanes,
-            "sweep_work": (2 * n + rows * nm) * lanes,
-            "held_work": (rows + 1) * _held_width(window.problem),
-            "search": rows * (nl + 4 * n),
-            "saved": rows * (3 * window.solution_width + 2 * n),
-            "force_work": (6 * n + 5 * nm + 2) * n + nm * (nm + 1) if self.curvature else 0,
-            "model_before": rows * (nl + ny) * (n + 1),
-            "before": 6 * n,
-            "weights_before": 3 * rows * ny,
-            "screened": ny,
-            "late_cov": ny * ny,
-            "averaged": rows * window.solution_width,
-            "scratch": 5 * n + cuts * (cuts + 1) + ny + nl,
-        }
+        window, rows = self.window, len(self.window.table)
         structures.assign(
-            self.engine, window=_window(window), dual=_dual(min(2 * rows * nl, limits.MOST_CANDIDATES)),
+            self.engine, window=_window(window), dual=dual(2 * rows * len(self.problem.lower)),
             intervals=_batch(self._intervals), nodes=_batch(self._nodes),
-            **{name: structures.aligned(size) for name, size in room.items()},
+            **{name: structures.aligned(size) for name, size in rooms(window, rows).items()},
         )  # fmt: skip
         self._respond.argtypes = [c_void_p] * 5
 
 
-def _library() -> ctypes.CDLL | None:
-    """engine.c, with the thresholds of the modules that it is the twin of."""
+def rooms(window: Window, rows: int) -> dict[str, int]:
+    """The sizes of the engine's work arrays, for up to so many nodes."""
+    problem, system = window.problem, window.problem.system
+    n, ny, nl, lanes = system.n, system.ny, len(problem.lower), algebra.lanes(system.n)
+    nm = ny + len(problem.equalities)
+    cuts = min(2 * n, truncation.MOST_BOUNDS)
+    return {
+        **dict.fromkeys(("unlimited", "pushes", "moves", "costates"), rows * n),
+        **dict.fromkeys(("badness", "known"), 2 * rows * nl),
+        "block": rows * n * lanes,
+        "sweep_work": (2 * n + rows * nm) * lanes,
+        "held_work": (rows + 1) * _held_width(problem),
+        "search": rows * (nl + 4 * n),
+        "saved": rows * (3 * window.solution_width + 2 * n),
+        "force_work": (6 * n + 5 * nm + 2) * n + nm * (nm + 1) if len(problem.directions) else 0,
+        "model_before": rows * (nl + ny) * (n + 1),
+        "before": 6 * n,
+        "weights_before": 3 * rows * ny,
+        "screened": ny,
+        "late_cov": ny * ny,
+        "averaged": rows * window.solution_width,
+        "scratch": 5 * n + cuts * (cuts + 1) + ny + nl,
+    }
+
+
+def macros() -> dict[str, Any]:
+    """The thresholds of the modules that engine.c is the twin of."""
     constants = libraries.thresholds(*_WITH_THRESHOLDS) | dict.fromkeys(("STATES", "OUTPUTS", "EQUALITIES"), 0)
     constants |= {"DECLINED": DECLINED, "DONE": DONE, "UNFINISHED": UNFINISHED, "REPORT_HEAD": REPORT_HEAD}
     constants |= {"PREDICTING": PREDICTING, "UPDATING": UPDATING, "REVISING": REVISING}
     constants |= {"HUGE_NUMBER": kalman.HUGE, "PROJECTION_TOLERANCE": box.TOLERANCE, **trust.Doubt.__members__}
     constants |= {reason.name: i for i, reason in enumerate(Reason)}
-    constants |= {f"PHASE_{phase.upper()}": i for i, phase in enumerate(PHASES)}
-    library = libraries.load("hosted.c", **constants)
+    return constants | {f"PHASE_{phase.upper()}": i for i, phase in enumerate(PHASES)}
+
+
+def _library() -> ctypes.CDLL | None:
+    library = libraries.load("hosted.c", **macros())
     if library:
         library.robust_step.restype = c_double
         library.robust_step.argtypes = [c_void_p, c_ssize_t, c_double, c_ssize_t, c_void_p, c_double]
@@ -236,8 +238,9 @@ def _held_width(problem: Problem) -> int:
     return (n * (n + 3) + (2 * nm + nl) * (n + 2)) * bool(np.isfinite([problem.lower, problem.upper]).any())
 
 
-def _dual(room: int) -> Any:
+def dual(candidates: int) -> Any:
     """Room for the worst case. The system hands out only the pages that are used."""
+    room = min(candidates, limits.MOST_CANDIDATES)
     whole = {name: np.zeros(room, dtype=np.intp) for name in ("node", "row", "active", "standing")}
     real = {
         name: structures.aligned(room) for name in ("sign", "shortfall", "tolerance", "scale", "forces", "explained")

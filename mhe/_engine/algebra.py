@@ -20,12 +20,15 @@ FEWEST_LANES, MOST_LANES = 8, 32
 
 def library(n: int, ny: int, equalities: int = 0) -> ctypes.CDLL | None:
     """None without a compiler."""
+    return libraries.load("sweep.c", **macros(n, ny, equalities))
+
+
+def macros(n: int, ny: int, equalities: int = 0) -> dict[str, Any]:
     unrolled = max(n, ny + equalities) <= LARGEST_UNROLLED
     sizes = {"STATES": n, "OUTPUTS": ny + equalities, "EQUALITIES": equalities}
     constants = libraries.thresholds(kalman, trust, sys.modules[__name__])
     constants |= {name: size * unrolled for name, size in sizes.items()}
-    constants |= {"HUGE_NUMBER": kalman.HUGE, **trust.Doubt.__members__}
-    return libraries.load("sweep.c", **constants)
+    return constants | {"HUGE_NUMBER": kalman.HUGE, **trust.Doubt.__members__}
 
 
 def structure(n: int, ny: int, slack: Array, equalities: int = 0) -> Any:

@@ -28,7 +28,7 @@ class Callables:
         self.compiled, self.pointers = True, []
         for group in [functions] if together else [functions[:split], functions[split:]]:
             if library := compiler.load_functions(group):
-                self.pointers += [getattr(library, model_code.entry(function)) for function in group]
+                self.pointers += [_pointer(library, function) for function in group]
             else:
                 self.pointers += [self._callback(Buffered(f, [packed], [out[: f.nnz_out(0)]])) for f in group]
                 self.compiled = False
@@ -50,3 +50,10 @@ class Callables:
             return len(raised)
 
         return _FUNCTION(evaluate)
+
+
+def _pointer(library: ctypes.CDLL, function: ca.Function) -> Any:
+    """It remembers its `function`, from which an export writes the code again."""
+    pointer: Any = library[model_code.entry(function)]
+    pointer.function = function
+    return pointer
