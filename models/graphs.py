@@ -5,6 +5,7 @@ from itertools import accumulate
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 _KINKS = {
     ca.OP_FMIN,
@@ -25,7 +26,7 @@ def scalar_form(function: ca.Function, *kinds: Collection[int]) -> ca.Function |
         scalar = function if function.is_a("SXFunction") else function.expand()
     except RuntimeError:  # an embedded integrator or solver has no scalar form
         return None
-    used = set(map(scalar.instruction_id, range(scalar.n_instructions())))
+    used = set(map(scalar.instruction_id, range(scalar.n_instructions()))) if kinds else set()
     return scalar if all(used.intersection(kind) for kind in kinds) else None
 
 
@@ -35,6 +36,44 @@ def has_kinks(function: ca.Function) -> bool:
     graphs = [part for part in parts if part.is_a("SXFunction") or part.is_a("MXFunction")]
     used = {part.instruction_id(k) for part in graphs for k in range(part.n_instructions())}
     return bool(used & _KINKS) or any(part.class_name() == "LinearInterpolant" for part in parts)
+
+
+def holds_nan(function: ca.Function) -> bool:
+    """Whether it or a function within it computes with the constant NaN."""
+    parts = [function, *function.find_functions()]
+    return any(_reach_of_nan(part) is not None for part in parts if part.is_a("SXFunction") or part.is_a("MXFunction"))
+
+
+def spoilt_outputs(function: ca.Function) -> list[int]:
+    """The entries of the stacked outputs that a NaN reaches, as far as the scalar operations show."""
+    return (_reach_of_nan(function) or []) if function.is_a("SXFunction") else []
+
+
+def _reach_of_nan(function: ca.Function) -> list[int] | None:
+    """None if no NaN is used. A whole branch of `if_else` may be NaN, to mark where a model is not valid."""
+    operations = list(map(function.instruction_id, range(function.n_instructions())))
+    scalar = function.is_a("SXFunction")
+    constants = (k for k, operation in enumerate(operations) if operation == ca.OP_CONST)
+    value = function.instruction_constant if scalar else lambda k: ca.evalf(function.instruction_MX(k)).nonzeros()
+    sources = {k for k in constants if np.isnan(value(k)).any()}
+    if not sources:
+        return None
+    starts = [0, *accumulate(map(function.nnz_out, range(function.n_out())))]
+    bare: set[int] = set()
+    spoilt: set[int] = set()
+    used, reached = False, []
+    for k, operation in enumerate(operations):
+        read = set() if operation == ca.OP_INPUT else set(function.instruction_input(k))
+        marks = operation == ca.OP_IF_ELSE_ZERO and function.instruction_input(k)[0] not in bare
+        spoils = bool(read & spoilt or (read & bare and not marks))
+        used, written = used or spoils, function.instruction_output(k)
+        if operation == ca.OP_OUTPUT:
+            reached += [starts[written[0]] + written[-1]] if spoils else []
+        else:
+            # The slots of the work vector are used again.
+            bare = bare.union(written) if k in sources else bare.difference(written)
+            spoilt = spoilt.union(written) if spoils else spoilt.difference(written)
+    return sorted(reached) if used else None
 
 
 def operands(node: Any) -> list[Any]:

@@ -12,6 +12,7 @@ from mhe._base import checks
 from mhe._base.checks import Array, Bounds
 from mhe._base.errors import InputError
 from mhe.models import symbols
+from mhe.models.foreign import acados, control, do_mpc
 from mhe.models.simulation import Simulation, simulate
 
 
@@ -142,6 +143,32 @@ class Model:
         both = ca.vertcat(x, u)
         step, read = (ca.sparsify(ca.DM(np.hstack(pair))) @ both for pair in ((A, B), (C, D)))
         return cls(x=x, u=u, next=step, y=read, dt=dt, bounds=bounds)
+
+    @classmethod
+    def from_do_mpc(cls, model: Any, *, y: Any = None, **arguments: Any) -> "Model":
+        """A `do_mpc.model.Model` that has been set up. Its time-varying parameters follow its inputs.
+
+        The outputs are its measurements, unless `y` lists names of its variables, measurements or expressions, or is
+        a dict of expressions in its symbols. `arguments` are those of `Model` that it lacks, such as `p0` and `bounds`.
+        """
+        return cls(**do_mpc.read(model).arguments(y, arguments))
+
+    @classmethod
+    def from_acados(cls, model: Any, *, y: Any = None, **arguments: Any) -> "Model":
+        """An `AcadosModel`, or that of an `AcadosOcp` or `AcadosSim` with its parameters' values.
+
+        The outputs are the states, unless `y` is given. `y` and `arguments` are as in `from_do_mpc`.
+        """
+        return cls(**acados.arguments(model, y, arguments))
+
+    @classmethod
+    def from_control(cls, system: Any, *, y: Any = None, p: Any = None, **arguments: Any) -> "Model":
+        """A linear, nonlinear or interconnected system of python-control.
+
+        The numbers in its `params` become parameters, or those that `p` names. `y` and `arguments` are as in
+        `from_do_mpc`.
+        """
+        return cls(**control.read(system, p).arguments(y, arguments))
 
     def replace(self, **changes: Any) -> "Model":
         """A model with some constructor arguments changed. New expressions use this model's `x`, `z`, `u` and `p`.

@@ -1,5 +1,6 @@
 """Read users' CasADi symbols and expressions."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from mhe._base.errors import InputError
+from mhe.models import graphs
 
 
 def kind_of(x: Any) -> Any:
@@ -63,17 +65,29 @@ def outputs(y: Any, kind: Any) -> tuple[Any, tuple[str, ...]]:
     return column("y", parts, kind), tuple(names)
 
 
+def entry_names(name: str, shape: Sequence[int]) -> list[str]:
+    """`name` for a scalar, name_0, name_1, ... for a vector, and name_ROW_COLUMN, column by column, for a matrix."""
+    size = math.prod(shape)
+    if size == max(shape, default=1) or not size:
+        return [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
+    return ["_".join(map(str, (name, *reversed(place)))) for place in np.ndindex(*reversed(shape))]
+
+
 def function(argument: str, symbols: Sequence[Any], expressions: Sequence[Any]) -> ca.Function:
-    """A function of (x, z, u, p), in scalar operations where its parts allow. Free symbols are refused."""
+    """A function of (x, z, u, p), in scalar operations where its parts allow. Free symbols and NaN are refused."""
     built = ca.Function("model", list(symbols), list(expressions), {"allow_free": True})
     if built.has_free():
         raise InputError(
             f"{argument}: free symbols {', '.join(built.get_free())}; list each one in the model's x, z, u or p"
         )
-    if built.is_a("SXFunction"):
-        return built
-    try:
-        return built.expand()
-    except RuntimeError:
-        # Some matrix operations have no scalar form. The graph gives the same values, more slowly.
-        return built
+    # Some matrix operations have no scalar form. The graph gives the same values, more slowly.
+    built = graphs.scalar_form(built) or built
+    if graphs.holds_nan(built):
+        count, spoilt = built.nnz_out(), graphs.spoilt_outputs(built)
+        place = f"expression {spoilt[0] + 1} of {count}" if spoilt and count > 1 else "an expression"
+        raise InputError(
+            f"{argument}: {place} holds NaN. A symbol silently becomes NaN in `math.exp` and the rest of `math`, in "
+            "`float`, and when it is stored in an array of floats; use `casadi.exp` and the like, and lists. "
+            "Otherwise one of the model's numbers is NaN"
+        )
+    return built
