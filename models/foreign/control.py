@@ -88,7 +88,8 @@ class _Reader:
     def equations(self, system: Any) -> Equations:
         x, u = ca.SX.sym("x", system.nstates), ca.SX.sym("u", system.ninputs)
         rate, y = self._traced(system, x, u, "", {})
-        p, p0 = Variables(), {}
+        p = Variables()
+        p0: dict[str, float] = {}
         for key, column in self.symbols.items():
             names = symbols.entry_names(key, self.values[key].shape)
             p += Variables([column], names)

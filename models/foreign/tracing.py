@@ -29,6 +29,8 @@ class TracingError(Exception):
 class Number:
     """A scalar expression that NumPy treats as a number. A bare symbol would turn into NaN, or into a matrix."""
 
+    value: Any
+
     def __init__(self, value: Any) -> None:
         self.value = (
             value.value if isinstance(value, Number) else ca.SX(value if isinstance(value, ca.SX) else float(value))
