@@ -1,17 +1,18 @@
-"""The rows of values under a header, with stray cells taken out and a cut-off last row mended."""
+"""The rows of values under a header, with stray cells taken out and a row that was cut off mended."""
 
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 
 from mhe._base.errors import InputError
-from mhe.files.cells import Cell, kind, missing_words
+from mhe.files.cells import Cell, kind, missing_words, readings, tidy
 from mhe.files.format import setting
 from mhe.files.header import Header, counted
 from mhe.files.rows import TYPED, Row
 from mhe.files.titles import is_time, timed_name
 
 _SUMMARY = frozenset({"total", "totals", "grand total", "sum", "average", "mean", "min", "max", "count", "end"})
+# A hand may have typed 22 under 21.5, so it takes this many cells of one form to show that a program wrote them.
 _COMPARED_ROWS = 10
 
 
@@ -40,7 +41,11 @@ def body(header: Header, notes: list[str]) -> Iterator[Row]:
                 continue
         if strays and not any(str(cells[i]).strip() for i in strays if i < len(cells)):
             cells = [cell for i, cell in enumerate(cells) if i not in strays]
-        if source.unended and recent and short not in odd and not _mend_last(header, number, cells, recent, notes):
+        # Where rows often leave out their last cells, a short one shows nothing.
+        suspect = source.unended or (len(cells) < width and source.separator != TYPED and short not in odd)
+        if suspect and recent and _is_cut(header, number, cells, recent, short in odd, notes):
+            if _mend(header, number, cells, notes):
+                yield number, cells
             continue
         if len(cells) != width and source.separator != TYPED:
             surplus = any(str(cell).strip() for cell in cells[width:])
@@ -76,31 +81,62 @@ def _without_strays(cells: list[Cell], width: int, separator: str) -> list[Cell]
     return [text for i, text in enumerate(texts) if i not in empty[:surplus]]
 
 
-def _mend_last(header: Header, number: int, cells: list[Cell], recent: Sequence[list[Cell]], notes: list[str]) -> bool:
-    """Blank what may be only part of a value, in a row without a line end. Return whether the rest can be used."""
-    i = min(len(cells), header.width) - 1
-    last, before = str(cells[i]).strip(), [text for row in recent if (text := str(row[i]).strip())]
-    if len(cells) > header.width or (len(cells) == header.width and not (last and before)):
+def _is_cut(
+    header: Header, number: int, cells: list[Cell], recent: Sequence[list[Cell]], ragged: bool, notes: list[str]
+) -> bool:
+    """Whether a row that lacks cells or its line end broke off, so that its last cell may be part of a value."""
+    unended, short = header.source.unended, len(cells) < header.width
+    if unended and short and not ragged:
         return True
-    if len(cells) == header.width:
-        if len(last) >= min(map(len, before)) or kind(last) == "missing" != last.strip("-.") or last.isalpha():
-            return True
-        # A hand may have typed 22 under 21.5, so only a column of one form shows that digits were lost.
-        forms = {re.sub(r"\d", "0", re.sub(r"^[-+]?\d+(?=[.,]\d+(e|$))", "", text.lower())) for text in before}
-        fixed = len(before) == _COMPARED_ROWS and len(forms) == 1 and not before[0].lstrip("+-").isdecimal()
-        if fixed and re.sub(r"\d", "0", re.sub(r"^[-+]?\d+(?=[.,]\d+(e|$))", "", last.lower())) in forms:
-            return True
-        if not fixed and kind(last) in ("number", "stamp"):
-            notes.append(f"The last row ({number}) has no line end, so {last!r} may be cut off; it was used as it is.")
-            return True
+    # Spaced text does not show which cell a short row lacks.
+    if len(cells) > header.width or (short and header.source.separator == " "):
+        return False
+    last, before = tidy(str(cells[-1])), _filled(recent, len(cells) - 1)
+    if not (last and before) or len(last) >= min(map(len, before)) or last.isalpha():
+        return False
+    if kind(last) == "missing":
+        return unended and not last.strip("-.")
+    if kind(last) == "text":
+        return unended or kind(before[-1]) == "stamp"
+    forms = set(map(_form, before + _filled(header.sample[:-1], len(cells) - 1)))
+    if len(before) == _COMPARED_ROWS and len(forms) == 1 and not before[0].lstrip("+-").isdecimal():
+        return _form(last) not in forms
+    if _lacks_digits(last, before):
+        return True
+    if unended:
+        notes.append(f"The last row ({number}) has no line end, so {last!r} may be cut off; it was used as it is.")
+    return False
+
+
+def _filled(rows: Sequence[list[Cell]], index: int) -> list[str]:
+    return [text for row in rows if kind(text := tidy(str(row[index]))) != "missing"]
+
+
+def _form(text: str) -> str:
+    """The pattern of digits, but for those before a decimal mark."""
+    return re.sub(r"\d", "0", re.sub(r"^[-+]?\d+(?=[.,]\d+(e|$))", "", text))
+
+
+def _lacks_digits(text: str, before: list[str]) -> bool:
+    """Whether `text` is far smaller than the numbers `before`, and would lie among them with more digits."""
+    sizes = [abs(min(found.values())) for found in map(readings, before) if found]
+    if len(sizes) < 3 or not re.fullmatch(r"[-+]?[1-9]\d{0,14}", text):
+        return False
+    size, least, most = abs(int(text)), min(sizes), max(sizes)
+    return 2 * size < least and any(size * 10**k <= most and least < (size + 1) * 10**k for k in range(1, 16))
+
+
+def _mend(header: Header, number: int, cells: list[Cell], notes: list[str]) -> bool:
+    """Blank a row from the cell in which it broke off. Return whether the rest can be used."""
+    i, row = len(cells) - 1, f"The last row ({number})" if header.source.unended else f"Row {number}"
     # Without its time, its tag or its quality, the rest of the row means nothing.
     needed = any(
         held in ("stamp", "text") or is_time(title) or timed_name(title)
         for held, title in zip(header.kinds[i:], header.titles[i:], strict=True)
     )
     if needed or not i:
-        notes.append(f"The last row ({number}) was cut off, and was left out.")
+        notes.append(f"{row} was cut off, and was left out.")
         return False
-    notes.append(f"The last row ({number}) was cut off, so its cells from {header.titles[i]!r} on count as missing.")
+    notes.append(f"{row} was cut off, so its cells from {header.titles[i]!r} on count as missing.")
     cells[i:] = [""] * (header.width - i)
     return True

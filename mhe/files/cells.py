@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,6 +82,12 @@ def kind(cell: Cell, missing: frozenset[str] = MISSING) -> Kind:
     if text in missing:
         return "missing"
     return "number" if readings(beyond(text)[1]) else "stamp" if _STAMP.match(text) else "text"
+
+
+def widened(numbers: NDArray[Any]) -> list[Cell]:
+    """Stored numbers as cells. One in single precision becomes the decimal that was meant: 20.1, not 20.10000038."""
+    wide = (numbers.astype(str) if numbers.dtype == np.float32 else numbers).astype(float)
+    return [value if math.isfinite(value) else "nan" for value in wide.tolist()]
 
 
 def missing_words(format: Format) -> frozenset[str]:

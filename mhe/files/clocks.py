@@ -190,10 +190,11 @@ class Scale:
         elapsed = [dial for dial in dials if dial.kind != "dated"]
         for dial in (dial for dial in elapsed if dial.format.zero is None or (dial.format.zero == FIRST and not dated)):
             other = next((other.name for other in dials if other.kind == "dated" or other.format.zero), "another")
+            midnight = ", and times of day count from midnight" if dial.kind == "undated" else ""
             raise InputError(
                 f"{dial.name} gives {'elapsed times' if dial.kind == 'number' else 'times without a date'}, and "
-                f"{other} gives dates. Say when its clock read 0 with {setting('zero', repr('2024-05-14 08:00'))}; "
-                f"'{FIRST}' stands for the first stamp of the others"
+                f"{other} gives dates. Say when its clock read 0 with {setting('zero', repr('2024-05-14 00:00'))}; "
+                f"'{FIRST}' stands for the first stamp of the others{midnight}"
             )
         zeros = [_moment("zero", dial.format.zero, dial.format) for dial in elapsed]
         moments = [moment for moment in (*zeros, *self._moments.values()) if moment]
@@ -253,6 +254,8 @@ class Scale:
             wanted = "a time of day" if self.stamped else "a number"
             raise InputError(f"{key}: the log's times have no dates, so expected {wanted}, got {given!r}")
         seconds = moment.span[0]
+        if key == "end" and ":" not in given and "%H" not in (self._format.dates or ""):
+            seconds += DAY - 1e-3  # a date alone stands for its whole day
         if moment.kind == "undated":
             if self._leading[0].zoned:
                 raise InputError(f"{key}: the log's times have a zone, so give the date too, as in 2024-05-14 {given}")
@@ -281,7 +284,13 @@ def _moment(key: str, given: object, format: Format) -> _Dial | None:
     if not isinstance(given, str) or given == FIRST:
         return None
     iso = re.match(r"\s*(\d{4}-\d\d-\d\d|\d+:\d\d)", given)
-    stamps = Stamps([given], lambda _: key, replace(format, dates=None) if iso else format)
+    try:
+        stamps = Stamps([given], lambda _: key, replace(format, dates=None) if iso else format)
+    except InputError as error:
+        wanted = repr(FIRST) if key == "zero" else "a number"
+        raise InputError(f"{key}: expected {wanted} or a stamp such as 2024-05-14 08:00, got {given!r:.60}") from error
+    if not stamps.present.all():
+        raise InputError(f"{key}: expected a time, got {given!r}")
     if not stamps.present[0]:
         raise InputError(f"{key}: expected a number or a time stamp, got {given!r}")
     # A year of two digits is taken to come last.

@@ -4,11 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import closing
-from itertools import islice, pairwise
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
+
+from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name
 from mhe.files import titles
 from mhe.files.archives import File, files_at
@@ -76,6 +79,12 @@ class Header:
                 f"The rows have more cells than there are titles, and cell {self.strays[0] + 1} is empty in them. It "
                 f"was left out, so that {self.titles[self.strays[0]]!r} is the cell after it."
             )
+        elif self.titled and self.kinds[-1] == "number" and not named[-1] and self.source.separator != TYPED:
+            for i in [i for i, held in enumerate(self.kinds) if held == "missing" and named[i]][:1]:
+                self.notes.append(
+                    f"The last column has no title, and {named[i]!r} starts empty. If the values have slipped to the "
+                    "right, name the columns by position."
+                )
 
     def labels(self, index: int) -> list[str]:
         """A column's title, and the other cells above its values."""
@@ -129,7 +138,7 @@ class Header:
         timed = [i for i in free if any(map(titles.is_time, names[i]))]
         # A capital T is more often a temperature, unless it comes first and rises throughout.
         timed = timed or [
-            i for i in free if titles.bare(self.titles[i]) == "t" or (i == 0 and "t" in names[i] and self._rises())
+            i for i in free if titles.bare(self.titles[i]) == "t" or (i == 0 and "t" in names[i] and self.rises(0))
         ]
         stamped = [i for i in free if self.kinds[i] == "stamp"]
         clocks, dates = ([i for i in stamped if self._stamp_form(i) == form] for form in ("clock", "date"))
@@ -146,6 +155,13 @@ class Header:
         """The unit in a column's title, or in a row of units; "" for none."""
         found = next(filter(None, map(titles.unit, self.labels(index))), self._units[index] if self._units else "")
         return "" if kind(found) == "missing" else found
+
+    def first_numbers(self, index: int) -> Array:
+        found = (readings(tidy(str(cells[index]))) for cells in self.sample)
+        return np.array([min(values.values()) for values in found if values])
+
+    def rises(self, index: int) -> bool:
+        return bool((np.diff(self.first_numbers(index)) > 0).all())
 
     def place(self, index: int, row: int) -> str:
         """A cell, as messages name it."""
@@ -185,11 +201,6 @@ class Header:
                     row[i], row[i + 1] = f"{titles.bare(row[i])} time", row[i]
                 self._labels.sort(key=lambda other: other is not row)
                 return
-
-    def _rises(self) -> bool:
-        found = (readings(tidy(str(cells[0]))) for cells in self.sample)
-        numbers = [min(values.values()) for values in found if values]
-        return all(before < after for before, after in pairwise(numbers))
 
     def _split(self, head: list[Row], kinds: list[list[Kind]]) -> tuple[list[int], int]:
         """The rows that label the columns, titles first, and the first row of values, as indices into `head`."""

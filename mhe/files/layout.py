@@ -10,9 +10,10 @@ from typing import TypeAlias
 from mhe._base.errors import InputError, unknown_name
 from mhe.files import quality, titles
 from mhe.files.body import body
-from mhe.files.cells import kind, missing_words
+from mhe.files.cells import Cell, kind, missing_words
 from mhe.files.format import setting
 from mhe.files.header import Column, Header
+from mhe.files.stamps import epoch_unit
 
 Time: TypeAlias = Column | Sequence[Column] | bool
 # The index of a time column, or those of a date column and a time column; empty for none.
@@ -24,7 +25,9 @@ _TAG = re.compile(
     r"(tag|point|pipoint|signal|sensor|variable|var|channel|parameter|item|metric|field|node|analyte|series|entity)"
     r"(name|id|path)?|name|id|key|measurement"
 )
-_VALUE = re.compile(r"(tag|numeric|measured|raw)?(value|val|reading|result|wert|valeur)")
+_VALUE = re.compile(r"(tag|var|numeric|measured|raw)?(value|val|reading|result|wert|valeur)")
+_EPOCH = re.compile(r"time|epoch|unix|stamp|(^|[\W_])ts?($|[\W_\d])", re.IGNORECASE)
+_UNIT = re.compile(r"(eng(ineering)?)?units?|uom")
 
 
 class Layout:
@@ -38,17 +41,22 @@ class Layout:
         self.tag, self.value, self.surely_tagged = self._long()
 
     @cached_property
-    def tags(self) -> dict[str, str]:
-        """Each tag, with its unit. This reads the whole file."""
-        found: dict[str | float, str] = {}
-        if self.tag is not None:
-            unit = self._titled(re.compile(r"(eng(ineering)?)?units?|uom"))
-            for _, cells in body(self.header, []):
-                if cells[self.tag] not in found:
-                    found[cells[self.tag]] = "" if unit is None else titles.clean(cells[unit])
-                    if len(found) > MOST_TAGS:
-                        raise InputError(f"{self.header.path}: more than the limit of {MOST_TAGS:,} tags")
-        return {tag: unit for cell, unit in found.items() if (tag := titles.clean(cell))}
+    def tags(self) -> dict[str, list[str]]:
+        """Each tag, with the units that its rows give. This reads the whole file."""
+        if self.tag is None:
+            return {}
+        unit, pairs = self._titled(_UNIT), dict[tuple[Cell, Cell], None]()
+        for _, cells in body(self.header, []):
+            pairs[cells[self.tag], "" if unit is None else cells[unit]] = None
+            if len(pairs) > MOST_TAGS:
+                raise InputError(f"{self.header.path}: more than the limit of {MOST_TAGS:,} tags")
+        found: dict[str, list[str]] = {}
+        for tag, spelt in (map(titles.clean, pair) for pair in pairs):
+            units = found.setdefault(tag, [])
+            if kind(spelt) != "missing" and spelt not in units:
+                units.append(spelt)
+        found.pop("", None)
+        return found
 
     def worded_tags(self) -> list[str]:
         """The tags that have text for values, such as a pump's mode. This reads the whole file."""
@@ -64,7 +72,14 @@ class Layout:
 
     def unit(self, index: int) -> str:
         title = self.title(index)
-        return self.header.unit(index) if index < self.header.width else self.tags[title] or titles.unit(title)
+        if index < self.header.width:
+            return self.header.unit(index)
+        unit, *others = self.tags[title] or [titles.unit(title)]
+        if others:
+            raise InputError(
+                f"{self.header.path}: {title!r} is in {unit!r} in some rows and in {others[0]!r} in others"
+            )
+        return unit
 
     def find(self, column: Column) -> int | None:
         """As `Header.find`, but a tag comes before a title that only resembles `column`."""
@@ -106,8 +121,11 @@ class Layout:
         if time is False:
             return ()
         if time is True:
-            found = header.time_columns(taken, dated) or list(self.named_times(taken).values())[:1]
-            return tuple(found)
+            found = (
+                header.time_columns(taken, dated or self.surely_tagged) or list(self.named_times(taken).values())[:1]
+            )
+            others = [0] if header.source.timed else filter(self._is_epoch, range(header.width))
+            return tuple(found or [i for i in others if i not in taken][:1])
         found = [header.index(column) for column in ([time] if isinstance(time, str | int) else time)]
         if len(found) != 1 and [header.kinds[i] for i in found] != ["stamp", "stamp"]:
             raise InputError(
@@ -135,7 +153,7 @@ class Layout:
             for i in (i for i in wide if i in doubtful):
                 notes.append(self._unused_time(named[i], i))
             named = {i: own for i, own in named.items() if i not in doubtful}
-        names = {re.sub(r"[\W_]*\d+$", "", titles.key(header.titles[clock[-1]])) for clock in unnamed}
+        names = {titles.key(re.sub(r"[\W_]*\d+$|[ _][a-zA-Z]$", "", header.titles[clock[-1]])) for clock in unnamed}
         repeated = len(unnamed) > 1 and len(names - {"column"}) <= 1
         positional = stated or repeated or not shared
         valued = [i for i in range(header.width) if header.kinds[i] == "number" and not self.is_time(i)]
@@ -156,26 +174,43 @@ class Layout:
             notes.append(f"Columns have their own times: {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}.")
         return found
 
-    def qualities(self, chosen: Collection[int]) -> dict[int, tuple[int, bool]]:
-        """For each column that has one: its quality column, and whether that names it. `chosen` hold values."""
-        header, found = self.header, dict[int, tuple[int, bool]]()
+    def qualities(self, chosen: Collection[int]) -> dict[int, list[tuple[int, bool]]]:
+        """For each of the `chosen` columns of values: its quality columns, and whether each is surely about it."""
+        header, owners = self.header, self._by_name()
         if self.format.quality == "none":
-            return found
+            return {}
         free = [i for i in range(header.width) if i not in chosen and i != self.tag and not self.is_time(i)]
-        said = {i: [quality.qualified(label, self.format) for label in header.labels(i)] for i in free}
-        names = {i: name for i in free for name in said[i][::-1] if name is not None}
+        names = {i: name for i in free if (name := self._judged(i, owners)) is not None}
         if self.value in chosen and self.tag is not None and not names:
             names = {i: "" for i in free if self._holds_verdicts(i)}
-        owners = self._by_name()
         general = [i for i, name in names.items() if not name or (name.isdecimal() and name not in owners)]
         # One that stands after some values is about those, and one before them all is about what follows.
         valued = [*chosen, *(i for i in free if i not in names and header.kinds[i] == "number")]
         leading = general and general[0] < min(valued, default=0)
+        found = {}
         for i in chosen:
+            own = [(j, True) for j, name in names.items() if owners.get(name) == i]
             near = [j for j in general if j < i][-1:] if leading else [j for j in general if j > i][:1]
-            if near and (i == self.value or not any(map(self.is_time, range(i + 1, near[0] - 1)))):
-                found[i] = near[0], i == self.value
-        return found | {owners[name]: (i, True) for i, name in names.items() if owners.get(name) in chosen}
+            if i == self.value:
+                own += [(j, True) for j in general]
+            elif near and not own and not any(map(self.is_time, range(i + 1, near[0] - 1))):
+                own = [(near[0], False)]
+            found[i] = own
+        return found
+
+    def _judged(self, index: int, owners: Collection[str]) -> str | None:
+        """The key of the name that a quality column is about, "" if it names none, and None for another column."""
+        header = self.header
+        for label in header.labels(index):
+            if (name := quality.qualified(label, self.format)) is not None:
+                return name
+        title = header.titles[index]
+        if not quality.holds_verdicts(title, (row[index] for row in header.sample)):
+            return None
+        # Whatever the word for quality is, it stands first or last.
+        rests = [titles.key(re.sub(word, "", title)) for word in (r"[\W_]+[^\W_]+$", r"^[^\W_]+[\W_]+")]
+        named = [rest for rest in rests if rest in owners and rest != titles.key(title)]
+        return named[0] if named else "" if rests[0] == titles.key(title) else None
 
     def _long(self) -> tuple[int | None, int | None, bool]:
         """The columns of tags and of values, and whether the titles or the settings leave no doubt about them."""
@@ -200,7 +235,9 @@ class Layout:
         return tag, value, sure
 
     def _titled(self, words: re.Pattern[str]) -> int | None:
-        return next((i for i, t in enumerate(self.header.titles) if words.fullmatch(titles.key(titles.bare(t)))), None)
+        found = [i for i, title in enumerate(self.header.titles) if words.fullmatch(titles.key(titles.bare(title)))]
+        numeric = [i for i in found if words is _VALUE and self.header.kinds[i] == "number"]
+        return next(iter(numeric or found), None)
 
     def _holds_verdicts(self, index: int) -> bool:
         cells = [str(row[index]) for row in self.header.sample if str(row[index]).strip()]
@@ -209,7 +246,7 @@ class Layout:
     def _by_name(self) -> dict[str, int]:
         """Columns by the key of their title, without a unit and without a word such as "value"."""
         keys = [titles.key(titles.bare(title)) for title in self.header.titles]
-        short = [re.sub(r"[.:/-]?(value|val|pv)$|^value[.:/-]?", "", key) for key in keys]
+        short = [titles.valued_name(title) for title in self.header.titles]
         return {key: i for spelt in (short, keys) for i, key in enumerate(spelt) if key and spelt.count(key) == 1}
 
     def named_times(self, taken: Collection[int]) -> dict[int, int]:
@@ -221,6 +258,16 @@ class Layout:
             owners[name]: j for j, name in names.items() if owners.get(name, j) != j and not self.is_time(owners[name])
         }
 
+    def _is_epoch(self, index: int) -> bool:
+        header = self.header
+        return bool(_EPOCH.search(header.titles[index]) and epoch_unit(header.first_numbers(index)))
+
+    def _may_be_time(self, index: int) -> bool:
+        header = self.header
+        if self.is_time(index) or self._is_epoch(index):
+            return True
+        return "time" in header.titles[index].casefold() and header.kinds[index] == "number" and header.rises(index)
+
     def _with_date(self, index: int) -> TimeColumns:
         """A column of times of day, with the dates beside it; or the other way round."""
         for date, clock in ((index - 1, index), (index, index + 1)):
@@ -230,7 +277,7 @@ class Layout:
 
     def _clocks(self, taken: Collection[int], known: Collection[int]) -> list[TimeColumns]:
         """The time columns, from left to right. Of several side by side, one stands for all."""
-        timed = [i for i in range(self.header.width) if i in known or (i not in taken and self.is_time(i))]
+        timed = [i for i in range(self.header.width) if i in known or (i not in taken and self._may_be_time(i))]
         runs = [[timed[0]]] if timed else []
         for before, i in pairwise(timed):
             runs[-1:] = [[*runs[-1], i]] if i == before + 1 else [runs[-1], [i]]

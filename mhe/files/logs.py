@@ -141,6 +141,8 @@ def read_log(
         y[:, i], beyond[:, i] = rows.readings(prompt)
     if not late and np.isnan(y).all():
         raise InputError(f"{run.name}: there is no reading of {' or '.join(model.outputs[:8])} in any row")
+    if rows.joined and not late:
+        _note_late_start(rows, scale, int(np.argmin(np.isnan(y).all(axis=1))), dt, notes)
     titles = {name: each.title for name, each in series.items()}
     limit = split_limits(y, beyond, [titles.get(name, name) for name in model.outputs], notes)
     u = np.empty((len(rows), len(model.inputs)))
@@ -241,6 +243,14 @@ def _rows(run: Run, scale: Scale, series: Mapping[str, Series], model: Model, dt
         run.notes.append(note)
     _check_steps(run, scale, rows, dt, model)
     return rows
+
+
+def _note_late_start(rows: Rows, scale: Scale, first: int, dt: float, notes: list[str]) -> None:
+    if rows.t[first] - rows.t[0] > 10 * dt:
+        notes.append(
+            f"The run begins at {scale.shown(rows.t[0])}, where x0 applies, but the first reading comes at "
+            f"{scale.shown(rows.t[first])}. To begin there, use {setting('start', f'{rows.t[first]:.10g}')}."
+        )
 
 
 def _held(series: Series, rows: Rows, scale: Scale, notes: list[str]) -> Array:

@@ -1,6 +1,5 @@
 """A MATLAB file as a table: each vector is a column, and vectors go with the time vector of their length."""
 
-import math
 import re
 import struct
 import warnings
@@ -14,7 +13,7 @@ import numpy as np
 
 from mhe._base.errors import InputError
 from mhe.files.archives import File
-from mhe.files.cells import Cell
+from mhe.files.cells import Cell, widened
 from mhe.files.text import check_rows
 from mhe.files.titles import is_time, timed_name
 
@@ -38,7 +37,10 @@ class _Column(NamedTuple):
 
 
 class Workspace:
-    """`rows()` yields the titles and then each row. If `paired`, each column follows its own time column."""
+    """`rows()` yields the titles and then each row.
+
+    If `timed`, the first column is a time. If `paired`, each column follows its own time column.
+    """
 
     def __init__(self, file: File, notes: list[str]) -> None:
         columns, unread = list[_Column](), list[str]()
@@ -53,8 +55,12 @@ class Workspace:
         if unread:
             notes.append(f"Left out {_some(unread)}. {_ADVICE}")
         if left:
-            notes.append(f"Left out {_some(left)}, whose length is not that of the time or of the other vectors.")
-        self.paired = len(groups) > 1
+            notes.append(f"Left out {_some(left)}, which fit neither a time vector nor the other vectors.")
+        for group in groups:
+            times = [column.path[-1] for column in group if column.is_time and not timed_name(column.path[-1])]
+            if len(times) > 1:
+                notes.append(f"The times {_some(times)} have one length. A name such as NAME_time ties one to NAME.")
+        self.timed, self.paired = groups[0][0].is_time, len(groups) > 1
         self._columns = [column for group in groups for column in group]
         self._titles = _titles(groups)
 
@@ -71,9 +77,7 @@ def _some(names: list[str]) -> str:
 
 
 def _cells(values: Any) -> list[Cell]:
-    if values.dtype.kind in "UO":
-        return list(values.tolist())
-    return [value if math.isfinite(value) else "nan" for value in values.astype(float).tolist()]
+    return list(values.tolist()) if values.dtype.kind in "UO" else widened(values)
 
 
 def _split(file: File, path: tuple[str, ...], array: Any, before: int) -> list[_Column]:
@@ -90,6 +94,7 @@ def _split(file: File, path: tuple[str, ...], array: Any, before: int) -> list[_
 def _grouped(columns: list[_Column]) -> tuple[list[list[_Column]], list[str]]:
     """The columns by the time that they go with, which is the innermost of their length; and the names of the rest."""
     timed = {(column.path[:-1], len(column.values)) for column in columns if column.is_time}
+    numbered = {(c.path[:-1], len(c.values), _number(c)) for c in columns if c.is_time}
     groups: dict[Any, list[_Column]] = {}
     left = []
     longest = max((len(column.values) for column in columns), default=0)
@@ -98,10 +103,19 @@ def _grouped(columns: list[_Column]) -> tuple[list[list[_Column]], list[str]]:
         homes = [(column.path[:depth], length) for depth in reversed(range(len(column.path)))]
         home = next((home for home in homes if home in timed), None)
         if home or (not timed and length == longest):
-            groups.setdefault(home, []).append(column)
+            # y2 goes with t2, where t1 and t2 are equally long.
+            rivals = {key[2] for key in numbered if key[:2] == home}
+            number = _number(column) if len(rivals) > 1 and _number(column) in rivals else ""
+            groups.setdefault((home, number), []).append(column)
         else:
             left.append(".".join(column.path))
-    return [sorted(group, key=lambda column: not column.is_time) for group in groups.values()], left
+    ordered = [sorted(group, key=lambda column: not column.is_time) for group in groups.values()]
+    left += [".".join(column.path) for group in ordered if timed and not group[0].is_time for column in group]
+    return [group for group in ordered if group[0].is_time or not timed], left
+
+
+def _number(column: _Column) -> str:
+    return column.path[-1][len(column.path[-1].rstrip("0123456789")) :]
 
 
 def _titles(groups: list[list[_Column]]) -> list[str]:

@@ -1,12 +1,14 @@
 """A Parquet file as rows of cells."""
 
-import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from mhe._base.errors import InputError
 from mhe.files.archives import File
-from mhe.files.cells import Cell
+from mhe.files.cells import Cell, widened
 from mhe.files.text import check_rows
 
 _BATCH_CELLS = 100_000
@@ -28,17 +30,34 @@ def rows(file: File) -> Generator[list[Cell], None, None]:
             flat = [field for field in schema if not pa.types.is_nested(field.type)]
             # As dictionaries, a long text that is repeated in every row is held once.
             texts = [field.name for field in flat if _is_text(field.type) or pa.types.is_binary(field.type)]
-            yield [f"{field.name} [s]" if pa.types.is_duration(field.type) else field.name for field in flat]
+            ranges = _ranges(schema, about.num_rows)
+            yield [*map(_title, flat), *ranges]
             table = pq.ParquetFile(stream, metadata=about, read_dictionary=texts)
             size, names = max(1, _BATCH_CELLS // max(len(flat), 1)), [field.name for field in flat]
             if len(set(names)) < len(names):
                 raise InputError(f"{file}: two columns have the same name")
             for batch in table.iter_batches(size, columns=names, use_threads=False):
-                yield from map(list, zip(*map(_cells, batch.columns), strict=True))
+                counts = (map(float, islice(numbers, batch.num_rows)) for numbers in ranges.values())
+                yield from map(list, zip(*map(_cells, batch.columns), *counts, strict=True))
     except InputError:
         raise
-    except (pa.ArrowException, OSError, ValueError) as error:
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{file}: a damaged Parquet file, or one that was cut short ({error!s:.120})") from error
+
+
+def _title(field: Any) -> str:
+    import pyarrow as pa
+
+    if not pa.types.is_duration(field.type):
+        return str(field.name)
+    return "time [s]" if field.name == "__index_level_0__" else f"{field.name} [s]"
+
+
+def _ranges(schema: Any, length: int) -> dict[str, Iterator[int]]:
+    """An index of evenly spaced whole numbers, which pandas stores as three numbers and not as a column."""
+    indices = [index for index in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(index, dict)]
+    found = {str(i["name"]): range(i["start"], i["stop"], i["step"]) for i in indices if i["name"] is not None}
+    return {name: iter(numbers) for name, numbers in found.items() if len(numbers) == length}
 
 
 def _is_text(kind: Any) -> bool:
@@ -67,5 +86,5 @@ def _cells(column: Any) -> list[Cell]:
         return ["" if count is None else count / per_second for count in column.cast(pa.int64()).to_pylist()]
     values = column.to_pylist()
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_boolean(kind):
-        return [float(value) if value is not None and math.isfinite(value) else "nan" for value in values]
+        return widened(np.array(values, dtype=np.float32 if types.is_float32(kind) else float))
     return [v.decode(errors="replace") if isinstance(v, bytes) else "" if v is None else str(v) for v in values]

@@ -32,14 +32,15 @@ _TOKEN = re.compile(
 class Source:
     """`rows()` yields the rows that are not empty, each with the number that an editor or a spreadsheet shows.
 
-    If the file is `titled` by its format, the titles are row 0. If it is `paired`, each column follows its own time.
+    If the file is `titled` by its format, the titles are row 0. If it is `timed`, the first column is a time, and if
+    `paired`, each column follows its own time.
     While reading text, `unended` turns True at a row without a line end; `cut` is one that broke off within quotes.
     """
 
     def __init__(self, path: File, format: Format) -> None:
         self.path, self._format = path, format
         self.notes: list[str] = []
-        self.titled = self.paired = self.unended = False
+        self.titled = self.timed = self.paired = self.unended = False
         self.cut: int | None = None
         self.separator = TYPED
         self._rows: Callable[[], Iterator[Row]] = self._text
@@ -58,7 +59,8 @@ class Source:
             return
         if start.startswith(b"MATLAB") and start[126:] in (b"IM", b"MI"):
             workspace = matlab.Workspace(path, self.notes)
-            self.titled, self.paired, self._rows = True, workspace.paired, lambda: enumerate(workspace.rows())
+            self.titled, self.timed, self.paired = True, workspace.timed, workspace.paired
+            self._rows = lambda: enumerate(workspace.rows())
             return
         head = list(islice(filter(str.strip, text.lines(path, format.encoding, self.notes)), 200))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None

@@ -93,12 +93,12 @@ def read_series(
         raise InputError(f"{header.path}: some of its time columns hold stamps and others numbers; make them alike")
     stamped = True in kinds or (bool(time_columns) and "%" in (header.format.dates or ""))
     numeric = [*holder.values(), *([] if stamped else time_columns + timed)]
-    spelt = [*text, *(q for q, _ in qualities.values()), *(time_columns + timed if stamped else [])]
+    spelt = [*text, *(q for own in qualities.values() for q, _ in own), *(time_columns + timed if stamped else [])]
     rows = body(header, notes)
     if tags and layout.tag is not None:
         spelt.append(layout.tag)
         rows = _tagged(rows, layout.tag, set(tags.values()) if len(tags) == len(chosen) else None)
-    cells = _Cells(header, rows, numeric, spelt, {i: q for i, (q, _) in qualities.items()})
+    cells = _Cells(header, rows, numeric, spelt, {i: own[0][0] for i, own in qualities.items() if own})
     _apply_qualities(header, cells, qualities, notes)
     picks = _picks(cells.words[layout.tag]) if tags and layout.tag is not None else {}
     parts = [timeline.Part(clock, picks[tag] if tag else None) for clock, tag in groups]
@@ -195,11 +195,18 @@ def _excused(cells: Sequence[Cell], verdicts: Sequence[Cell]) -> Sequence[Cell]:
     return ["" if word in bad and kind(cell) == "text" else cell for cell, word in zip(cells, verdicts, strict=True)]
 
 
-def _apply_qualities(header: Header, cells: _Cells, qualities: dict[int, tuple[int, bool]], notes: list[str]) -> None:
-    for column, named in dict.fromkeys(qualities.values()):
-        others = [titles.clean(row[column]) for row in header.sample]
+def _apply_qualities(
+    header: Header, cells: _Cells, qualities: dict[int, list[tuple[int, bool]]], notes: list[str]
+) -> None:
+    judges = dict.fromkeys(judge for own in qualities.values() for judge in own)
+    # The codes of a sensor that is bad throughout are told by those of the others. A file of tags has its other rows.
+    firsts = [own[0][0] for own in qualities.values() if own]
+    shown = {i: {titles.clean(row[i]) for row in header.sample} for i, _ in judges}
+    opc = {"192"} & set().union(*(shown[i] for i in firsts))
+    for column, named in judges:
+        others = shown[column] | (opc if named and column in firsts else set())
         bad = quality.rejected(header.titles[column], cells.words[column], others, named, header.format, notes)
-        for i in (i for i, (own, _) in qualities.items() if own == column):
+        for i in (i for i, own in qualities.items() if (column, named) in own):
             cells.absent[i] += Counter({"bad quality": int((bad & ~np.isnan(cells.numbers[i])).sum())})
             cells.numbers[i][bad], cells.beyond[i][bad] = np.nan, 0
 

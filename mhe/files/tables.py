@@ -157,7 +157,7 @@ def _variables(layout: Layout, time: Time, taken: list[int], notes: list[str]) -
     plain = [i for i in chosen if not layout.is_time(i) and quality.qualified(header.titles[i], header.format) is None]
     plain = [i for i in plain if i not in layout.named_times(taken).values()]
     serving = {i for clock in layout.times(plain, main, taken, []).values() for i in clock}
-    serving |= {i for i, named in layout.qualities(plain).values() if named or i not in chosen}
+    serving |= {i for own in layout.qualities(plain).values() for i, named in own if named or i not in chosen}
     if left := [repr(header.titles[i]) for i in others if i not in (*chosen, *blank, *serving)]:
         notes.append(f"Left out the text in {', '.join(left)}.")
     return [i for i in chosen if i not in serving]

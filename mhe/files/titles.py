@@ -41,10 +41,16 @@ def matching(name: str, titles: Sequence[str], labels: Sequence[Sequence[str]]) 
         (key(name), ([key(title)] for title in titles)),
         (key(name), ([*map(key, [*cells, *map("".join, permutations(cells, 2))])] for cells in labels)),
         (key(name), ([key(bare(cell)) for cell in cells] for cells in labels)),
+        (key(name), ([valued_name(title)] for title in titles)),
     ):
         if found := [i for i, spelt in enumerate(spellings) if wanted and wanted in spelt]:
             return found
     return []
+
+
+def valued_name(title: str) -> str:
+    """The key of NAME in a title such as "NAME.Value" or "NAME PV", and otherwise of the title."""
+    return key(re.sub(r"(?i)[\W_]*valuey?$|[\W_]+(val|pv)$|^value[\W_]*", "", bare(title)))
 
 
 def unit(title: str) -> str:
@@ -62,10 +68,12 @@ def is_time(title: str) -> bool:
 
 
 def timed_name(title: str) -> str:
-    """The key of NAME in a title such as "NAME time" or "t_NAME", and otherwise ""."""
+    """The key of NAME in a title such as "NAME time", "t_NAME" or "time (NAME)", and otherwise ""."""
     text = bare(title)
+    if is_time(title):
+        return "" if time_unit(title, unit(title)) else key(unit(title))
     # A capital T beside a name is a temperature.
-    if is_time(title) or re.search(r"^Ts?[\W_]|[\W_]Ts?$", text):
+    if re.search(r"^Ts?[\W_]|[\W_]Ts?$", text):
         return ""
     found = re.fullmatch(rf"(.+?)[\W_]+{_TIME_WORD}|{_TIME_WORD}[\W_]+(.+)|(.+?)time(?:stamp)?", text, re.IGNORECASE)
     return key(found[found.lastindex or 0]) if found else ""
