@@ -9,9 +9,8 @@ from mhe.files.cells import Cell, kind, missing_words, readings, tidy
 from mhe.files.format import setting
 from mhe.files.header import Header, counted
 from mhe.files.rows import TYPED, Row
-from mhe.files.titles import is_time, timed_name
+from mhe.files.titles import is_summary, is_time, timed_name
 
-_SUMMARY = frozenset({"total", "totals", "grand total", "sum", "average", "mean", "min", "max", "count", "end"})
 # A hand may have typed 22 under 21.5, so it takes this many cells of one form to show that a program wrote them.
 _COMPARED_ROWS = 10
 
@@ -35,7 +34,7 @@ def body(header: Header, notes: list[str]) -> Iterator[Row]:
         first = cells[lead] if lead < len(cells) else ""
         if isinstance(first, str) and not first[:1].isdigit():
             word = first.strip(" :").casefold()
-            aside = word in _SUMMARY or (word.startswith("#") and word.strip("#") and word not in words)
+            aside = is_summary(word) or (word.startswith("#") and word.strip("#") and word not in words)
             if (aside and header.kinds[lead] != "text") or first.startswith(("# ", "```")) or cells in header.above:
                 odd.setdefault("Skipped {} of totals, comments or repeated titles", []).append(number)
                 continue
@@ -92,7 +91,9 @@ def _is_cut(
     if len(cells) > header.width or (short and header.source.separator == " "):
         return False
     last, before = tidy(str(cells[-1])), _filled(recent, len(cells) - 1)
-    if not (last and before) or len(last) >= min(map(len, before)) or last.isalpha():
+    if not last:
+        return unended and len(before) == _COMPARED_ROWS
+    if not before or len(last) >= min(map(len, before)) or last.isalpha():
         return False
     if kind(last) == "missing":
         return unended and not last.strip("-.")

@@ -289,8 +289,6 @@ def _moment(key: str, given: object, format: Format) -> _Dial | None:
     except InputError as error:
         wanted = repr(FIRST) if key == "zero" else "a number"
         raise InputError(f"{key}: expected {wanted} or a stamp such as 2024-05-14 08:00, got {given!r:.60}") from error
-    if not stamps.present.all():
-        raise InputError(f"{key}: expected a time, got {given!r}")
     if not stamps.present[0]:
         raise InputError(f"{key}: expected a number or a time stamp, got {given!r}")
     # A year of two digits is taken to come last.

@@ -70,6 +70,7 @@ class Header:
         )
         named = self._labels[0] if labels else [""] * self.width
         self.titles = tuple(title or f"column {i}" for i, title in enumerate(named, 1))
+        body = [cells for cells in body if self.kinds[0] == "text" or not titles.is_summary(str(cells[0]))]
         self.sample = [cells + [""] * self.width for cells in body]
         if start > self.titled:
             where = f"the titles are in row {head[labels[0]][0]}" if labels else "no titles were found"

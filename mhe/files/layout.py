@@ -7,6 +7,8 @@ from functools import cached_property
 from itertools import pairwise
 from typing import TypeAlias
 
+import numpy as np
+
 from mhe._base.errors import InputError, unknown_name
 from mhe.files import quality, titles
 from mhe.files.body import body
@@ -109,11 +111,29 @@ class Layout:
             ) from error
 
     def is_time(self, index: int) -> bool:
-        header = self.header
-        if index >= header.width:
-            return False
-        labels = [re.sub(r"[._ ]?\d+$", "", label) for label in header.labels(index)]
-        return header.kinds[index] == "stamp" or any(titles.is_time(t) or titles.bare(t) == "t" for t in labels)
+        return index < self.header.width and (self._is_surely_time(index) or index in self._numbered_times)
+
+    def _is_surely_time(self, index: int) -> bool:
+        # Repeated titles come back from pandas as time.1, time.2.
+        labels = self.header.labels(index)
+        return self.header.kinds[index] == "stamp" or any(
+            titles.is_time(re.sub(r"[._ ]?\d+$", "", label)) or re.fullmatch(r"t(\.\d+)?", titles.bare(label))
+            for label in labels
+        )
+
+    @cached_property
+    def _numbered_times(self) -> set[int]:
+        """t1 and t2 may as well be temperatures. A time runs one way, and has no time or quality of its own."""
+        header, found = self.header, set()
+        about = {*map(titles.timed_name, header.titles), *(quality.qualified(t, self.format) for t in header.titles)}
+        for i in range(header.width):
+            if any(re.fullmatch(r"t[_ ]?\d+", titles.bare(label)) for label in header.labels(i)):
+                steps = np.diff(header.first_numbers(i))
+                if titles.key(titles.bare(header.titles[i])) not in about and (
+                    (steps >= 0).all() or (steps <= 0).all()
+                ):
+                    found.add(i)
+        return found
 
     def main_time(self, time: Time, taken: Collection[int], dated: bool = False) -> TimeColumns:
         """The time column as `read_table` takes it. With `dated`, a search prefers stamps with dates to numbers."""
@@ -176,20 +196,20 @@ class Layout:
 
     def qualities(self, chosen: Collection[int]) -> dict[int, list[tuple[int, bool]]]:
         """For each of the `chosen` columns of values: its quality columns, and whether each is surely about it."""
-        header, owners = self.header, self._by_name()
+        header = self.header
         if self.format.quality == "none":
             return {}
         free = [i for i in range(header.width) if i not in chosen and i != self.tag and not self.is_time(i)]
-        names = {i: name for i in free if (name := self._judged(i, owners)) is not None}
+        names = {i: name for i in free if (name := self._judged(i)) is not None}
         if self.value in chosen and self.tag is not None and not names:
             names = {i: "" for i in free if self._holds_verdicts(i)}
-        general = [i for i, name in names.items() if not name or (name.isdecimal() and name not in owners)]
+        general = [i for i, name in names.items() if not name or (name.isdecimal() and name not in self._owners)]
         # One that stands after some values is about those, and one before them all is about what follows.
         valued = [*chosen, *(i for i in free if i not in names and header.kinds[i] == "number")]
         leading = general and general[0] < min(valued, default=0)
         found = {}
         for i in chosen:
-            own = [(j, True) for j, name in names.items() if owners.get(name) == i]
+            own = [(j, True) for j, name in names.items() if self._owner(name, j) == i]
             near = [j for j in general if j < i][-1:] if leading else [j for j in general if j > i][:1]
             if i == self.value:
                 own += [(j, True) for j in general]
@@ -198,7 +218,7 @@ class Layout:
             found[i] = own
         return found
 
-    def _judged(self, index: int, owners: Collection[str]) -> str | None:
+    def _judged(self, index: int) -> str | None:
         """The key of the name that a quality column is about, "" if it names none, and None for another column."""
         header = self.header
         for label in header.labels(index):
@@ -209,7 +229,7 @@ class Layout:
             return None
         # Whatever the word for quality is, it stands first or last.
         rests = [titles.key(re.sub(word, "", title)) for word in (r"[\W_]+[^\W_]+$", r"^[^\W_]+[\W_]+")]
-        named = [rest for rest in rests if rest in owners and rest != titles.key(title)]
+        named = [rest for rest in rests if rest in self._owners and rest != titles.key(title)]
         return named[0] if named else "" if rests[0] == titles.key(title) else None
 
     def _long(self) -> tuple[int | None, int | None, bool]:
@@ -243,20 +263,28 @@ class Layout:
         cells = [str(row[index]) for row in self.header.sample if str(row[index]).strip()]
         return 2 * sum(kind(cell) == "text" and quality.is_verdict(cell) for cell in cells) > len(cells)
 
-    def _by_name(self) -> dict[str, int]:
-        """Columns by the key of their title, without a unit and without a word such as "value"."""
-        keys = [titles.key(titles.bare(title)) for title in self.header.titles]
-        short = [titles.valued_name(title) for title in self.header.titles]
-        return {key: i for spelt in (short, keys) for i, key in enumerate(spelt) if key and spelt.count(key) == 1}
+    @cached_property
+    def _owners(self) -> dict[str, list[int]]:
+        """Columns of values by the key of their title, without a unit and without a word such as "value"."""
+        whole, short = defaultdict[str, list[int]](list), defaultdict[str, list[int]](list)
+        for i, title in enumerate(self.header.titles):
+            if not self.is_time(i):
+                whole[titles.key(titles.bare(title))].append(i)
+                short[titles.valued_name(title)].append(i)
+        return {key: columns for key, columns in (short | whole).items() if key}
+
+    def _owner(self, name: str, index: int) -> int | None:
+        """The column with the key `name` that column `index` is about: of P and p the one it spells, or the nearest."""
+        own = self.header.titles
+        words = re.split(r"[\W_]+", own[index])
+        others = (i for i in self._owners.get(name, ()) if i != index)
+        return min(others, key=lambda i: (titles.bare(own[i]) not in words, abs(index - i), i), default=None)
 
     def named_times(self, taken: Collection[int]) -> dict[int, int]:
         """For each column NAME, its column "NAME time"."""
-        header, owners = self.header, self._by_name()
+        header = self.header
         free = [j for j in range(header.width) if j not in taken and header.kinds[j] != "text"]
-        names = {j: titles.timed_name(header.titles[j]) for j in free}
-        return {
-            owners[name]: j for j, name in names.items() if owners.get(name, j) != j and not self.is_time(owners[name])
-        }
+        return {i: j for j in free if (i := self._owner(titles.timed_name(header.titles[j]), j)) is not None}
 
     def _is_epoch(self, index: int) -> bool:
         header = self.header

@@ -11,6 +11,7 @@ _TIME = re.compile(
     r"(date|elapsed)?time(stamp)?(ms|s|secs?|seconds|min|minutes|h|hours|d|days|utc)?|elapsed|zeit|temps"
 )
 _TIME_WORD = r"(?:(?:date)?[\W_]?time(?:[\W_]?stamp)?|date|zeit|ts|t)"
+_SUMMARY = frozenset({"total", "totals", "grand total", "sum", "average", "mean", "min", "max", "count", "end"})
 _UNIT = re.compile(r".*[°%/µ²³].*|deg ?[cf]|[kmM]?(g|l|L|m|s|V|A|W|Pa|Hz|J|N|bar|mol|Wh|Ah)|K|C|h|min|sec|rpm|ppm|psi")
 _TIME_UNITS = {
     "ms": "ms|msecs?|millis(econds?)?", "s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?",
@@ -61,6 +62,11 @@ def unit(title: str) -> str:
 
 def is_unit(cell: str) -> bool:
     return len(cell) < 16 and bool(_UNIT.fullmatch(cell))
+
+
+def is_summary(cell: str) -> bool:
+    """Whether a row that begins so holds totals or the like."""
+    return cell.strip(" :").casefold() in _SUMMARY
 
 
 def is_time(title: str) -> bool:
