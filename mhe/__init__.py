@@ -16,6 +16,7 @@ from mhe._base.losses import L1, Cauchy, Fair, Huber, Tukey
 from mhe._base.noise import Bias, Disturbance, Unknown, sd
 from mhe._base.priors import Gaussian, Mixture
 from mhe._base.results import Estimate, History, Outcome
+from mhe._engine import plugins as _plugins
 from mhe._window.constraints import Constraint
 from mhe.models.discretization import Collocation, Shooting
 from mhe.models.model import Model
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _sys.meta_path.append(_moved.Forwarder())
+_plugins.make_findable()
 
 # These need SciPy at least, which takes longer to import than NumPy and CasADi together. Each loads on first use.
 _ON_DEMAND = {
