@@ -76,6 +76,15 @@ def test_ziglang_is_found_with_an_empty_path(folder, monkeypatch):
     assert library.next(2**31 - 1) == -(2**31)
 
 
+@pytest.mark.parametrize(("windows", "order"), [(False, "mine cc gcc clang zig"), (True, "mine zig cc gcc clang")])
+def test_the_order_of_compilers(windows, order, monkeypatch):
+    monkeypatch.setenv("CC", "mine")
+    monkeypatch.setattr(shutil, "which", str)
+    monkeypatch.setattr(toolchain, "_zig", lambda: "zig")
+    monkeypatch.setattr(toolchain, "WINDOWS", windows)
+    assert [program for program, *_ in toolchain.candidates()] == order.split()
+
+
 @needs_compiler
 @pytest.mark.parametrize(
     "broken", [shlex.join([Path(sys.executable).as_posix(), "-c", "1/0"]), "no-such-compiler", '"']
@@ -340,6 +349,27 @@ def test_the_rest_is_called_back_quietly(case, folder, capfd):
     assert_right(with_slopes(CALLED_BACK[case]), compiled=False)
     assert not compiler._broken
     assert capfd.readouterr() == ("", "")
+
+
+@needs_compiler
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_every_function_of_the_maths_library_links(level, monkeypatch):
+    """Optimisers also call functions that the code does not name, such as sincos and exp2."""
+    monkeypatch.setattr(compiler, "LEVELS", {level: np.inf})
+    x = ca.SX.sym("x", 2)
+    a, b = ca.vertsplit(x)
+    of_one = "sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh exp expm1 log log1p log10 erf"
+    of_one += " floor ceil fabs sign"
+    of_two = "power atan2 hypot fmod remainder fmin fmax copysign"
+    values = [getattr(ca, name)(a) for name in of_one.split()] + [getattr(ca, name)(b, a) for name in of_two.split()]
+    values += [ca.acosh(1 + a), 2**a, 10**a, a ** (1 / 3), 2 ** ca.floor(5 * b)]
+    assert_right(ca.Function("f", [x], [ca.vertcat(*values)]), compiled=True)
+
+
+@needs_compiler
+def test_a_stack_frame_of_many_pages_works():
+    source = "int last(void) { volatile int a[20000]; a[0] = 3, a[19999] = 4; return a[0] + a[19999]; }\n"
+    assert compiler.load_source(source, "-O1", lambda library: None).last() == 7
 
 
 @needs_compiler

@@ -5,11 +5,11 @@ import os
 import platform
 import re
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from uuid import uuid4
 
 from mhe._engine.toolchain import SUFFIX, WINDOWS
 
@@ -67,16 +67,19 @@ def store(key: str, content: bytes) -> Path:
     if reason := refusal():
         raise OSError(reason)
     path = folder() / f"{key}-{_digest(content)}{SUFFIX}"
-    with tempfile.TemporaryDirectory(dir=folder(), prefix="adding-") as scratch:
-        whole = Path(scratch, "library")
+    # Not in a temporary folder: on Windows the file would keep that folder's private access list.
+    whole = folder() / f"adding-{uuid4().hex}"
+    try:
+        whole.touch(0o600)
         whole.write_bytes(content)
         whole.chmod(0o755)  # whatever the umask: the folder decides who may read, and nobody else may write
-        try:
-            whole.replace(path)
-        except PermissionError:
-            # Windows cannot replace a loaded DLL; another process has then stored these same bytes.
-            if not path.exists():
-                raise
+        whole.replace(path)
+    except PermissionError:
+        # Windows cannot replace a loaded DLL; another process has then stored these same bytes.
+        if not path.exists():
+            raise
+    finally:
+        discard(whole)
     _prune()
     return path
 

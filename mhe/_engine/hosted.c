@@ -5,12 +5,19 @@
 
 #include "engine.c"
 
+#ifdef _WIN32
+/* Declared here, since the macros of windows.h clash with the engine's names. */
+__declspec(dllimport) int QueryPerformanceCounter(long long *), QueryPerformanceFrequency(long long *);
+
+double host_clock(void) {
+    long long ticks, per_second;
+    QueryPerformanceCounter(&ticks), QueryPerformanceFrequency(&per_second);
+    return (double)ticks / (double)per_second;
+}
+#else
 double host_clock(void) {
     struct timespec now;
-#ifdef _WIN32
-    timespec_get(&now, TIME_UTC);
-#else
     clock_gettime(CLOCK_MONOTONIC, &now);
-#endif
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
+#endif

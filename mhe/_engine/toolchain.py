@@ -25,19 +25,25 @@ void sincos(double x, double *s, double *c) { volatile double again = x; *s = si
 
 
 def candidates() -> Iterator[Command]:
-    """$CC, then cc, gcc and clang on the path, then the package ziglang. Each program comes once."""
+    """$CC, then cc, gcc and clang on the path, then the package ziglang. Each program comes once.
+
+    On Windows ziglang comes before the path, where other programs leave compilers for 32 bits or for Cygwin.
+    """
     seen = set()
     for program, *options in filter(None, [_words(os.environ.get("CC", ""))]):
         # One that does not exist is still a candidate, so that its failure is reported.
         path = shutil.which(program) or program
         seen.add((os.path.realpath(path), *options))
         yield (path, *options)
+    packaged = [(zig, "cc")] if (zig := _zig()) else []
+    if WINDOWS:
+        yield from packaged
     for found in filter(None, map(shutil.which, ("cc", "gcc", "clang"))):
         if (os.path.realpath(found),) not in seen:
             seen.add((os.path.realpath(found),))
             yield (found,)
-    if zig := _zig():
-        yield (zig, "cc")
+    if not WINDOWS:
+        yield from packaged
 
 
 def flags(level: str) -> list[str]:
@@ -71,7 +77,7 @@ def _zig_on_windows(zig: str, options: list[str], code: Path, library: Path) -> 
     compiled = str(code.with_suffix(".obj"))
     # Large stack frames call a probe, which ntdll has under another name.
     linking = ["-lldmingw", "-dll", "-noentry", "-export-all-symbols", "-alternatename:___chkstk_ms=__chkstk"]
-    linking += ["-include:__chkstk", str(system / "ucrtbase.dll"), str(system / "ntdll.dll")]
+    linking += ["-include:__chkstk", *(str(system / f"{name}.dll") for name in ("ucrtbase", "kernel32", "ntdll"))]
     return [
         [zig, "clang", *target, *headers, *options, "-c", str(code), "-o", compiled],
         [zig, "lld-link", compiled, *linking, f"-out:{library}"],
