@@ -1,5 +1,4 @@
 import json
-import signal
 import subprocess
 import sys
 from itertools import pairwise
@@ -64,18 +63,18 @@ def python(script, *arguments):
 
 def test_a_process_killed_while_saving_leaves_the_last_checkpoint(tmp_path):
     script = """
-import os, signal, sys, numpy
+import os, sys, numpy
 from truth import walk
 estimator = walk()
 estimator.run([2, 4])
 estimator.save(sys.argv[1])
 estimator.run([100])
 def die(file, **arrays):
-    file.write(b"PK half a file"); file.flush(); os.kill(os.getpid(), signal.SIGKILL)
+    file.write(b"PK half a file"); file.flush(); os._exit(9)
 numpy.savez = die
 estimator.save(sys.argv[1])
 """
-    assert python(script, tmp_path / "state").returncode == -signal.SIGKILL
+    assert python(script, tmp_path / "state").returncode == 9
     assert walk().restore(tmp_path / "state").run([3, 5])["x"] == pytest.approx([38 / 13, 143 / 34])
 
 

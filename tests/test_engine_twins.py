@@ -96,7 +96,7 @@ void times(Count m, Count n, Count k, const double *p, const double *q, double *
 """
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="the widths are chosen by x86's macros")
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the widths are chosen by x86's macros")
 @pytest.mark.parametrize("without", [(), ("AVX512F",), ("AVX512F", "AVX"), ("AVX512F", "AVX", "SSE2")], ids=len)
 def test_products_of_every_shape_in_every_vector_width(without):
     start = (
