@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         UKFArrival,
     )
     from mhe.diagnostics.comparison import compare
+    from mhe.exporting import export
     from mhe.filters.ensemble import EnKF
     from mhe.filters.kalman import EKF, KF
     from mhe.filters.particle import ParticleFilter
@@ -68,6 +69,7 @@ _ON_DEMAND = {
     "diagnostics": (),
     "diagnostics.comparison": ("compare",),
     "estimator": (),
+    "exporting": ("export",),
     "filters": (),
     "filters.ensemble": ("EnKF",),
     "filters.kalman": ("EKF", "KF"),
@@ -139,6 +141,7 @@ __all__ = [
     "Unit",
     "Unknown",
     "compare",
+    "export",
     "identify",
     "reconcile",
     "reduce",

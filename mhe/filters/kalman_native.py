@@ -18,6 +18,7 @@ class CompiledFilter:
 
     def __init__(self, library: ctypes.CDLL, structure: Any, y: Array) -> None:
         library.filter_predict.argtypes = [ctypes.c_void_p, ctypes.c_double]
+        self.structure = structure
         self._y, self._update = y, partial(library.filter_update, ctypes.byref(structure))
         self.predict = partial(library.filter_predict, ctypes.byref(structure))
 
