@@ -5,7 +5,16 @@ from typing import Annotated
 
 import typer
 
-from mhe.cli._common import Changes, ConfigPath, Output, default_folder, parse_changes, progress_bar, table_options, tell
+from mhe.cli._common import (
+    Changes,
+    ConfigPath,
+    Output,
+    default_folder,
+    parse_changes,
+    progress_bar,
+    table_options,
+    tell,
+)
 from mhe.files.config import Config
 from mhe.files.format import Format
 

@@ -29,7 +29,9 @@ def number(value: Any) -> str:
     """An integer, or a double with all its digits."""
     if not isinstance(value, float):
         return str(int(value))
-    return repr(float(value)) if math.isfinite(value) else {"nan": "NAN", "inf": "INFINITY"}.get(str(value), "-INFINITY")
+    return (
+        repr(float(value)) if math.isfinite(value) else {"nan": "NAN", "inf": "INFINITY"}.get(str(value), "-INFINITY")
+    )
 
 
 def listed(items: Iterable[str]) -> str:

@@ -30,7 +30,9 @@ class Export:
     notes: tuple[str, ...]
 
 
-def export(estimator: Any, folder: str | PathLike[str], name: str = "estimator", *, y: Any = None, u: Any = None) -> Export:
+def export(
+    estimator: Any, folder: str | PathLike[str], name: str = "estimator", *, y: Any = None, u: Any = None
+) -> Export:
     """Write `MHE`, `EKF` or `KF` as NAME.h and NAME.c: C99 that needs only libm, with no heap and no globals.
 
     `NAME_init` starts from where the estimator stands now, and the estimator is left unchanged. Beside the two files go
@@ -45,7 +47,9 @@ def export(estimator: Any, folder: str | PathLike[str], name: str = "estimator",
     source = Source(flow | {"COLUMNS": min(system.n, flow["WIDTH"])}, chosen.files, chosen.macros)
     image = Image(chosen.roots, chosen.changes, chosen.contents, source.function)
     if image.size > MOST_BYTES:
-        raise InputError(f"export: one state would take {image.size / 2**30:.1f} GiB, over the limit of 1; shorten the horizon")
+        raise InputError(
+            f"export: one state would take {image.size / 2**30:.1f} GiB, over the limit of 1; shorten the horizon"
+        )
     calls = [template(chosen.calls), interface.texts(), template("calls.c")]
     code = source.text(template("preamble.c", mark=MARK), image.source(), calls)
     size, limits = interface.state_size(system, image.size), work.sentences(estimator, chosen)
@@ -61,7 +65,9 @@ def export(estimator: Any, folder: str | PathLike[str], name: str = "estimator",
         "exported_example.c": template("example.c", mark=MARK, names=ctext.listed(map(ctext.string, system.names))),
         "exported_selftest.c": _selftest(estimator, y, u, chosen.nodes),
     }
-    paths = _write(Path(folder), interface.named(files, name) | {"CMakeLists.txt": template("CMakeLists.txt", mark=MARK)})
+    paths = _write(
+        Path(folder), interface.named(files, name) | {"CMakeLists.txt": template("CMakeLists.txt", mark=MARK)}
+    )
     if chosen.narrower:
         warn(chosen.notes[-1])
     return Export(paths, size, tuple(limits), tuple(chosen.notes))
@@ -83,7 +89,9 @@ def _write(folder: Path, files: dict[str, str]) -> tuple[Path, ...]:
     """A file that no export wrote is never replaced."""
     for path in (folder / file for file in files):
         if path.exists() and not _is_ours(path):
-            raise InputError(f"{path}: an export would replace this file, which it did not write; choose another folder")
+            raise InputError(
+                f"{path}: an export would replace this file, which it did not write; choose another folder"
+            )
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -149,7 +149,11 @@ class Image:
         if array.size:
             (start, end), owner = byte_bounds(array), _owner(array)
             block = self._blocks.setdefault(id(owner), _Block(f"{_flat(path)}_", owner, start, end))
-            block.start, block.end, block.written = min(block.start, start), max(block.end, end), block.written or written
+            block.start, block.end, block.written = (
+                min(block.start, start),
+                max(block.end, end),
+                block.written or written,
+            )
 
     def _first_values(self, block: _Block) -> Any:
         if id(block.owner) not in self._contents:

@@ -33,7 +33,7 @@ _TAKEN = re.compile(
 def check_name(name: Any) -> str:
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name) and len(name) <= 40):
         raise InputError(
-            f"name: expected up to 40 ASCII letters, digits and single underscores, as in stirred_tank; got {name!r:.80}"
+            f"name: expected up to 40 ASCII letters, digits and single underscores, as in tank_2; got {name!r:.80}"
         )
     if _TAKEN.fullmatch(name) or name.endswith(("_example", "_selftest")):
         raise InputError(f"name: the file {name}.h or {name}.c would clash with another; try {name}_estimator")
@@ -57,7 +57,9 @@ def header(estimator: Any, mark: str, paragraphs: list[str], size: int) -> str:
     places = [_enum(f"EXPORTED_N{kind.strip('X')} = {len(names)}" for kind, names in groups.items())]
     for kind, names in groups.items():
         places += [_enum(f"EXPORTED_{kind}_{word}" for word in ctext.identifiers(names))] if names else []
-    summary = "\n *\n".join(textwrap.fill(text, 120, initial_indent=" * ", subsequent_indent=" * ") for text in paragraphs)
+    summary = "\n *\n".join(
+        textwrap.fill(text, 120, initial_indent=" * ", subsequent_indent=" * ") for text in paragraphs
+    )
     return template(
         "header.h", mark=mark, summary=summary, period=ctext.number(float(system.dt)), places="\n".join(places),
         notes=_codes("NOTE", NOTES), doubts=_codes("DOUBT", DOUBTS), size=size,
@@ -86,7 +88,9 @@ def named(files: dict[str, str], name: str) -> dict[str, str]:
     public = {word: final(word) for word in ctext.words(files["exported.h"]) if word.lower().startswith("exported_")}
     changes = {word: f"{word}_inside" for word in public.values()} | public
     return {
-        file.replace("exported", name): ctext.renamed(text, changes).replace('#include "exported.h"', f'#include "{name}.h"')
+        file.replace("exported", name): ctext.renamed(text, changes).replace(
+            '#include "exported.h"', f'#include "{name}.h"'
+        )
         for file, text in files.items()
     }
 

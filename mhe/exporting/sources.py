@@ -92,7 +92,9 @@ def _model(group: dict[str, ca.Function], prefix: str) -> list[Piece]:
     assert code is not None, "they have been compiled"
     # CasADi's own prefixes give way to ours, and its blocks of defaults to plain definitions.
     code = re.sub(r"(?ms)^#if(def CASADI_CODEGEN_PREFIX|ndef CASADI_SYMBOL_EXPORT)\n.*?^#endif\n", "", code)
-    code = re.sub(r"(?m)^#define (\w+ CASADI_PREFIX\(\w+\)|CASADI_SYMBOL_EXPORT static)\n|^#include <math.h>\n", "", code)
+    code = re.sub(
+        r"(?m)^#define (\w+ CASADI_PREFIX\(\w+\)|CASADI_SYMBOL_EXPORT static)\n|^#include <math.h>\n", "", code
+    )
     code = re.sub(r"CASADI_PREFIX\((\w+)\)", r"casadi_\1", code).replace("CASADI_SYMBOL_EXPORT ", "")
     code = code.replace("__attribute__((noinline))", "OUT_OF_LINE")
     return _isolated(code, {piece.name for piece in ctext.pieces(code)} - {""}, prefix, quiet=True)

@@ -52,9 +52,11 @@ def examine(estimator: Any) -> Subject:
     if type(estimator) is MHE:
         _check_options(estimator)
     if not (estimator._engine if type(estimator) is MHE else estimator._compiled):
-        cause = "MHE_COMPILE=0 is not set" if compiler.command() else 'there is a C compiler: pip install "mhe[compiler]"'
-        raise InputError(f"export: the estimator runs on NumPy, and has no C to export. Build it where {cause}")
-    if estimator.system.calls_back or (type(estimator) is MHE and estimator._kernel.called_back):
+        raise InputError(
+            "export: the estimator runs on NumPy, and has no C to export. Build it without MHE_COMPILE=0, and with a "
+            'C compiler: pip install "mhe[compiler]"'
+        )
+    if estimator.system.calls_back or (hasattr(estimator, "_kernel") and estimator._kernel.called_back):
         raise InputError(
             f"export: the {'model' if estimator.system.calls_back else 'loss'} cannot be written as C that stands "
             "alone. It holds a Python callback, an external library, an embedded solver or an assertion, "
@@ -80,7 +82,7 @@ def present_mean(estimator: Any) -> Any:
 def rehearsal(estimator: Any) -> Iterator[Any]:
     """The estimator without what C lacks. It is silent meanwhile, and afterwards it is as it was."""
     before, kept, own = estimator._begin_call(), estimator._keep(), dict(vars(estimator))
-    batch = (estimator._kernel._intervals if type(estimator) is MHE else estimator._integrate).structure
+    batch = (estimator._kernel._intervals if hasattr(estimator, "_kernel") else estimator._integrate).structure
     inaccurate = batch.inaccurate
     estimator._on_failure = "warn"
     if type(estimator) is MHE:
@@ -134,7 +136,9 @@ def _window(estimator: Any) -> Subject:
     # Python grows its arrays as it needs; these must hold the worst case. Only a challenge needs the past nodes, and
     # only under the marginal objective may the first window stay open for as many more.
     memory = window.memory * estimator._recovers
-    nodes = max(length + 1 + memory * bool(length and len(problem.directions)) + marks.extras, marks.count) + (not length)
+    nodes = max(length + 1 + memory * bool(length and len(problem.directions)) + marks.extras, marks.count) + (
+        not length
+    )
     capacity = max(nodes + memory + 1, (length + 2 + memory) * 4 // 3)
     past = min(marks.past, memory)
     table = np.zeros((capacity, window.table.shape[1]))

@@ -41,7 +41,9 @@ def _simulated(estimator: Any, samples: int) -> tuple[Array, Array]:
     """The estimator's own model with its noise, from its estimate. The input is the last one held, or else a guess."""
     system, held = estimator.system, subject.held_input(estimator)
     guesses = [np.ones(system.nu), np.zeros(system.nu)] if held is None else [held]
-    y, u = max((_path(system, subject.present_mean(estimator), u, samples) for u in guesses), key=lambda log: len(log[0]))
+    y, u = max(
+        (_path(system, subject.present_mean(estimator), u, samples) for u in guesses), key=lambda log: len(log[0])
+    )
     if len(y) < 2:
         raise InputError(
             "export: the model cannot be simulated from its estimate with an input of "
