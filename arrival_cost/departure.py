@@ -48,6 +48,8 @@ def _departure(window: Window) -> Departure:
         "filtered_cov": filtered.cov,
         "smoothed": window.x[0],
         "following": window.x[1],
+        "fresh": window.fresh[1],
+        "bounds": np.stack([window.lower[:2, : system.n], window.upper[:2, : system.n]], axis=1),
         "h": sweep.E[0, : system.ny],
         "C": sweep.C[0, : system.ny],
         **dict(zip(("equality_slopes", "equality_misses"), equalities(window, 0), strict=True)),
@@ -67,7 +69,7 @@ def estimates(window: Window) -> tuple[Gaussian, Gaussian]:
     lower, upper = window.lower[0, :n], window.upper[0, :n]
     outside, constants = (mean < lower) | (mean > upper), _constants(window)
     # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
-    vague = (cov.diagonal() > problem.vague**2) & (np.arange(n) < problem.system.nx) & (not problem.linear)
+    vague = (cov.diagonal() > problem.vague**2) & (np.arange(n) < problem.system.first_unknown) & (not problem.linear)
     if (outside & vague).any():
         cuts = np.where(vague, lower, -np.inf), np.where(vague, upper, np.inf)
         mean, cov = truncate(mean, cov, *cuts, DEEPEST_ARRIVAL_CUT)

@@ -33,12 +33,18 @@ class Follower:
     def advance(self, prior: Gaussian | Mixture, leaving: Departure) -> Gaussian | Mixture:
         recursion = self.recursion
         recursion.z[:], recursion.guide = leaving.z, Gaussian(leaving.filtered, leaving.filtered_cov)
+        if leaving.bounds is not None and recursion.set_limits(*leaving.bounds[0]):
+            recursion.confine()
         outcome = recursion.correct(np.where(np.isnan(leaving.y), 0, leaving.y), leaving.u, leaving.whiten)
         if outcome.ok and leaving.equality_misses.size:
             slopes = leaving.equality_slopes
             recursion.constrain(slopes, leaving.equality_misses + slopes @ leaving.point)
+        if leaving.bounds is not None:
+            recursion.set_limits(*leaving.bounds[1])
         if outcome.ok and leaving.dt:
-            outcome = recursion.move(leaving.held, leaving.dt)
+            outcome = recursion.move(leaving.held, leaving.dt, leaving.Q)
+        elif outcome.ok and leaving.fresh is not None and not np.isnan(leaving.fresh).all():
+            recursion.reset(leaving.fresh, leaving.Q.diagonal())
         if outcome.ok:
             return self._describe(recursion)
         linearised = EKFArrival().advance(prior, leaving)
@@ -47,10 +53,12 @@ class Follower:
         return linearised
 
     def state(self) -> dict[str, Any]:
-        return self.recursion.state()
+        return self.recursion.state() | {"bounds": np.array([self.recursion.lower, self.recursion.upper])}
 
     def load(self, state: dict[str, Any]) -> None:
         self.recursion.load(state)
+        if "bounds" in state:
+            self.recursion.set_limits(*state["bounds"])
 
 
 @dataclass(frozen=True, kw_only=True)

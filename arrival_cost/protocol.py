@@ -25,6 +25,8 @@ class Departure:
     those readings twice. Near `point`, the outputs are h + C (ξ − point), and the next state is F + A (ξ − point).
     Under the marginal objective F includes that objective's pull on the next prior. The equality constraints are white
     readings: `equality_misses` = `equality_slopes` (ξ − point), which `filtered` and `filtered_cov` have taken in.
+    `fresh` has the means that a reset gives at the next node, and NaN for the other variables; F, A and Q include it.
+    `bounds` (2, 2, n) has the lower and upper bounds of this node and of the next.
     """
 
     system: System
@@ -49,6 +51,8 @@ class Departure:
     equality_slopes: Array = field(default_factory=lambda: np.zeros((0, 0)))
     equality_misses: Array = field(default_factory=lambda: np.zeros(0))
     limited: Gaussian | None = None
+    fresh: Array | None = None
+    bounds: Array | None = None
 
 
 class ArrivalCost(Protocol):

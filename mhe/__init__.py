@@ -13,8 +13,9 @@ if not (_Path(__file__).parent / "models").is_dir():
 from mhe._base import moved as _moved
 from mhe._base.errors import EstimationError, EstimationWarning, InputError, LateReadingError
 from mhe._base.losses import L1, Cauchy, Fair, Huber, Tukey
-from mhe._base.noise import Bias, Disturbance, Unknown, sd
+from mhe._base.noise import Bias, Diffusion, Disturbance, Noise, Unknown, sd
 from mhe._base.priors import Gaussian, Mixture
+from mhe._base.readings import Above, Below
 from mhe._base.results import Estimate, History, Outcome
 from mhe._engine import plugins as _plugins
 from mhe._window.constraints import Constraint
@@ -101,12 +102,15 @@ __all__ = [
     "RTI",
     "SQP",
     "UKF",
+    "Above",
     "AdvancedStep",
+    "Below",
     "Bias",
     "Cauchy",
     "Collocation",
     "ConsensusMHE",
     "Constraint",
+    "Diffusion",
     "Disturbance",
     "EKFArrival",
     "EnKF",
@@ -128,6 +132,7 @@ __all__ = [
     "MixtureArrival",
     "Model",
     "NoArrival",
+    "Noise",
     "ObserverMHE",
     "Outcome",
     "ParticleArrival",

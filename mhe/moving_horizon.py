@@ -13,13 +13,18 @@ from mhe._base import checks, kalman
 from mhe._base.checks import Array, Bounds
 from mhe._base.errors import InputError
 from mhe._base.losses import Loss, LossName
-from mhe._base.noise import Unknown
-from mhe._base.results import OK, History, Outcome, Rows
+from mhe._base.noise import Noise, Unknown, unwhitened
+from mhe._base.results import OK, History, Known, Outcome, Rows
+from mhe._calls.offers import EVERYTHING
+from mhe._window import migration
 from mhe._window.columns import IN_GAP
+from mhe._window.constraints import stack
 from mhe._window.problem import Objective, Problem
 from mhe.arrival_cost import ArrivalCost, ArrivalName, EKFArrival, QRArrival, RunningArrivalCost, UKFArrival
+from mhe.estimator import detached
 from mhe.models.discretization import Automatic, Discretization, DiscretizationName
 from mhe.models.model import Model
+from mhe.models.system import Tuning
 from mhe.solvers import RTI, SQP, Solver, SolverName, assessment, late_readings, outliers, remainder
 from mhe.solvers.engine import Engine
 from mhe.solvers.native import DECLINED, DONE, PREDICTING, REVISING, NativeKernel
@@ -37,7 +42,10 @@ class MHE(StagedEstimator):
     `objective` is "marginal" where there are unknowns and otherwise "joint", the classical one. With `recover`, an
     estimate that is not `trusted` is challenged from other starts, and replaced if one is likelier.
     With `on_failure="raise"`, a failed step raises `EstimationError`.
+    With `interpolate`, the inputs are linear between rows: all of them, or those that it names.
     """
+
+    _offers = EVERYTHING
 
     def __init__(
         self,
@@ -49,7 +57,7 @@ class MHE(StagedEstimator):
         P0: Any,
         Q: Any,
         R: Any,
-        estimate: Mapping[str, Unknown] | None = None,
+        estimate: Mapping[str, Unknown | Noise] | None = None,
         solver: SolverName | Solver = "sqp",
         arrival: ArrivalName | ArrivalCost | RunningArrivalCost = "ekf",
         discretization: DiscretizationName | Discretization = "auto",
@@ -60,6 +68,7 @@ class MHE(StagedEstimator):
         recover: bool = True,
         samples: int | None = None,
         seed: Any = None,
+        interpolate: bool | Sequence[str] = False,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
@@ -67,13 +76,20 @@ class MHE(StagedEstimator):
         chosen = checks.choice("solver", solver, solvers.PRESETS, "solve")
         past = arrival_cost.choose(arrival, samples, seed)
         tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
-        problem = Problem(model, objective=objective, loss=loss, constraints=constraints, bounds=bounds, **tuning)
-        system = problem.system
-        if LARGEST_WINDOW_BYTES < 32 * length * (system.n + system.ny) ** 2 < inf:
-            raise InputError(f"horizon: {horizon} intervals of {system.n} states need more than the limit of 8 GiB")
+        tuning["interpolate"] = interpolate
+        tuning |= {"objective": objective, "loss": loss, "constraints": constraints, "bounds": bounds}
         # A challenge compares likelihoods, which only these arrival costs keep count of.
         recover = checks.flag("recover", recover) and type(past) in (EKFArrival, QRArrival, UKFArrival)
-        super().__init__(problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
+        self._parts = model, detached(tuning), length, chosen, past, recover, on_failure, timing
+        self._assemble(flexible=False)
+
+    def _assemble(self, flexible: bool) -> None:
+        model, tuning, length, chosen, past, recover, on_failure, timing = self._parts
+        problem = Problem(model, flexible=flexible, **tuning)
+        system = problem.system
+        if LARGEST_WINDOW_BYTES < 32 * length * (system.n + system.ny) ** 2 < inf:
+            raise InputError(f"horizon: {length} intervals of {system.n} states need more than the limit of 8 GiB")
+        StagedEstimator.__init__(self, problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
         self._engine, self._plain = None, self._calls_are_those_of(MHE)
         self._remainder = remainder.Remainder(self._kernel) if remainder.applies(problem) else None
         if isinstance(self._kernel, NativeKernel) and type(chosen) in (RTI, SQP):
@@ -84,23 +100,31 @@ class MHE(StagedEstimator):
 
     def window(self) -> History:
         """The smoothed trajectory over the window: each node's estimate and covariance given all readings so far."""
-        every, extra = self._smoothed(), self._window.extra
+        every, window, extra = self._smoothed(), self._window, self._window.extra
         intervals_left = np.cumsum(extra[::-1] == 0)[::-1] - (extra == 0)
         shown = (extra != IN_GAP) & (intervals_left <= self._window.length)
-        outcomes = list(compress(every.outcomes, shown))
-        return History(self._layout, every.t[shown], every.values[shown], every.y[shown], outcomes)
+        shown[:-1] &= np.isnan(window.fresh[1:]).all(axis=1) | ~np.isnan(window.y[:-1]).all(axis=1)
+        outcomes, drives = list(compress(every.outcomes, shown)), window.u[shown]
+        known = Known(self._drive.inputs(drives), self._drive.parameters(drives, self._known.p))
+        return History(self._layout, every.t[shown], every.values[shown], every.y[shown], outcomes, known=known)
 
     def _smoothed(self) -> History:
         window, sweep, layout = self._window, self._window.sweep, self._layout
         outcomes = [Outcome(False, "the solve at this sample failed") if failed else OK for failed in window.failed]
-        history = History(layout, window.t.copy(), np.zeros((window.count, layout.size)), window.y.copy(), outcomes)
+        history = History(layout, window.t.copy(), np.zeros((window.count, layout.size)), window.numbers, outcomes)
         history.mean[:], history.z[:], history.cov[:] = window.x, window.z, window.prior.cov
-        history.innovation[:], history.innovation_cov[:] = window.y - window.expected, np.nan
+        history.innovation[:], history.innovation_cov[:] = history.y - window.expected, np.nan
         if not window.marks.linearised:
             return history
         self._kernel.factor()
         history.cov[:] = kalman.smooth(sweep.A, sweep.cov, sweep.slopes, sweep.cross, sweep.surprise)[1]
         history.innovation_cov[:] = self._expected_cov(slice(None))
+        usual = (
+            np.isclose(window.whiten, self._problem.full_whitener, 1e-9, 0)
+            | np.isnan(history.y).all(axis=1)[:, None, None]
+        )
+        for k in np.flatnonzero(~usual.all(axis=(1, 2))):
+            history.innovation_cov[k] += unwhitened(window.whiten[k], self.system.R) - self.system.R
         for k in range(window.count if window.marks.constrained else 0):
             history.cov[k] = assessment.narrowed(window, k, history.cov[k])
         for k in range(window.count if self.system.nz else 0):
@@ -115,6 +139,8 @@ class MHE(StagedEstimator):
     # The engine makes an ordinary call whole. The stages make it, or finish it, otherwise.
 
     def _predict(self, held: Array, dt: float) -> None:
+        if self.system.varying and self._engine:
+            self.system.prepare(dt, self._window.x[-1], self._window.z[-1], held)
         verdict = self._engine.predict(held, dt, self._t) if self._engine else DECLINED
         if verdict == DECLINED:
             self._guard()
@@ -125,7 +151,8 @@ class MHE(StagedEstimator):
             self._remainder.after_predict()
 
     def _predict_gap(self, held: Array, span: float) -> None:
-        verdict = self._engine.predict(held, span, self._t, gap=True) if self._engine and self._plain else DECLINED
+        usual = self._plain and not self.system.varying
+        verdict = self._engine.predict(held, span, self._t, gap=True) if self._engine and usual else DECLINED
         if verdict == DECLINED:
             super()._predict_gap(held, span)
         elif verdict != DONE:
@@ -154,6 +181,10 @@ class MHE(StagedEstimator):
         if self._remainder:
             self._remainder.widen(self._cov)
         return self._annotated(engine.outcome) if self._note or engine.structure.inaccurate else engine.outcome
+
+    def _update_beyond(self, y: Array, u: Array, sides: Array) -> Outcome:
+        self._guard()
+        return self._assimilate(y, u, sides=sides)
 
     def _finish(self) -> Any:
         """Take over where the engine failed. Returns the outcome, if that was in an update."""
@@ -197,18 +228,19 @@ class MHE(StagedEstimator):
         if self._engine:
             self._engine.structure.verdict = kept[1]
 
-    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
-        outcome: Outcome = self._phase("update", self._take_late)(y, u, t)
+    def _update_late(self, y: Array, u: Array | None, t: float, sides: Array | None) -> Outcome:
+        outcome: Outcome = self._phase("update", self._take_late)(y, u, t, sides)
         return outcome
 
-    def _take_late(self, y: Array, u: Array | None, t: float) -> Outcome:
-        engine, tolerance = self._engine, self._time_tolerance()
-        usual = self._plain and (u is None or not self._feedthrough)
+    def _take_late(self, y: Array, u: Array | None, t: float, sides: Array | None) -> Outcome:
+        engine, tolerance, system = self._engine, self._time_tolerance(), self.system
+        usual = self._plain and (u is None or not self._feedthrough) and sides is None
+        usual = usual and not (system.varying or self._window.diffusion.size or system.model.periodic)
         verdict = engine.update_late(y, t, tolerance) if engine and usual else DECLINED
         if not engine or verdict == DECLINED:
             self._guard()
             k, on_grid = late_readings.locate(self._window, t, tolerance)
-            return self._revise(y, u, k, None if on_grid else t)
+            return self._revise(y, u, sides, k, None if on_grid else t)
         if verdict != DONE:
             return self._finish()
         if self._remainder:
@@ -218,10 +250,46 @@ class MHE(StagedEstimator):
     def _run_block(self, rows: Rows, results: Array) -> tuple[list[Outcome], bool]:
         if not (self._engine and self._plain and self._engine.structure.forgetting) or self._note or self._remainder:
             return [], False
+        if self._window.marks.settling:
+            return [], False
+        self.system.coming[:] = self.system.Q
         crossed = self._engine.run(rows, results)
         if self._kernel.inaccurate:
             self._warn_inaccurate()
         return crossed
+
+    # A window keeps its nodes' parameters and diffusions apart only once they differ, since that costs time.
+
+    def _make_room(self, tuning: Tuning) -> None:
+        other_p = self._started and not np.array_equal(tuning.p, self.system.p)
+        if not self.system.flexible and (other_p or (tuning.diffuses and not self._window.diffusion.size)):
+            self._rebuild(detached(self._snapshot()))
+
+    def _rebuild(self, state: dict[str, Any]) -> None:
+        parts = vars(self).copy()
+        try:
+            self._assemble(flexible=True)
+            self._resume(state)
+        except BaseException:
+            vars(self).update(parts)
+            raise
+
+    def _snapshot(self) -> dict[str, Any]:
+        return super()._snapshot() | ({"flexible": True} if self.system.flexible else {})
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        if state.get("flexible") and not self.system.flexible:
+            self._rebuild(state)
+        elif self.system.flexible and not state.get("flexible"):
+            super()._resume(migration.with_parameters(state, state.get("tuning.p", self.system.built.p)))
+        else:
+            super()._resume(state)
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        arguments, options = super()._arguments()
+        if options.get("constraints") is not None:
+            options = {**options, "constraints": stack(self._parts[0], options["constraints"])}
+        return arguments, options
 
     def _length(self, horizon: Any) -> float:
         return checks.whole("horizon", horizon)

@@ -1,11 +1,14 @@
 """The stages of MHE's `predict` and `update`. _engine/engine.c is their twin for an ordinary sample."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from mhe._base import readings
 from mhe._base.checks import Array
+from mhe._base.noise import whitener as whitener_of
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
 from mhe._base.trust import Doubt
@@ -15,6 +18,7 @@ from mhe._window.window import Whitener, Window
 from mhe.arrival_cost import EKFArrival
 from mhe.arrival_cost.departure import collapsed, estimates, next_prior
 from mhe.estimator import Estimator, group
+from mhe.models.system import Tuning
 from mhe.solvers import IPOPT, RTI, SQP, Solver, assessment, late_readings, outliers, recovery, staleness
 from mhe.solvers.challenge import Challenger
 from mhe.solvers.kernel import Kernel
@@ -22,6 +26,7 @@ from mhe.solvers.multistart import solve_from_modes
 from mhe.solvers.native import NativeKernel, compile_for
 from mhe.solvers.reasons import Reason
 from mhe.solvers.refinement import solve_marginal
+from mhe.solvers.settling import solve_settled
 from mhe.solvers.sqp import onto_kinks
 
 # An interior-point method stops short of an active bound, by up to this share of the magnitude.
@@ -41,7 +46,7 @@ class StagedEstimator(Estimator):
         parts = self._window, self._stopwatch
         self._kernel = NativeKernel(*parts, *compiled) if compiled else Kernel(*parts)
         self._recovers = recover and bool(self._window.rival_mean.size)
-        self._watch.screening |= bool(np.isfinite([problem.lower, problem.upper]).any())
+        self._watch.screening = self._screens_or_is_limited()
         self._challenger: Challenger | None = None
         self._next_prior = self._timed("arrival", next_prior)
         self._reader = system.reader(1)
@@ -86,8 +91,7 @@ class StagedEstimator(Estimator):
         window = self._window
         self._challenger = self._challenger or Challenger(window)
         self._kernel.factor()
-        hurried = isinstance(self.solver, RTI) or getattr(self.solver, "suboptimal", False)
-        if likelier := self._challenger.advance(hurried, self._monitor.jumped):
+        if likelier := self._challenger.advance(self._hurried, self._monitor.jumped):
             window.adopt(*likelier)
             self._start_arrival(likelier[0])
             self._monitor.forget()
@@ -110,6 +114,7 @@ class StagedEstimator(Estimator):
         kernel.reserve(window.count + len(spans))
         for span in spans[:-1]:
             window.add_node(window.t[-1] + span, span, held, in_gap=True)
+            held = self._drive.later(held, span)
             crossed = kernel.integrate(window.count - 2, window.count - 1)
             window.seed(-1, window.sweep.F[-2] if crossed else window.x[-2])
         window.add_node(t, spans[-1], held, noise)
@@ -169,19 +174,20 @@ class StagedEstimator(Estimator):
         prior, predicted = recovery.after_prediction(self._problem, starts, cov, self._z, held, dt)
         if not predicted:
             self._trouble = f"{self._kernel.reason}, so the window was restarted"
-        self._restart_after_failure(t, prior, self._z, held)
+        self._restart_after_failure(t, prior, self._z, self._drive.later(held, dt))
         self._mean[:], self._cov[:], self._note = self._window.x[0], prior.cov, recovery.RESTARTED
 
     # The stages of `update`
 
-    def _assimilate(self, y: Array, u: Array, whitener: Whitener | None = None) -> Outcome:
+    def _assimilate(self, y: Array, u: Array, whitener: Whitener | None = None, sides: Array | None = None) -> Outcome:
         """Take readings at the present time. `whitener` gives their T, where that does not follow from R."""
         window = self._window
         if not self._find_node(y, u):
             self._innovation[:] = np.nan
             return Outcome(False, self._kernel.reason)
-        self._innovation[:], self._innovation_cov[:] = y - window.expected[-1], self._expected_cov(-1)
-        window.add_readings(-1, self._screen(y), whitener)
+        self._innovation_cov[:] = self._expected_cov(-1)
+        taken, R, log = self._screened_readings(y, sides, window.expected[-1])
+        self._add_readings(-1, y, sides, taken, R, whitener)
         window.marks.read = True
         if self._problem.robust:
             outliers.weigh_new_readings(window, window.count - 1)
@@ -192,13 +198,22 @@ class StagedEstimator(Estimator):
             assessment.note_collapse(window, variances)
             if not isinstance(self.solver, RTI):
                 assessment.note_leap(window, before)
+        outcome = replace(outcome, log_beyond=log) if log else outcome
         return self._judge(self._screened(outcome, absurd_fails=not self._problem.robust))
+
+    def _add_readings(
+        self, k: int, y: Array, sides: Array | None, taken: Array, R: Array, whitener: Whitener | None = None
+    ) -> None:
+        """Give node k what is `taken` of the readings y, with the covariance R that goes with any stand-ins."""
+        self._window.add_readings(k, taken, whitener if sides is None else partial(whitener_of, R))
+        if sides is not None:
+            self._window.add_limits(k, y, sides, np.sqrt(self.system.R.diagonal()))
 
     def _find_node(self, y: Array, u: Array) -> bool:
         """Make the last node one that can take these readings, linearised for the input u."""
         kernel, window = self._kernel, self._window
         changed = self._feedthrough and not np.array_equal(window.u[-1], u)
-        if window.marks.read and (changed or not np.isnan(window.y[-1] + y).all()):
+        if window.marks.read and (changed or not (np.isnan(y).all() or window.takes(-1, y))):
             # A second reading from one sensor is a second piece of evidence, as it is to a filter.
             kernel.reserve(window.count + 1)
             window.insert_node(window.count - 1, float(window.t[-1]))
@@ -211,15 +226,19 @@ class StagedEstimator(Estimator):
             return True
         return self._refresh()
 
-    def _revise(self, y: Array, u: Array | None, k: int, between: float | None) -> Outcome:
+    def _revise(self, y: Array, u: Array | None, sides: Array | None, k: int, between: float | None) -> Outcome:
         """Take readings that belong at node k, or `between` it and the next."""
         window = self._window
         found = late_readings.find_node(self._kernel, y, u, k, between) if window.marks.linearised else None
         if found is None:
             return Outcome(False, f"the late reading was not used: {self._kernel.reason}")
         node, y = found
-        miss, spread = y - node_values(window, window.x, node)[0, : self.system.ny], self._expected_cov(node)
-        late_readings.add(self._kernel, self._monitor.screen(y, miss, spread), node)
+        expected, spread = node_values(window, window.x, node)[0, : self.system.ny], self._expected_cov(node)
+        miss = y - expected if sides is None else readings.misses(y, sides, expected)
+        taken = self._monitor.screen(y, miss, spread)
+        if not np.isnan(taken).all():
+            self._add_readings(node, y, sides, taken, self.system.R)
+        late_readings.take_in(self._kernel, node)
         outcome = self._monitor.screened(self._conclude(self._solve(), node), miss, spread, not self._problem.robust)
         self._monitor.left_out[:] = 0
         self._reconsider()
@@ -231,7 +250,7 @@ class StagedEstimator(Estimator):
         if window.marks.linearised and not window.marks.read:
             # The readings of the present are still to come, and their prediction has changed.
             window.expect(-1, node_values(window, window.x, window.count - 1)[0, : self.system.ny])
-        self._innovation[:] = window.y[-1] - window.expected[-1]
+        self._innovation[:] = window.numbers[-1] - window.expected[-1]
         if window.marks.linearised and not self._watch.doubt:
             self._watch.doubt = assessment.doubt(window)
 
@@ -240,8 +259,15 @@ class StagedEstimator(Estimator):
         if not isinstance(self.solver, RTI):
             self._window.marks.lag = 0
         if hasattr(self.solver, "prepare"):  # `predict` has found the force
-            return self._solve_once()
-        return solve_marginal(self._kernel, self._solve_once, getattr(self.solver, "suboptimal", False))
+            return self._solve_settled()
+        return solve_marginal(self._kernel, self._solve_settled, getattr(self.solver, "suboptimal", False))
+
+    def _solve_settled(self) -> Outcome:
+        return solve_settled(self._kernel, self._solve_once, self._hurried)
+
+    @property
+    def _hurried(self) -> bool:
+        return isinstance(self.solver, RTI) or getattr(self.solver, "suboptimal", False)
 
     def _solve_once(self) -> Outcome:
         kernel, mixture = self._kernel, self._window.mixture
@@ -284,6 +310,7 @@ class StagedEstimator(Estimator):
         gaps = np.minimum(self._mean - window.lower[-1, : system.n], window.upper[-1, : system.n] - self._mean)
         interior = window.marks.constrained and not self._kernel.accepted
         near = gaps <= (INTERIOR_GAP * system.typical if interior else self._problem.resolution)
+        near[system.noises] = False  # a noise of one sign rests there
         return tuple(system.names[i] for i in np.flatnonzero(near))
 
     def _annotated(self, outcome: Outcome) -> Outcome:
@@ -309,6 +336,59 @@ class StagedEstimator(Estimator):
         )
         marks.challenging |= self._recovers and suspect and not marks.wait
         return outcome
+
+    # Changes during a run
+
+    def _belief(self) -> Gaussian:
+        window = self._window
+        if window.marks.read or not window.marks.linearised:
+            return super()._belief()
+        return Gaussian(window.x[-1].copy(), window.sweep.cov[-1].copy())
+
+    def _reset(self, mean: Array, variances: Array) -> None:
+        window, kernel = self._window, self._kernel
+        super()._reset(mean, variances)
+        if self._started and window.marks.linearised:
+            kernel.reserve(window.count + 1)
+            kernel.kept.clear()
+            window.reset(mean, variances)
+            self._refresh()
+        else:
+            self._restart(self._t, super()._belief(), self._z, self._u, linearise=bool(window.marks.linearised))
+            window.forget_past()
+
+    def _follow_tuning(self) -> None:
+        if self._problem.follow_tuning():
+            self._kernel.follow_limits()
+            self._watch.screening = self._screens_or_is_limited()
+        self._window.follow_tuning()
+
+    def _screens_or_is_limited(self) -> bool:
+        return self._screens() or bool(np.isfinite([self._problem.lower, self._problem.upper]).any())
+
+    def _apply_tuning(self, earlier: Tuning) -> None:
+        """New bounds hold from the first node that is still to be read; those of a constant hold at every node."""
+        window, system, linearised = self._window, self.system, self._window.marks.linearised
+        limits = np.array([system.lower, system.upper])
+        if (moved := (limits != earlier.limits).any(axis=0)).any():
+            constant = (np.arange(system.n) >= system.first_unknown) & (system.Q.diagonal() == 0)
+            new = np.tile(moved & constant, (window.count, 1))
+            new[-1] |= moved & (not window.marks.read)
+            window.set_limits(
+                slice(None), *np.where(new, limits[:, None], [window.lower[:, : system.n], window.upper[:, : system.n]])
+            )
+            window.set_path(window.x)
+            window.forget_past(wait=window.count)  # a challenger knows only the present bounds
+        elif self._started or np.array_equal(earlier.p, system.p):
+            return
+        self._kernel.kept.clear()
+        if linearised and self._kernel.refresh() and not window.marks.read:
+            self._expect()
+
+    def _set_tuning(self, tuning: Tuning) -> None:
+        if not np.array_equal(tuning.p, self.system.p) and not self.system.flexible:
+            self._kernel.cache.clear()  # a program has the parameters built in
+        super()._set_tuning(tuning)
 
     # What the stages share
 

@@ -33,7 +33,8 @@ class Stepping:
 
     A `chained` map crosses an interval in several elements: none longer than `longest`, or, where that is None,
     as many as step doubling finds are needed for `tolerance` (n,). From `ROUGH_FROM` elements on, an error up to
-    `rough` (n,) passes too. With `rates`, explicit elements are tried first.
+    `rough` (n,) passes too. With `rates`, explicit elements are tried first. The entry `clock` of u, unless that is
+    −1, advances with the time. The entries `noises` of the state end an interval as 0.
     """
 
     p: Array
@@ -41,8 +42,10 @@ class Stepping:
     chained: bool = False
     longest: float | None = None
     tolerance: Array = field(default_factory=lambda: np.zeros(0))
-    rough: Array | None = None
+    rough: Array = field(default_factory=lambda: np.zeros(0))
     rates: Rates | None = None
+    clock: int = -1
+    noises: slice = field(default_factory=lambda: slice(0, 0))
 
     @property
     def probe(self) -> Array:

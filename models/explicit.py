@@ -38,13 +38,13 @@ def fastest_decay(jacobians: Array) -> Array:
 def element(rates: Any, x: Array, h: Array, derive: bool) -> tuple[Array, Array]:
     """Steps of the lengths h (m,) from x (m, n), and their derivatives (m, n, n), with no columns unless `derive`.
 
-    `rates(x)` returns dx/dt and, with `derive`, its Jacobians. The derivative is NaN where a stage is unstable:
-    at the root of a tank that has run dry, say, it would be huge although the state is right.
+    `rates(x, share)` returns dx/dt, that share of h on, and with `derive` its Jacobians. The derivative is NaN where a
+    stage is unstable: at the root of a tank that has run dry, say, it would be huge although the state is right.
     """
     h, identity = h[:, None], np.eye(x.shape[1], x.shape[1] * derive)
     end, jacobian, rate, slope = x, identity, np.zeros_like(x), np.zeros((len(x), *identity.shape))
     for weight, reach in zip(WEIGHTS, REACHES, strict=True):
-        rate, own = rates(x + reach * h * rate)
+        rate, own = rates(x + reach * h * rate, reach)
         if derive:
             own[h[:, 0] * fastest_decay(own) > STABLE_STEP] = np.nan
             slope = own @ (identity + reach * h[:, :, None] * slope)

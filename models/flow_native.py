@@ -64,6 +64,7 @@ class NativeFlow:
             "Map", n=n, nv=nv, nu=implicit.nu, np=implicit.np, size=size, **pointers,
             fused=implicit.fused is not None, linear=implicit.linear, chained=stepping.chained,
             adaptive=stepping.longest is None, tolerance=stepping.tolerance, probe=stepping.probe, rough=stepping.rough,
+            clock=stepping.clock, first_noise=stepping.noises.start, first_unknown=stepping.noises.stop,
             longest=stepping.longest or 0, like=implicit.like, p=stepping.p, atol=stepping.atol, packed=packed, out=out,
             **sparse, **_explicit(rates, len(out) - 1),
             **{name: structures.aligned(count) for name, count in scratch.items()},

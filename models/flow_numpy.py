@@ -63,6 +63,9 @@ class NumpyEvaluator:
                 batch.jacobian[still] = np.eye(self.map.n)
             rows = rows[batch.dt[rows] != 0]
             failed = self._intervals(batch, self._explicit_intervals(batch, rows) if self.stepping.rates else rows)
+            batch.out[rows, self.stepping.noises] = 0
+            if batch.jacobian is not None:
+                batch.jacobian[rows, self.stepping.noises] = 0
         else:
             failed = self._commit(batch, rows, np.ones(len(rows)), warm=True)
         batch.out[failed] = np.nan
@@ -188,6 +191,8 @@ class NumpyEvaluator:
                 break
             part = packed[going]
             part[:, nv : nv + n] = out[going]
+            if (clock := self.stepping.clock) >= 0:
+                part[:, nv + n + clock] = batch.u[rows[going], clock] + element * h[going]
             out[going], own = advance(part, derive)
             packed[going] = part
             if derive:
@@ -204,11 +209,14 @@ class NumpyEvaluator:
 
     def _rates(self, packed: Array, derive: bool) -> Any:
         """The function of x that `explicit.element` takes. It writes x into `packed`."""
-        rates, nv, n = self.stepping.rates, self.map.nv, self.map.n
+        rates, nv, n, clock = self.stepping.rates, self.map.nv, self.map.n, self.stepping.clock
+        began = packed[:, nv + n + clock].copy()
         assert rates
 
-        def at(x: Array) -> tuple[Array, Array | None]:
+        def at(x: Array, share: float = 0.0) -> tuple[Array, Array | None]:
             packed[:, nv : nv + n] = x
+            if clock >= 0:
+                packed[:, nv + n + clock] = began + share * packed[:, -1]
             values = self._evaluate(rates.slopes if derive else rates.value, packed)
             return values[:, :n].copy(), _dense(rates.pattern, values) if derive else None
 

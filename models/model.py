@@ -26,23 +26,29 @@ class Model:
     `x`, `z`, `u` and `p` are lists of symbols or one vector, SX or MX. `y` is a dict or a list of expressions.
     `p0` holds the parameters' values and `z0` a guess of z, each as a dict or in order. `bounds` maps the name of
     a state, algebraic variable or parameter to (lower, upper). `dt` is the period of a discrete-time model.
-    A coefficient that varies with time is an input.
+    `t` is a symbol for the time. `periodic` maps an output that wraps round to its period, such as 360: its residual
+    is taken the short way. `derived` is a dict of expressions that results report, but that no sensor reads.
 
-    The names are in `states`, `algebraics`, `inputs`, `parameters` and `outputs`. `dynamics(x, z, u, p)` returns
-    (ode or next, alg), and `output(x, z, u, p)` returns y; both are CasADi functions.
+    The names are in `states`, `algebraics`, `inputs`, `parameters`, `outputs` and `derived`. The CasADi functions
+    `dynamics`, `output` and `derive` give (ode or next, alg), y and the derived quantities. They take (x, z, u, p),
+    and then t if the model has one.
     """
 
     x: Any
     z: Any
     u: Any
     p: Any
+    t: Any
     states: tuple[str, ...]
     algebraics: tuple[str, ...]
     inputs: tuple[str, ...]
     parameters: tuple[str, ...]
     outputs: tuple[str, ...]
+    derived: tuple[str, ...]
     dynamics: ca.Function
     output: ca.Function
+    derive: ca.Function
+    periodic: Mapping[str, float]
     discrete: bool
     dt: float | None
     p0: Mapping[str, float]
@@ -64,14 +70,25 @@ class Model:
         z0: Any = None,
         bounds: Bounds | None = None,
         dt: float | None = None,
+        t: Any = None,
+        periodic: Mapping[str, float] | None = None,
+        derived: Mapping[str, Any] | None = None,
     ) -> None:
         kind = symbols.kind_of(x)
         x, states = symbols.variables("x", x, kind)
         z, algebraics = symbols.variables("z", z, kind)
         u, inputs = symbols.variables("u", u, kind)
         p, parameters = symbols.variables("p", p, kind)
-        y, outputs = symbols.outputs(y, kind)
-        for argument, names in (("x, z, u and p", states + algebraics + inputs + parameters), ("y", outputs)):
+        t, clock = (None, ()) if t is None else symbols.variables("t", t, kind)
+        if t is not None and len(clock) != 1:
+            raise InputError(f"t: expected one symbol for the time, got {len(clock)}")
+        if not isinstance(derived, Mapping | None):
+            raise InputError(f"derived: expected a dict of name: expression, got {derived!r:.80}")
+        y, outputs = symbols.outputs("y", y, kind)
+        quantities, reported = symbols.outputs("derived", derived or {}, kind)
+        variables, arguments = states + algebraics + inputs + parameters, [x, z, u, p, *[t] * len(clock)]
+        groups = {"x, z, u and p": variables, "t": variables + clock, "y": outputs}
+        for argument, names in (*groups.items(), ("derived", (*{*variables, *outputs}, *reported))):
             repeated = [name for name, count in Counter(names).items() if count > 1]
             if repeated:
                 raise InputError(f"{argument}: the name {repeated[0]!r} is used more than once")
@@ -92,7 +109,7 @@ class Model:
                 raise InputError(
                     f"{argument}: expected {len(names)} expressions, one for each of {owner}, got {expression.numel()}"
                 )
-        dynamics = symbols.function(f"{label}, alg" if algebraics else label, [x, z, u, p], [rate, alg])
+        dynamics = symbols.function(f"{label}, alg" if algebraics else label, arguments, [rate, alg])
         if algebraics and ca.sprank(ca.jacobian_sparsity(alg, z)) < len(algebraics):
             raise InputError("alg: the equations do not determine z (∂alg/∂z is singular); expected an index-1 DAE")
         guess = np.zeros(len(algebraics)) if z0 is None else checks.vector("z0", z0, algebraics)
@@ -102,15 +119,19 @@ class Model:
             z=z,
             u=u,
             p=p,
+            t=t,
             states=states,
             algebraics=algebraics,
             inputs=inputs,
             parameters=parameters,
             outputs=outputs,
             dynamics=dynamics,
-            output=symbols.function("y", [x, z, u, p], [y]),
+            output=symbols.function("y", arguments, [y]),
+            derived=reported,
+            derive=symbols.function("derived", arguments, [quantities]),
+            periodic=MappingProxyType(_periods(periodic, outputs)),
             discrete=next is not None,
-            dt=None if dt is None else checks.scalar("dt", dt, above=0),
+            dt=None if dt is None else checks.span("dt", dt),
             p0=MappingProxyType(_parameter_values("p0", p0, parameters)),
             z0=guess,
             bounds=MappingProxyType(checks.bounds("bounds", bounds, states + algebraics + parameters)),
@@ -171,24 +192,33 @@ class Model:
         return cls(**control.read(system, p).arguments(y, arguments))
 
     def replace(self, **changes: Any) -> "Model":
-        """A model with some constructor arguments changed. New expressions use this model's `x`, `z`, `u` and `p`.
+        """A model with some constructor arguments changed. New expressions use this model's symbols, such as `x`.
 
         A dict given as `p0` or `bounds` changes the names that it lists, and keeps the rest.
         """
-        arguments = _arguments(self._description(), self.x, self.z, self.u, self.p)
+        arguments = _arguments(self._description(), self.x, self.z, self.u, self.p, self.t)
         for key in ("p0", "bounds"):
             if isinstance(changes.get(key), Mapping):
                 changes[key] = {**arguments[key], **changes[key]}
         return Model(**{**arguments, **changes})
 
-    def with_offsets(self, outputs: Sequence[str] = (), inputs: Sequence[str] = ()) -> "Model":
-        """This model with parameters NAME_bias added to `outputs` and NAME_disturbance to `inputs`, all 0."""
-        kind = type(self.x)
-        biases = {name: kind.sym(f"{name}_bias") for name in outputs}
-        pushes = {name: kind.sym(f"{name}_disturbance") for name in inputs}
-        added = [*biases.values(), *pushes.values()]
-        applied = self.u + symbols.column("u", checks.by_name("inputs", pushes, self.inputs, 0), kind)
-        arguments = _arguments(self._description(), self.x, self.z, applied, self.p)
+    def with_offsets(
+        self, outputs: Sequence[str] = (), inputs: Sequence[str] = (), noisy: Sequence[str] = ()
+    ) -> "Model":
+        """This model with parameters, all 0, that are added to others.
+
+        NAME_bias is added to `outputs`, NAME_disturbance to `inputs`, and NAME_noise to `noisy` inputs or parameters.
+        """
+        kind, nu = type(self.x), len(self.inputs)
+        biases, pushes, noises = (
+            {name: kind.sym(f"{name}_{suffix}") for name in names}
+            for names, suffix in ((outputs, "bias"), (inputs, "disturbance"), (noisy, "noise"))
+        )
+        added = [*biases.values(), *pushes.values(), *noises.values()]
+        shaken = symbols.column("p", checks.by_name("noisy", noises, self.inputs + self.parameters, 0), kind)
+        shaken_u, shaken_p = ca.vertsplit(shaken, [0, nu, shaken.numel()])
+        applied = self.u + shaken_u + symbols.column("u", checks.by_name("inputs", pushes, self.inputs, 0), kind)
+        arguments = _arguments(self._description(), self.x, self.z, applied, self.p + shaken_p, self.t)
         for name, bias in zip(self.outputs, checks.by_name("outputs", biases, self.outputs, 0), strict=True):
             arguments["y"][name] += bias
         values = {**self.p0, **{symbol.name(): 0.0 for symbol in added}}
@@ -207,13 +237,20 @@ class Model:
         R: Any = 0.0,
         seed: Any = None,
         clip: bool = False,
+        interpolate: bool | Sequence[str] = False,
     ) -> "Simulation[Model]":
         """Simulate x(k+1) = F(x(k), u(k)) + w and y(k) = h(x(k), u(k)) + v with CasADi's CVODES or IDAS.
 
         The number of rows comes from `u`, `t` or `samples`. `p` overrides `p0` by name, with a number or one value
         a row. `Q` (per `dt`) and `R` are covariances. `clip` keeps the noisy states within the bounds.
+        `interpolate` is as for an estimator, and `Q` may be a `Diffusion`.
         """
-        return simulate(self, x0, u, dt=dt, samples=samples, t=t, p=p, Q=Q, R=R, seed=seed, clip=clip)
+        options = {"dt": dt, "samples": samples, "t": t, "p": p, "Q": Q, "R": R, "seed": seed, "clip": clip}
+        return simulate(self, x0, u, interpolate=interpolate, **options)
+
+    def untimed(self) -> "Model":
+        """This model with its time as a last input, so that its functions take (x, z, u, p)."""
+        return self if self.t is None else self.replace(u=[self.u, self.t], t=None)
 
     def period(self, dt: float | None) -> float:
         """The checked sample period: `dt`, or a discrete model's own (1 if it states none)."""
@@ -221,7 +258,7 @@ class Model:
             if not self.discrete:
                 raise InputError("dt: a continuous-time model needs the sample period, got none")
             return self.dt or 1.0
-        dt = checks.scalar("dt", dt, above=0)
+        dt = checks.span("dt", dt)
         if self.dt is not None and abs(dt - self.dt) > 1e-6 * self.dt:
             raise InputError(f"dt: this discrete-time model has the period {self.dt:g}, got {dt:g}")
         return dt
@@ -233,7 +270,8 @@ class Model:
 
     def _description(self) -> dict[str, Any]:
         plain = {key: value for key, value in vars(self).items() if key not in ("x", "z", "u", "p")}
-        return {**plain, "p0": dict(self.p0), "bounds": dict(self.bounds)}
+        tables = {key: dict(plain[key]) for key in ("p0", "bounds", "periodic")}
+        return {**plain, **tables, "t": () if self.t is None else (self.t.name(),)}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # For handing a model to worker processes: CasADi can send functions, but not bare symbols.
@@ -251,26 +289,30 @@ class Model:
         return f"Model({form}; " + ", ".join(f"{group}: {len(getattr(self, group))}" for group in groups) + ")"
 
 
-def _arguments(description: dict[str, Any], x: Any, z: Any, u: Any, p: Any) -> dict[str, Any]:
-    rate, alg = description["dynamics"](x, z, u, p)
-    y = dict(zip(description["outputs"], ca.vertsplit(description["output"](x, z, u, p)), strict=True))
-    kept = {key: description[key] for key in ("p0", "z0", "bounds", "dt")}
-    return {
-        "x": x,
-        "z": z,
-        "u": u,
-        "p": p,
-        "y": y,
-        "alg": alg,
-        "next" if description["discrete"] else "ode": rate,
-        **kept,
-    }
+def _arguments(description: dict[str, Any], x: Any, z: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
+    given = {"x": x, "z": z, "u": u, "p": p, **({"t": t} if description["t"] else {})}
+    rate, alg = description["dynamics"](*given.values())
+    y, derived = (
+        dict(zip(description[names], ca.vertsplit(description[function](*given.values())), strict=False))
+        for names, function in (("outputs", "output"), ("derived", "derive"))
+    )
+    kept = {key: description[key] for key in ("p0", "z0", "bounds", "dt", "periodic")}
+    return {**given, "y": y, "derived": derived, "alg": alg, "next" if description["discrete"] else "ode": rate, **kept}
 
 
 def _rebuild(description: dict[str, Any]) -> Model:
-    kind = ca.SX if all(description[key].is_a("SXFunction") for key in ("dynamics", "output")) else ca.MX
-    groups = (description[key] for key in ("states", "algebraics", "inputs", "parameters"))
+    kind = ca.SX if all(description[key].is_a("SXFunction") for key in ("dynamics", "output", "derive")) else ca.MX
+    groups = (description[key] for key in ("states", "algebraics", "inputs", "parameters", "t"))
     return Model(**_arguments(description, *(ca.vertcat(kind(0, 1), *map(kind.sym, names)) for names in groups)))
+
+
+def _periods(given: Any, outputs: Sequence[str]) -> dict[str, float]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"periodic: expected a dict of output: period, such as {{'heading': 360}}, got {given!r:.80}")
+    checks.by_name("periodic", given or {}, outputs, None)
+    return {
+        name: checks.scalar(f"periodic[{name!r}]", given[name], above=0) for name in outputs if name in (given or {})
+    }
 
 
 def _parameter_values(argument: str, given: Any, names: Sequence[str]) -> dict[str, float]:

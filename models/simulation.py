@@ -10,8 +10,10 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import EstimationError, InputError, unknown_name
-from mhe._base.noise import covariance, root
+from mhe._base.noise import covariance, process_noise, root
 from mhe.models import gaps, switches
+from mhe.models.diffusion import Point, Spreading
+from mhe.models.drive import Drive
 
 # A switch is made a slope this wide, as a share of its level's scale, where the state has to slide along it.
 SLIDING_WIDTH = 1e-7
@@ -25,13 +27,21 @@ class Plant(Protocol):
     inputs: tuple[str, ...]
     parameters: tuple[str, ...]
     outputs: tuple[str, ...]
+    derived: tuple[str, ...]
     discrete: bool
+    t: Any
     dynamics: ca.Function
     output: ca.Function
+    derive: ca.Function
     z0: Array
 
     @property
     def p0(self) -> Mapping[str, float]: ...
+
+    @property
+    def periodic(self) -> Mapping[str, float]: ...
+
+    def untimed(self) -> "Plant": ...
 
     def limits(self, names: Sequence[str]) -> tuple[Array, Array]: ...
 
@@ -54,14 +64,20 @@ class Simulation(Generic[Simulated]):
     y: Array
 
     def __getitem__(self, name: str) -> Array:
-        """The true values of a state, algebraic variable, input or parameter."""
+        """The true values of a state, algebraic variable, input, parameter, output or derived quantity."""
         model = self.model
         for names, values in ((model.states, self.x), (model.algebraics, self.z), (model.inputs, self.u)):
             if name in names:
                 return values[:, names.index(name)]
-        if name not in self.p:
-            raise unknown_name("simulation", name, model.states + model.algebraics + model.inputs + model.parameters)
-        return self.p[name]
+        if name in self.p:
+            return self.p[name]
+        for names, function in ((model.outputs, model.output), (model.derived, model.derive)):
+            if name in names:
+                p = np.reshape(list(self.p.values()), (-1, len(self.t)))
+                points = [self.x.T, self.z.T, self.u.T, p, self.t[None]][: function.n_in()]
+                return np.ravel(function.map(len(self.t))(*points)[names.index(name), :].full())
+        known = model.states + model.algebraics + model.inputs + model.parameters + model.outputs + model.derived
+        raise unknown_name("simulation", name, known)
 
 
 def whole_periods(argument: str, span: float, period: float) -> int:
@@ -73,10 +89,22 @@ def whole_periods(argument: str, span: float, period: float) -> int:
 
 
 def simulate(
-    model: Simulated, x0: Any, u: Any, *, dt: Any, samples: Any, t: Any, p: Any, Q: Any, R: Any, seed: Any, clip: bool
+    model: Simulated,
+    x0: Any,
+    u: Any,
+    *,
+    dt: Any,
+    samples: Any,
+    t: Any,
+    p: Any,
+    Q: Any,
+    R: Any,
+    seed: Any,
+    clip: bool,
+    interpolate: Any,
 ) -> Simulation[Simulated]:
     """See `Model.simulate`."""
-    state = checks.vector("x0", x0, model.states)
+    state, drive = checks.vector("x0", x0, model.states), Drive(model, interpolate)
     if u is None and model.inputs:
         raise InputError(f"u: the model has the inputs {', '.join(model.inputs)}, got none")
     inputs = None if u is None else checks.series("u", u, model.inputs)
@@ -86,37 +114,75 @@ def simulate(
     inputs = np.zeros((rows, 0)) if inputs is None else inputs
     if len(inputs) != rows:
         raise InputError(f"u: expected {rows} rows, one a sample, got {len(inputs)}")
-    process, sensor = root(covariance("Q", Q, model.states)), root(covariance("R", R, model.outputs))
-    period = 1.0 if dt is None and t is not None and not model.discrete and not process.any() else model.period(dt)
-    clock = period * np.arange(rows, dtype=float) if t is None else checks.times("t", t, rows)
+    (intensity, diffuses), sensor = process_noise(model, Q), root(covariance("R", R, model.outputs))
+    process, clock = root(intensity), None if t is None else checks.times("t", t, rows)
+    periodless = dt is None and clock is not None and not model.discrete and (diffuses or not process.any())
+    period = (np.median(np.diff(clock)) if rows > 1 else 1.0) if periodless else model.period(dt)
+    clock = period * np.arange(rows, dtype=float) if clock is None else clock
     for span in np.unique(np.diff(clock)).tolist() if model.discrete else ():
         gaps.check_gap("t", span, period, discrete=True)
         whole_periods("t", span, period)
     values = _parameter_rows(model, p, rows)
     rng = np.random.default_rng(seed)
     lower, upper = model.limits(model.states)
-    settle, advance = _consistent(model), _stepper(model, period, state)
+    plant = _Driven(model.untimed(), drive)
+    settle, advance = _consistent(plant), _stepper(plant, period, state)
+    spreading = (
+        Spreading(plant.dynamics, drive.clock, np.abs(state) + np.sqrt(period * intensity.diagonal()) + 1e-100)
+        if diffuses
+        else None
+    )
+    drives = drive.of_log(np.zeros((rows, len(sensor))), inputs, clock, values)[1]
     x, z, y = (np.empty((rows, len(names))) for names in (model.states, model.algebraics, model.outputs))
     guess = model.z0
     for k in range(rows):
         try:
-            guess = settle(state, guess, inputs[k], values[k])
+            guess = settle(state, guess, held := drives[k], values[k])
             x[k], z[k] = state, guess
-            y[k] = model.output(state, guess, inputs[k], values[k]).full().ravel()
+            y[k] = plant.output(state, guess, held, values[k]).full().ravel()
             y[k] += sensor @ rng.standard_normal(len(sensor))
             if k + 1 < rows:
                 gap = clock[k + 1] - clock[k]
-                for i, span in enumerate(gaps.pieces(gap, period) if process.any() else [gap]):
+                for i, span in enumerate(gaps.pieces(gap, period) if intensity.any() else [gap]):
                     rng.standard_normal(len(sensor) * (i > 0))  # as an empty row draws, so that a seed gives one path
-                    state, guess = advance(state, guess, inputs[k], values[k], span)
-                    state = state + np.sqrt(span / period) * (process @ rng.standard_normal(len(process)))
+                    share, at = np.sqrt(span / period), (state, guess, held, values[k])
+                    if spreading:
+                        share, process = 1, root(_diffused(spreading, intensity, span, at, advance))
+                    (state, guess), held = advance(*at, span), drive.later(held, span)
+                    state = state + share * (process @ rng.standard_normal(len(process)))
                     state = np.clip(state, lower, upper) if clip else state
         except RuntimeError as error:
             reason = str(error).strip().splitlines()[-1]
             raise EstimationError(f"the simulation failed at t = {clock[k]:g}: {reason}") from error
         if not (np.isfinite(state).all() and np.isfinite(y[k]).all()):
             raise EstimationError(f"the simulation failed at t = {clock[k]:g}: the model gave NaN or infinity")
+    for name, turn in model.periodic.items():
+        y[:, model.outputs.index(name)] %= turn
     return Simulation(model, clock, x, z, inputs, dict(zip(model.parameters, values.T, strict=True)), y)
+
+
+def _diffused(spreading: Spreading, intensity: Array, span: float, at: Point, advance: Callable[..., Any]) -> Array:
+    x, z, held, p = at
+
+    def move(start: Array, drive: Array, length: float) -> Any:
+        return advance(start[0], z, drive[0], p, length)[0][None]
+
+    return spreading.over(intensity, span, (x[None], z, held[None], p), move)[0]
+
+
+class _Driven:
+    """A model's `dynamics` and `output` as functions of (x, z, drive, p)."""
+
+    def __init__(self, model: Plant, drive: Drive) -> None:
+        self.algebraics, self.discrete, self.drive = model.algebraics, model.discrete, drive
+        self.dynamics, self.output = (self._of_drive(function) for function in (model.dynamics, model.output))
+
+    def _of_drive(self, function: ca.Function) -> ca.Function:
+        if self.drive.plain:
+            return function
+        x, z, _, p = _symbols(function)
+        held = type(x).sym("drive", self.drive.size)
+        return ca.Function("driven", [x, z, held, p], function.call([x, z, *self.drive.arguments(held, p)]))
 
 
 def _parameter_rows(model: Plant, p: Any, rows: int) -> Array:
@@ -131,21 +197,21 @@ def _parameter_rows(model: Plant, p: Any, rows: int) -> Array:
     return values
 
 
-def _symbols(model: Plant) -> list[Any]:
-    return model.dynamics.sx_in() if model.dynamics.is_a("SXFunction") else model.dynamics.mx_in()
+def _symbols(function: ca.Function) -> list[Any]:
+    return function.sx_in() if function.is_a("SXFunction") else function.mx_in()
 
 
-def _consistent(model: Plant) -> Callable[..., Array]:
+def _consistent(model: _Driven) -> Callable[..., Array]:
     """(x, guess, u, p) → the z that solves the algebraic equations."""
     if not model.algebraics:
         return lambda x, z, u, p: z
-    x, z, u, p = _symbols(model)
+    x, z, u, p = _symbols(model.dynamics)
     equations = ca.Function("alg", [z, x, u, p], [model.dynamics(x, z, u, p)[1]])
     solver = ca.rootfinder("settle", "newton", equations, {"abstol": 1e-13, "abstolStep": 1e-11, "max_iter": 200})
     return lambda x, z, u, p: solver(z, x, u, p).full().ravel()
 
 
-def _stepper(model: Plant, period: float, x0: Array) -> Callable[..., tuple[Array, Array]]:
+def _stepper(model: _Driven, period: float, x0: Array) -> Callable[..., tuple[Array, Array]]:
     """(x, z, u, p, span) → x and a guess of z one interval later."""
     if model.discrete:
         settle = _consistent(model)
@@ -153,11 +219,11 @@ def _stepper(model: Plant, period: float, x0: Array) -> Callable[..., tuple[Arra
         def iterate(x: Array, z: Array, u: Array, p: Array, span: float) -> tuple[Array, Array]:
             for _ in range(whole_periods("t", span, period)):
                 z = settle(x, z, u, p)
-                x = model.dynamics(x, z, u, p)[0].full().ravel()
+                x, u = model.dynamics(x, z, u, p)[0].full().ravel(), model.drive.later(u, period)
             return x, z
 
         return iterate
-    integrators = [_integrator(model, x0, _symbols(model), model.dynamics)]
+    integrators = [_integrator(model, x0, _symbols(model.dynamics), model.dynamics)]
 
     def integrate(x: Array, z: Array, u: Array, p: Array, span: float) -> tuple[Array, Array]:
         try:
@@ -180,11 +246,12 @@ def _sloped(found: switches.Switches) -> Callable[..., Any]:
     return lambda *point: found.dynamics(*point, (1 + ca.tanh(found.levels(*point) / SLIDING_WIDTH)) / 2)
 
 
-def _integrator(model: Plant, x0: Array, symbols: list[Any], dynamics: Callable[..., Any]) -> ca.Function:
+def _integrator(model: _Driven, x0: Array, symbols: list[Any], dynamics: Callable[..., Any]) -> ca.Function:
     x, z, u, p = symbols
-    length = type(x).sym("length")
-    rate, alg = dynamics(x, z, u, p)
-    problem = {"x": x, "z": z, "p": ca.vertcat(u, p, length), "ode": length * rate, "alg": alg}
+    length, share = type(x).sym("length"), type(x).sym("share")
+    later = u + share * length * ca.DM(np.arange(u.numel()) == model.drive.clock) if model.drive.clock >= 0 else u
+    rate, alg = dynamics(x, z, later, p)
+    problem = {"t": share, "x": x, "z": z, "p": ca.vertcat(u, p, length), "ode": length * rate, "alg": alg}
     tight = 1e-9 if model.algebraics else 1e-11
     options = {
         "reltol": tight,

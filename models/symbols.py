@@ -50,19 +50,19 @@ def variables(argument: str, value: Any, kind: Any) -> tuple[Any, tuple[str, ...
     return symbols, tuple(names)
 
 
-def outputs(y: Any, kind: Any) -> tuple[Any, tuple[str, ...]]:
+def outputs(argument: str, y: Any, kind: Any) -> tuple[Any, tuple[str, ...]]:
     """The output expressions as a column, and their names: a dict's keys, or y_0, y_1, ..."""
     if not isinstance(y, Mapping):
-        stacked = column("y", y, kind)
+        stacked = column(argument, y, kind)
         return stacked, tuple(f"y_{i}" for i in range(stacked.numel()))
     parts, names = [], []
     for name, expression in y.items():
         if not isinstance(name, str) or not name:
-            raise InputError(f"y: expected text as the name of each output, got {name!r}")
-        parts.append(column(f"y[{name!r}]", expression, kind))
+            raise InputError(f"{argument}: expected text as the name of each output, got {name!r}")
+        parts.append(column(f"{argument}[{name!r}]", expression, kind))
         size = parts[-1].numel()
         names += [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
-    return column("y", parts, kind), tuple(names)
+    return column(argument, parts, kind), tuple(names)
 
 
 def entry_names(name: str, shape: Sequence[int]) -> list[str]:
@@ -78,7 +78,7 @@ def function(argument: str, symbols: Sequence[Any], expressions: Sequence[Any]) 
     built = ca.Function("model", list(symbols), list(expressions), {"allow_free": True})
     if built.has_free():
         raise InputError(
-            f"{argument}: free symbols {', '.join(built.get_free())}; list each one in the model's x, z, u or p"
+            f"{argument}: free symbols {', '.join(built.get_free())}; list each one in the model's x, z, u, p or t"
         )
     # Some matrix operations have no scalar form. The graph gives the same values, more slowly.
     built = graphs.scalar_form(built) or built

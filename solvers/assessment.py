@@ -79,7 +79,7 @@ def doubt(window: Window) -> Doubt:
 def holds(window: Window) -> bool:
     """Whether the first slide should wait, since it would fix a linearisation in an unknown that is still vague."""
     marks, problem = window.marks, window.problem
-    unknowns = problem.directions[problem.directions >= problem.system.nx]
+    unknowns = problem.directions[problem.directions >= problem.system.first_unknown]
     vague = window.sweep.cov[-1].diagonal()[unknowns] > (VAGUE * window.x[-1, unknowns]) ** 2
     return bool(window.length and not marks.slid and marks.leap > HOLDING_LEAP and vague.any())
 

@@ -9,6 +9,7 @@ _engine/challenge.c is the twin of this file.
 import numpy as np
 
 from mhe._base.checks import Array
+from mhe._base.noise import unwhitened, whitener
 from mhe._base.priors import Gaussian
 from mhe._base.trust import largest_square
 from mhe._recursions.unscented import SigmaPoints, Unscented
@@ -66,30 +67,37 @@ class Challenger:
         k = first_in_window * widen
         mean, cov = sweep.point[k] + sweep.ahead[k], sweep.predicted[k]
         # What was learnt of the unknowns is given up only once the doubt has outlasted every other attempt.
-        reached = np.arange(len(mean)) < (window.problem.system.nx if window.marks.attempts < STUBBORN else len(mean))
+        reached = np.arange(len(mean)) < (
+            window.problem.system.first_unknown if window.marks.attempts < STUBBORN else len(mean)
+        )
         window.set_rival(k, Gaussian(mean, cov + np.diag(window.problem.widening * reached * widen)))
 
     def _take(self, k: int) -> bool:
-        window, ukf = self._window, self._filter
+        window, ukf, system = self._window, self._filter, self._window.problem.system
         y, prior = window.y[k], Gaussian(window.rival_mean[k], window.rival_cov[k])
-        present = ~np.isnan(y)
+        present, R = ~np.isnan(y), unwhitened(window.whiten[k], system.R)
+        ukf.set_limits(system.lower, system.upper)
         for _ in range(2):
             ukf.begin(prior)
-            ukf.z[:], T = window.z[k], window.problem.whitener(present)
+            ukf.z[:], T = window.z[k], whitener(R, present)
             outcome = ukf.correct(np.where(present, y, 0), window.u[k], T)
-            far = present & (np.abs(y - ukf.expected) > OUTLYING * np.sqrt(ukf.expected_cov.diagonal()))
+            far = present & (
+                np.abs(y - ukf.expected) > OUTLYING * np.sqrt((ukf.expected_cov - system.R + R).diagonal())
+            )
             if not far.any():
                 break
             present = present & ~far
         if not outcome.ok:
             return False
         self._dropped = ~np.isnan(y) & ~present
-        root = np.linalg.cholesky(T @ (ukf.expected_cov - window.problem.system.R) @ T.T + np.eye(len(y)))
+        root = np.linalg.cholesky(T @ (ukf.expected_cov - system.R) @ T.T + np.eye(len(y)))
         surprise = np.linalg.solve(root, T @ np.where(present, y - ukf.expected, 0))
         squares = surprise @ surprise + OUTLYING**2 * self._dropped.sum()
         window.score_rival(k, squares, np.log(root.diagonal()).sum())
         if k + 1 < window.count:
-            if window.dt[k] and not ukf.move(window.held[k], float(window.dt[k])).ok:
+            if not window.dt[k]:
+                ukf.reset(window.fresh[k + 1], window.noise[k].diagonal())
+            elif not ukf.move(window.held[k], float(window.dt[k]), window.noise[k]).ok:
                 return False
             window.set_rival(k + 1, Gaussian(ukf.mean, ukf.cov))
         return True

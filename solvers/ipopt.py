@@ -117,6 +117,11 @@ def _data(kernel: Kernel, nodes: Any, program: Program, dense: bool) -> dict[str
     held[used:] = w.held[count - 2] if count > 1 else np.where(w.u[0] == 0, 1.0, w.u[0])
     h = np.zeros(length)
     h[:used] = (w.dt[:-1] / np.diff(nodes))[owner[:used]]
+    if system.drive.clock >= 0:
+        held[:used, system.drive.clock] += (np.arange(used) - nodes[owner[:used]]) * h[:used]
+    fresh = np.full((length, n), np.nan)
+    fresh[nodes[1:] - 1] = w.fresh[1:]
+    fresh[nodes[1:][w.dt[:-1] > 0] - 1, system.noises] = 0
     v = _inner_guess(kernel, nodes, x, z, held, h)[:, : step.nv]
     y, whiten = np.zeros((length + 1, ny)), np.zeros((length + 1, ny * ny))
     y[nodes], whiten[nodes] = np.nan_to_num(w.y), w.whiten.reshape(count, -1)
@@ -138,6 +143,8 @@ def _data(kernel: Kernel, nodes: Any, program: Program, dense: bool) -> dict[str
         "alg_scale": _row_sizes(system.node, [z[0], x[0], u[0], system.p, [0]], z_scale, scale),
         "g_scale": _positive((np.abs(sweep.C[:, ny:]) @ scale).max(axis=0)),
         "link_scale": scale,
+        "kept": np.isnan(fresh),
+        "fresh": np.nan_to_num(fresh),
         "force": force,
     }
     if mixture := kernel.window.mixture:
@@ -160,7 +167,7 @@ def _inner_guess(kernel: Kernel, nodes: Any, x: Array, z: Array, held: Array, h:
     samples = set(nodes.tolist())
     for j in range(used):
         if run(j, j + 1) and j + 1 not in samples:
-            x[j + 1] = ends[j]
+            x[j + 1, : system.nx] = ends[j, : system.nx]
     return v
 
 

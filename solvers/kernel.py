@@ -80,10 +80,19 @@ class Kernel:
         if self.window.reserve(count):
             self._bind()
 
+    def follow_limits(self) -> None:
+        """Make room for bounds that the problem has been given since it was built."""
+        self._bind()
+
     def integrate(self, first: int, last: int) -> bool:
         """Fill F and A of the intervals from `first` up to `last`."""
-        offset = self.window.marks.first
-        return self._integrate(offset + first, offset + last) or self._fail(Reason.MODEL_FAILED)
+        window, offset = self.window, self.window.marks.first
+        succeeded = self._integrate(offset + first, offset + last)
+        if window.marks.extras:
+            fresh = window.fresh[first + 1 : last + 1]
+            reset = ~np.isnan(fresh)
+            window.sweep.F[first:last][reset], window.sweep.A[first:last][reset] = fresh[reset], 0
+        return succeeded or self._fail(Reason.MODEL_FAILED)
 
     def evaluate(self, first: int) -> bool:
         """Fill E and C of the nodes from `first`, and make their solution the point of linearisation."""

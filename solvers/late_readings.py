@@ -37,26 +37,26 @@ def find_node(kernel: Kernel, y: Array, u: Array | None, k: int, between: float 
 
     Also returns those of the readings that are new. None, with `kernel.reason`, if the model is not finite there.
     """
-    window = kernel.window
+    window, system = kernel.window, kernel.problem.system
     if between is None:
         # The same value for the same sensor and time is that reading sent again.
-        y = np.where((window.y[window.t == window.t[k]] == y).any(axis=0), np.nan, y)
-    other_input = kernel.problem.system.node.uses_input and u is not None and not np.array_equal(u, window.u[k])
-    repeated = not np.isnan(window.y[k] + y).all()
-    if not np.isnan(y).all() and (between is not None or other_input or repeated or window.extra[k] == IN_GAP):
+        y = np.where((window.reported[window.t == window.t[k]] == y).any(axis=0), np.nan, y)
+    other_input = system.node.uses_input and not np.array_equal(system.drive.seen(window.u[k], u, y), window.u[k])
+    apart = between is not None or other_input or not window.takes(k, y) or window.extra[k] == IN_GAP
+    if apart and not np.isnan(y).all():
         first = 0 if IN_GAP in window.extra[k : k + 2] else k
         k = _insert(kernel, k, between)
-        if u is not None:
-            window.set_input(k, u)
+        window.set_input(k, system.drive.seen(window.u[k], u, y))
         if not kernel.refresh(first):
             return None
     kernel.factor()
     return k, y
 
 
-def add(kernel: Kernel, y: Array, k: int) -> None:
+def take_in(kernel: Kernel, k: int) -> None:
+    """Bring the factors up to date with readings that node k has just been given."""
     window = kernel.window
-    window.add_readings(k, y)
+    window.touch(k)
     window.end_challenge()
     kernel.kept.clear()
     if kernel.problem.robust:
@@ -75,7 +75,7 @@ def _insert(kernel: Kernel, k: int, between: float | None) -> int:
     period = window.problem.system.dt if IN_GAP in window.extra[k : k + 2] else inf
     before = window.close_gap(k)
     new = _add(kernel, _lay_out(kernel, before, t - window.t[before], period), t, in_gap=False)
-    _lay_out(kernel, new, window.dt[new], period)
+    window.renew_noise(_lay_out(kernel, new, window.dt[new], period))
     return new
 
 
@@ -88,6 +88,7 @@ def _lay_out(kernel: Kernel, k: int, span: float, period: float) -> int:
 
 def _add(kernel: Kernel, k: int, t: float, in_gap: bool) -> int:
     new = kernel.window.insert_node(k, t, in_gap)
+    kernel.window.renew_noise(k)
     if kernel.integrate(k, new):
         kernel.window.seed(new, kernel.window.sweep.F[k])
     return new

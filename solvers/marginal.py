@@ -41,7 +41,7 @@ class Curvature:
         spread = np.sqrt(np.abs(sweep.cov[-1].diagonal()))
         share = np.full_like(sweep.point, STALE_WITHIN if window.marks.slid else STALE_AT_FIRST)
         share[0] = min(share[0, 0], STALE_LEAVING)
-        share[:, : system.nx] = STALE_STATE
+        share[:, : system.first_unknown] = STALE_STATE
         moved = (np.abs(sweep.point - sweep.curved_at) > share * (np.abs(sweep.point) + spread)).any(axis=1)
         curved, source = np.where(moved, 0, window.curved), None
         for k in np.flatnonzero(curved < 2).tolist():
@@ -51,16 +51,21 @@ class Curvature:
             if not curved[k]:
                 sweep.dC[k] = self._differences(self.nodes, k, window.u[k], nudges, sweep.C[k])[:, : system.ny]
                 sweep.curved_at[k], curved[k] = point, 1
-            if k < last and source is not None and self._alike(k, source, spread + window.problem.resolution):
+            if k < last and not window.dt[k]:
+                sweep.dA[k], curved[k] = 0, 2
+            elif k < last and source is not None and self._alike(k, source, spread + window.problem.resolution):
                 sweep.dA[k], curved[k] = sweep.dA[source], 2
             elif k < last:
-                self.intervals.v[:], source = window.v[k], k if window.marks.slid and system.unknowns else None
+                self.intervals.v[:], source = (
+                    window.v[k],
+                    k if window.marks.slid and system.first_unknown < system.n else None,
+                )
                 sweep.dA[k], curved[k] = self._differences(self.intervals, k, window.held[k], nudges, sweep.A[k]), 2
         window.set_curved(curved)
 
     def _alike(self, k: int, source: int, spread: Array) -> bool:
         """Whether two intervals' slopes agree: in the states as a whole, and in each unknown."""
-        A, nx = self._window.sweep.A, self._window.problem.system.nx
+        A, nx = self._window.sweep.A, self._window.problem.system.first_unknown
         parts = (((A[source] - other) * spread / spread[:, None]) ** 2 for other in (A[k], np.eye(len(spread))))
         change, size = (np.append(part[:, :nx].sum(), part[:, nx:].sum(axis=0)) for part in parts)
         return bool((change <= ALIKE**2 * size).all())
@@ -115,7 +120,7 @@ def _bias(curvature: Array, moments: Array, noise: Array) -> Array:
 def _given_unknowns(window: Window, covariances: Array, P: Array) -> Array:
     """Condition rows of covariances with ξ on the unknowns, one at a time. The last rows are those of the unknowns."""
     system = window.problem.system
-    for j in range(system.nx, system.n):
+    for j in range(system.first_unknown, system.n):
         own = covariances[j - system.n]
         if own[j] > CERTAIN * P[j, j]:
             covariances = covariances - np.outer(covariances[:, j] / own[j], own)

@@ -218,16 +218,17 @@ def _window(window: Window) -> Any:
     return structures.build(
         "Window", algebra=algebra.structure(system.n, system.ny, problem.slack, len(problem.equalities)),
         directions=len(problem.directions), memory=window.memory, gap_room=window.gap_room,
+        clock=system.drive.clock, nx=system.first_unknown,
         discrete=system.model.discrete, curved_outputs=not system.node.linear,
         equalities=problem.equalities, equality=(problem.lower == problem.upper).astype(float),
         lanes=algebra.lanes(system.n), held_width=_held_width(problem),
         lowest=system.lower, highest=system.upper, widening=problem.widening,
-        nx=system.nx, nu=system.nu, nz=system.nz, ng=problem.ng, linear=problem.linear, robust=problem.robust,
+        nu=system.nu, nz=system.nz, ng=problem.ng, linear=problem.linear, robust=problem.robust,
         feedthrough=system.node.uses_input, length=window.length, period=system.dt, marks=window.marks,
         table=window.table, capacity=len(window.table), width=window.table.shape[1], blank=window.blank,
         at=structures.build("Columns", **window.offsets), solution_width=window.solution_width,
-        prior_mean=window.prior.mean, prior_cov=window.prior.cov, Q=system.Q, R=system.R,
-        full_whiten=problem.whitener(np.ones(system.ny, dtype=bool)), typical=system.typical, vague=problem.vague,
+        prior_mean=window.prior.mean, prior_cov=window.prior.cov, Q=system.coming, R=system.R,
+        full_whiten=problem.full_whitener, typical=system.typical, vague=problem.vague,
         resolution=problem.resolution, softness=problem.softness, robust_sensor=problem.losses.robust.astype(float),
     )  # fmt: skip
 

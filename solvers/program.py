@@ -46,6 +46,8 @@ class Program:
                 "force": (joints, n),
                 "h": (length, 1),
                 "moving": (length, 1),
+                "kept": (length, n),
+                "fresh": (length, n),
                 "root": (length, n * n if dense_noise else n),
             },
             **{"mean": (max(components, 1), n), "spread": (max(components, 1), n * n), "height": (components, 1)},
@@ -54,7 +56,7 @@ class Program:
         known, p = _symbols(self.data)
         x, z, v = (p[f"{name}_guess"] + p[f"{name}_scale"] * d[name] for name in "xzv")
         residuals, alg, g = _node(problem, correlated).map(joints)(x, z, p["u"], p["y"], p["whiten"])
-        arguments = x[:, :-1], v, d["w"], p["held"], p["h"], p["moving"], p["root"]
+        arguments = x[:, :-1], v, d["w"], p["held"], p["h"], p["moving"], p["kept"], p["fresh"], p["root"]
         inner, reached = _element(problem, step, dense_noise).map(length)(*arguments)
         if components:
             arrival, prior = _mixture_cost(x[:, 0], p["mean"], p["spread"], p["height"]), ca.MX(0, 1)
@@ -96,11 +98,12 @@ def _node(problem: Problem, correlated: bool) -> ca.Function:
 
 def _element(problem: Problem, step: ImplicitMap, dense_noise: bool) -> ca.Function:
     system, n = problem.system, problem.system.n
-    sizes = n, step.nv, n, system.nu, 1, 1, n * n if dense_noise else n
-    x, v, w, held, h, moving, root = arguments = [system.kind.sym("a", size) for size in sizes]
+    sizes = n, step.nv, n, system.nu, 1, 1, n, n, n * n if dense_noise else n
+    x, v, w, held, h, moving, kept, fresh, root = arguments = [system.kind.sym("a", size) for size in sizes]
     inner, end = step.equations(v, x, held, system.p, h)
     if system.model.discrete:  # its step ignores h, so an interval of length zero needs a switch
         end = moving * end + (1 - moving) * x
+    end = kept * end + fresh  # a noise is drawn anew after its interval, and a reset variable has a new mean
     return ca.Function("element", arguments, [inner, end + (ca.reshape(root, n, n).T @ w if dense_noise else root * w)])
 
 

@@ -64,10 +64,10 @@ def after_prediction(
     system = problem.system
     mover = system.mover(1, derive=True)
     mover.z[0], mover.u[:], mover.dt[0] = z, u, dt
-    noise = system.Q * (dt / system.dt)
+    noise = system.noise(dt, starts[0], z, u)
     attempts = [(start, cov) for start in starts]
-    if system.unknowns:
-        known = np.arange(system.n) < system.nx
+    if system.first_unknown < system.n:
+        known = np.arange(system.n) < system.first_unknown
         anew = np.where(np.outer(known, known), _sound(problem, cov, astray=True), system.P0 * np.outer(~known, ~known))
         attempts.append((np.where(known, starts[0], system.mean), anew))
     for start, spread in attempts:

@@ -52,7 +52,7 @@ def note_renewal(window: Window, stale: float, before: Array, k: int) -> None:
 
     An unknown remembers the errors of all the windows that it was learnt from, and they add up as a random walk.
     """
-    after, unknowns = linear_estimate(window, k), slice(window.problem.system.nx, None)
+    after, unknowns = linear_estimate(window, k), slice(window.problem.system.first_unknown, None)
     spread = after[1] + window.problem.resolution
     unread = window.sweep.predicted[0].diagonal() + np.diagonal(window.noise[:k], 0, 1, 2).sum(axis=0)
     learnt = np.clip(unread / spread**2 - 1, LEAST_LEARNT, 1)

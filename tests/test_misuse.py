@@ -141,7 +141,7 @@ def test_results_own_their_arrays_and_arguments_are_left_alone(kind):
 def test_labelled_columns_are_matched_by_name():
     estimator = mhe.MHE(mhe.Model.linear(np.eye(2)), x0={"x_1": 0, "x_0": 0}, P0=1, Q=1, R=mhe.sd(y_0=1, y_1=1))
     frame = estimator.run(pd.DataFrame({"y_1": [4.0], "y_0": [2.0]})).to_frame()
-    assert list(frame) == ["time", "x_0", "x_0_sd", "x_1", "x_1_sd", "status"]
+    assert list(frame) == ["time", "x_0", "x_0_sd", "x_1", "x_1_sd", "status", "y_0", "y_0_sd", "y_1", "y_1_sd"]
     assert_allclose(frame.iloc[0, :5].astype(float), [0, 1, 0.5**0.5, 2, 0.5**0.5])
 
 

@@ -42,7 +42,7 @@ def test_the_released_names_and_arguments_remain():
 def test_a_breaking_change_would_be_noticed():
     changes = {
         "mhe:Kalman": "is gone",
-        "mhe:MHE.forecast(steps)": "is gone",
+        "mhe:MHE.foretell(steps)": "is gone",
         "mhe:MHE(model, *, x0, P0, Q, R, length=)": "has lost ['length']",
         "mhe:MHE.update(y, t=, u=)": "takes its arguments in another order",
         "mhe:MHE(model, *, x0=, P0, Q)": "now requires ['x0', 'R']",

@@ -5,17 +5,26 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from mhe._base import stamps
 from mhe._base.errors import InputError, unknown_name
 
 Array: TypeAlias = NDArray[np.float64]
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+SYMBOLIC_NOISE = (
+    "For noise that depends on the state, multiply a parameter by that expression in the model, and give it "
+    "estimate={NAME: mhe.Noise(sd)}; for a variance that changes, use update(y, R=) or predict(u, Q=)"
+)
 
 
 def numbers(argument: str, value: Any) -> Array:
-    """A new float array. None becomes NaN; text and complex numbers are refused."""
+    """A new float array. None becomes NaN; text, complex numbers and CasADi symbols are refused."""
+    if _is_symbolic(value):
+        advice = f". {SYMBOLIC_NOISE}" if argument in ("Q", "R", "sd") else ""
+        raise InputError(f"{argument}: expected real numbers, got the symbolic expression {value!s:.60}{advice}")
     try:
         raw = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
         if raw.dtype.kind in "biuf":
@@ -31,13 +40,18 @@ def scalar(argument: str, value: Any, *, minimum: float = -math.inf, above: floa
     """A finite number that is at least `minimum` and more than `above`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{argument}: expected a finite number, got {value!r:.80}")
     number = float(value)
     if number < minimum or number <= above:
         expected = f"of at least {minimum:g}" if number < minimum else f"above {above:g}"
         raise InputError(f"{argument}: expected a number {expected}, got {number:g}")
     return number
+
+
+def span(argument: str, value: Any) -> float:
+    """A positive length of time. A duration, such as a `timedelta`, is taken in seconds."""
+    return scalar(argument, stamps.duration(argument, value), above=0)
 
 
 def whole(argument: str, value: Any, *, minimum: int = 0, maximum: float = math.inf) -> int:
@@ -125,6 +139,11 @@ def series(argument: str, value: Any, names: Sequence[str], *, missing: bool = F
 def log(y: Any, u: Any, outputs: Sequence[str], inputs: Sequence[str]) -> tuple[Array, Array]:
     """Readings (NaN if missing) and inputs, with the same number of rows and at least one."""
     y = series("y", y, outputs, missing=True)
+    return y, inputs_of(y, u, inputs)
+
+
+def inputs_of(y: Array, u: Any, inputs: Sequence[str]) -> Array:
+    """The inputs that go with the checked readings y."""
     if not len(y):
         raise InputError("y: expected at least one row, got none")
     if u is None and inputs:
@@ -132,12 +151,12 @@ def log(y: Any, u: Any, outputs: Sequence[str], inputs: Sequence[str]) -> tuple[
     u = np.zeros((len(y), 0)) if u is None else series("u", u, inputs)
     if len(u) != len(y):
         raise InputError(f"u: expected {len(y)} rows, as y has, got {len(u)}")
-    return y, u
+    return u
 
 
 def times(argument: str, value: Any, rows: int) -> Array:
-    """`rows` finite, strictly increasing times."""
-    array = series(argument, value, ["time"])[:, 0]
+    """`rows` finite, strictly increasing times. Time stamps become the seconds since the first."""
+    array = series(argument, stamps.seconds(argument, value)[0], ["time"])[:, 0]
     if len(array) != rows:
         raise InputError(f"{argument}: expected {rows} times, one a row, got {len(array)}")
     backwards = np.flatnonzero(np.diff(array) <= 0)
@@ -166,6 +185,12 @@ def bounds(argument: str, given: Any, names: Sequence[str]) -> dict[str, tuple[f
         raise InputError(f"{argument}: expected a dict of name: (lower, upper), got {given!r:.80}")
     by_name(argument, given, names, None)
     return {name: interval(f"{argument}[{name!r}]", pair) for name, pair in given.items()}
+
+
+def _is_symbolic(value: Any) -> bool:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim):
+        return any(not isinstance(item, float | int) and _is_symbolic(item) for item in value)
+    return isinstance(value, ca.SX | ca.MX) and not value.is_constant()
 
 
 def _is_labelled(labels: Any, names: Sequence[str]) -> bool:

@@ -92,6 +92,11 @@ LossName = Literal["squared", "huber", "fair", "l1", "cauchy", "tukey"]
 PRESETS: dict[str, Any] = {"squared": Squared, "huber": Huber, "fair": Fair, "l1": L1, "cauchy": Cauchy, "tukey": Tukey}
 
 
+def is_robust(argument: str, loss: Any) -> bool:
+    """Whether a loss, by name or as an object, is other than least squares. None is not."""
+    return loss is not None and not isinstance(checks.choice(argument, loss, PRESETS, "cost"), Squared)
+
+
 class Losses:
     """A loss for each of `names`, from one loss for all or a dict by name; the rest keep least squares.
 

@@ -9,6 +9,7 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
+from mhe._base.losses import is_robust
 
 
 def sd(*values: Any, **named: float) -> Any:
@@ -29,12 +30,14 @@ class Unknown:
     """A parameter to estimate: θ(0) ~ N(value, sd²) and θ(k+1) = θ(k) + w, with w ~ N(0, drift²) per `dt`.
 
     `value` defaults to the model's `p0`, and `bounds` to the model's bounds. All are in the parameter's units.
+    A robust `loss` on w/drift, such as "cauchy", suits a value that rests and then jumps.
     """
 
     sd: float
     drift: float = 0.0
     bounds: tuple[float | None, float | None] | None = None
     value: float | None = None
+    loss: Any = None
 
     def __post_init__(self) -> None:
         checks.scalar("Unknown: sd", self.sd, minimum=0)
@@ -43,6 +46,8 @@ class Unknown:
             checks.interval("Unknown: bounds", self.bounds)
         if self.value is not None:
             checks.scalar("Unknown: value", self.value)
+        if is_robust("Unknown: loss", self.loss) and not self.drift:
+            raise InputError("Unknown: a loss acts on the drift, which is 0; give the drift of the calm stretches")
 
 
 @dataclass(frozen=True)
@@ -55,11 +60,84 @@ class Disturbance(Unknown):
     """An unknown offset on an input: `estimate={"F": Disturbance(sd=1)}` applies F + F_disturbance. It starts at 0."""
 
 
+@dataclass(frozen=True)
+class Noise:
+    """An addition w ~ N(0, sd²) to a parameter or an input, which is drawn anew in each interval and held over it.
+
+    `estimate={"F": Noise(0.1)}` applies F + F_noise. `bounds` cut the density off, and a robust `loss` on w/sd gives
+    it heavy tails.
+    """
+
+    sd: float
+    bounds: tuple[float | None, float | None] | None = None
+    loss: Any = None
+
+    def __post_init__(self) -> None:
+        checks.scalar("Noise: sd", self.sd, above=0)
+        is_robust("Noise: loss", self.loss)
+        if self.bounds is not None and np.ptp(checks.interval("Noise: bounds", self.bounds)) == 0:
+            raise InputError("Noise: bounds that are equal leave no noise; add that constant in the model")
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """As `Q`: white noise on the rates, dx = f dt + dβ, where `intensity` is the covariance of dβ per unit of time.
+
+    It takes what `Q` takes. An interval gets ∫ Φ(s) intensity Φ(s)ᵀ ds, with Φ the transition from s to its end.
+    """
+
+    intensity: Any
+
+
+def process_noise(model: Any, given: Any, present: tuple[Array, bool] | None = None) -> tuple[Array, bool]:
+    """The checked matrix of a `Q`, and whether it is a `Diffusion`. A dict may amend a `present` one of its kind."""
+    diffuses = isinstance(given, Diffusion)
+    if diffuses and model.discrete:
+        raise InputError("Q: a discrete-time model has no rates for a Diffusion to act on; give Q per period")
+    value = given.intensity if diffuses else given
+    if present and present[1] == diffuses:
+        return amended("Q", value, model.states, present[0]), diffuses
+    return covariance("Q", value, model.states), diffuses
+
+
+def amended(argument: str, value: Any, names: Sequence[str], present: Array, *, definite: bool = False) -> Array:
+    """As `covariance`, but a dict may name only some variances. The others, and the correlations, are as `present`."""
+    if not isinstance(value, Mapping) or len(value) >= len(names):
+        return covariance(argument, value, names, definite=definite)
+    checks.by_name(argument, value, names, None)
+    every = {**dict(zip(names, present.diagonal().tolist(), strict=True)), **value}
+    return with_variances(present, covariance(argument, every, names, definite=definite).diagonal())
+
+
+def row_variances(given: Any, y: Array, names: Sequence[str], present: Array) -> Array:
+    """A checked variance for each of the readings y (rows, ny). A sensor without a column keeps the `present` one."""
+    if not (np.iterable(given) or checks.numbers("R", given).ndim):
+        raise InputError(f"R: expected a row of variances for each row of y, got {given!r:.80}; see retune(R=...)")
+    rows = checks.series("R", given, names, missing=True)
+    if len(rows) != len(y):
+        raise InputError(f"R: expected {len(y)} rows of variances, as y has, got {len(rows)}")
+    rows = np.where(np.isnan(rows) & (np.isnan(y) | np.isnan(rows).all(axis=0)), present.diagonal(), rows)
+    for k, i in np.argwhere(~(rows > 0))[:1]:
+        raise InputError(f"R: the variance of {names[i]} is {rows[k, i]:g} in row {k}; expected a variance above 0")
+    return rows
+
+
+def with_variances(cov: Array, variances: Array) -> Array:
+    """The correlations of `cov` (n, n) with other variances (..., n)."""
+    old = cov.diagonal()
+    factors = np.sqrt(variances / np.where(old > 0, old, np.inf))
+    scaled = factors[..., :, None] * cov * factors[..., None, :]
+    scaled[..., range(len(cov)), range(len(cov))] = variances
+    return scaled
+
+
 def covariance(argument: str, value: Any, names: Sequence[str], *, definite: bool = False) -> Array:
     """A checked (n, n) covariance from a matrix, a vector or dict of variances, or one variance for all."""
     size = len(names)
     if value is None:
         raise InputError(f"{argument}: expected a covariance matrix, variances or mhe.sd(...), got none")
+    if isinstance(value, Diffusion):
+        raise InputError(f"{argument}: expected variances; a Diffusion can stand only for the Q of a model's states")
     array = checks.numbers(argument, checks.by_name(argument, value, names) if isinstance(value, Mapping) else value)
     if array.ndim == 0 or array.shape == (size,):
         array = np.diag(np.broadcast_to(array, size))
@@ -103,6 +181,17 @@ def root(cov: Array) -> Array:
         divisor = np.where(scale > 0, scale, 1)
         values, vectors = np.linalg.eigh(cov / np.outer(divisor, divisor))
         return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
+
+
+def unwhitened(T: Array, R: Array) -> Array:
+    """The covariance that `whitener` made T from. It is R's where T has no reading."""
+    present = T.diagonal() != 0
+    if np.array_equal(T, whitener(R, present)):
+        return R
+    block, found = np.ix_(present, present), R * np.outer(~present, ~present)
+    factor = np.linalg.inv(T[block])
+    found[block] = factor @ factor.T
+    return found
 
 
 def whitener(R: Array, present: Any) -> Array:

@@ -68,9 +68,9 @@ def band(axis: Any, history: Drawable, name: str, label: str | None = None, widt
     rows = thin(len(history.t))
     t, values = history.t[rows], history[name][rows]
     (line,) = axis.plot(t, values, linewidth=width, label=label)
-    if name in history.layout.names:
+    if name in history.layout.names or history.layout.reporter:
         spread = 2 * history.sd(name)[rows]
-        typical = np.minimum(spread, 2 * np.median(spread))
+        typical = np.minimum(spread, 2 * np.median(np.nan_to_num(spread)))
         axis.update_datalim(np.column_stack([np.tile(t, 2), np.concatenate([values - typical, values + typical])]))
         limits = axis.dataLim.frozen()
         axis.fill_between(t, values - spread, values + spread, color=line.get_color(), alpha=0.18, linewidth=0)
@@ -98,7 +98,9 @@ def plot_history(history: Drawable, names: Sequence[str] | None = None) -> Figur
     names = [names] if isinstance(names, str) else names
     for name in names:
         if name not in history:
-            raise unknown_name("names", name, layout.names + layout.algebraics)
+            raise unknown_name(
+                "names", name, layout.names + (layout.reporter.names if layout.reporter else layout.algebraics)
+            )
     figure, axes = panels(names)
     failed = ~history.ok
     for axis, name in zip(axes, names, strict=True):

@@ -19,6 +19,12 @@ class Gaussian(NamedTuple):
     mean: Array
     cov: Array
 
+    def renewed(self, mean: Array, variances: Array) -> "Gaussian":
+        """With an independent prior for some variables. Both arguments (n,) have NaN for those that stay."""
+        kept = np.isnan(mean)
+        cov = np.where(np.outer(kept, kept), self.cov, np.diag(np.nan_to_num(variances)))
+        return Gaussian(np.where(kept, self.mean, mean), cov)
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ class Outcome:
     """How a step went. `at_bound` and `rejected` hold names; `note` says what was unusual, or why it failed.
 
     `doubt` says why the estimate or its error bar should not be believed, although the step may have succeeded.
+    `log_beyond` is the log of the predicted probability of the readings that were known only to lie beyond a limit.
     """
 
     ok: bool = True
@@ -27,6 +28,7 @@ class Outcome:
     at_bound: tuple[str, ...] = ()
     rejected: tuple[str, ...] = ()
     doubt: str = ""
+    log_beyond: float = 0.0
 
     @property
     def trusted(self) -> bool:
@@ -53,12 +55,34 @@ class Rows(NamedTuple):
     t: Array
 
 
+class Known(NamedTuple):
+    """The inputs and the parameters that went with a result. Each has a row a sample, or one for all."""
+
+    u: Array
+    p: Array
+
+
+class Reporter(Protocol):
+    """Works out the quantities that follow from the states, which `names` lists."""
+
+    names: tuple[str, ...]
+
+    def __call__(self, names: Sequence[str], result: Any, spread: bool) -> Array:
+        """Their values, or with `spread` their standard deviations, with a last axis over `names`."""
+
+
 class Layout:
     """Where each quantity lies in the one flat array of a result, so that a step makes a single copy."""
 
     def __init__(
-        self, states: Sequence[str], unknowns: Sequence[str], algebraics: Sequence[str], outputs: Sequence[str]
+        self,
+        states: Sequence[str],
+        unknowns: Sequence[str],
+        algebraics: Sequence[str],
+        outputs: Sequence[str],
+        reporter: Reporter | None = None,
     ) -> None:
+        self.reporter = reporter
         self.states, self.unknowns = tuple(states), tuple(unknowns)
         self.algebraics, self.outputs = tuple(algebraics), tuple(outputs)
         self.names = self.states + self.unknowns
@@ -82,8 +106,10 @@ class Layout:
 class _Result:
     """The quantities below have one more axis, in front, in a `History`."""
 
-    __slots__ = ("layout", "values")
+    __slots__ = ("known", "layout", "t", "values")
+    known: Known | None
     layout: Layout
+    t: Any
     values: Array
 
     @property
@@ -129,29 +155,42 @@ class _Result:
     @property
     def nis(self) -> Any:
         """eᵀ S⁻¹ e over the readings that are there; its expected value is their number. NaN if there are none."""
-        present = np.isfinite(self.innovation) & np.isfinite(self.innovation_cov).all(axis=-1)
-        both = present[..., :, None] & present[..., None, :]
+        present, spread = self._readings()
         errors = np.where(present, self.innovation, 0)[..., None]
-        spread = np.where(both, self.innovation_cov, np.eye(self.layout.ny))
         squares = (errors * np.linalg.solve(spread, errors)).sum(axis=(-2, -1))
         return np.where(present.any(axis=-1), squares, np.nan)[()]
 
     def sd(self, name: str) -> Any:
-        """The standard deviation of a state or unknown."""
-        if name not in self.layout.names:
-            raise unknown_name("sd", name, self.layout.names)
-        i = self.layout.names.index(name)
-        return np.sqrt(np.maximum(self.cov[..., i, i], 0))
+        """The standard deviation of a state or unknown; or, linearised, of anything else that `[name]` gives."""
+        layout = self.layout
+        if name in layout.names:
+            i = layout.names.index(name)
+            return np.sqrt(np.maximum(self.cov[..., i, i], 0))
+        if layout.reporter and name in self._reported():
+            return layout.reporter([name], self, True)[..., 0][()]
+        raise unknown_name("sd", name, layout.names + self._reported())
 
     def __getitem__(self, name: str) -> Any:
-        """A state, unknown or algebraic variable by name."""
-        for names, values in ((self.layout.names, self.mean), (self.layout.algebraics, self.z)):
+        """A state, unknown, algebraic variable, output or derived quantity: the first of these that has the name."""
+        layout = self.layout
+        for names, values in ((layout.names, self.mean), (layout.algebraics, self.z)):
             if name in names:
                 return values[..., names.index(name)][()]
-        raise unknown_name("result", name, self.layout.names + self.layout.algebraics)
+        if layout.reporter and name in self._reported():
+            return layout.reporter([name], self, False)[..., 0][()]
+        raise unknown_name("result", name, layout.names + (self._reported() or layout.algebraics))
 
     def __contains__(self, name: object) -> bool:
-        return name in self.layout.names or name in self.layout.algebraics
+        return name in self.layout.names or name in self.layout.algebraics or name in self._reported()
+
+    def _reported(self) -> tuple[str, ...]:
+        return self.layout.reporter.names if self.layout.reporter and self.known else ()
+
+    def _readings(self) -> tuple[Any, Array]:
+        """Which innovations there are, and their covariance, with the identity in place of the others."""
+        present = np.isfinite(self.innovation) & np.isfinite(self.innovation_cov).all(axis=-1)
+        both = present[..., :, None] & present[..., None, :]
+        return present, np.where(both, self.innovation_cov, np.eye(self.layout.ny))
 
     def _square(self, part: slice, size: int) -> Array:
         return self.values[..., part].reshape(*self.values.shape[:-1], size, size)
@@ -164,10 +203,14 @@ class Estimate(_Result):
     of the `predict` before it, and of the phases inside those two.
     """
 
-    __slots__ = ("outcome", "t", "timing")
+    __slots__ = ("outcome", "timing")
+    t: float
 
-    def __init__(self, layout: Layout, t: float, values: Array, outcome: Outcome = OK) -> None:
-        self.layout, self.t, self.values, self.outcome = layout, t, values, outcome
+    def __init__(
+        self, layout: Layout, t: float, values: Array, outcome: Outcome = OK, known: Known | None = None
+    ) -> None:
+        self.layout, self.t, self.values = layout, t, values
+        self.outcome, self.known = outcome, known
         self.timing: dict[str, float] | None = None
 
     @property
@@ -207,7 +250,8 @@ class Estimate(_Result):
 class History(_Result):
     """Estimates stacked over time, with the readings `y` (rows, ny) that they came from."""
 
-    __slots__ = ("outcomes", "t", "timing", "y")
+    __slots__ = ("outcomes", "timing", "y")
+    t: Array
 
     def __init__(
         self,
@@ -217,8 +261,9 @@ class History(_Result):
         y: Array,
         outcomes: Sequence[Outcome],
         timing: dict[str, Array] | None = None,
+        known: Known | None = None,
     ) -> None:
-        self.layout, self.t, self.values, self.y = layout, t, values, y
+        self.layout, self.t, self.values, self.y, self.known = layout, t, values, y, known
         self.outcomes, self.timing = list(outcomes), timing
 
     @classmethod
@@ -227,7 +272,7 @@ class History(_Result):
         if not estimates:
             raise InputError("estimates: expected at least one, got none")
         layout, timing = estimates[0].layout, [estimate.timing for estimate in estimates if estimate.timing]
-        shape = len(estimates), layout.ny
+        shape, known = (len(estimates), layout.ny), [estimate.known for estimate in estimates if estimate.known]
         return cls(
             layout,
             np.array([estimate.t for estimate in estimates]),
@@ -235,7 +280,15 @@ class History(_Result):
             np.full(shape, np.nan) if y is None else np.array(y, dtype=float).reshape(shape),
             [estimate.outcome for estimate in estimates],
             {phase: np.array([row[phase] for row in timing]) for phase in timing[0]} if timing else None,
+            Known(*map(np.array, zip(*known, strict=True))) if len(known) == len(estimates) else None,
         )
+
+    @property
+    def log_likelihood(self) -> float:
+        """log p(readings) = −½ Σ (eᵀ S⁻¹ e + log det 2πS) over the innovations, plus each outcome's `log_beyond`."""
+        present, spread = self._readings()
+        terms = np.nansum(self.nis) + np.linalg.slogdet(spread)[1].sum() + np.log(2 * np.pi) * present.sum()
+        return float(sum(outcome.log_beyond for outcome in self.outcomes) - terms / 2)
 
     @property
     def ok(self) -> NDArray[np.bool_]:
@@ -262,13 +315,20 @@ class History(_Result):
         return [outcome.rejected for outcome in self.outcomes]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A table of `time`, each state and unknown with its `NAME_sd`, the algebraic variables, and `status`."""
+        """A table of `time`, each state and unknown with its `NAME_sd`, the algebraic variables, and `status`.
+
+        Then come the algebraic variables' `NAME_sd`, and the outputs and derived quantities with theirs.
+        """
         import pandas as pd
 
         columns: list[tuple[str, Any]] = [("time", self.t)]
         for name in self.layout.names:
             columns += [(name, self[name]), (f"{name}_sd", self.sd(name))]
         columns += [*((name, self[name]) for name in self.layout.algebraics), ("status", self.status)]
+        if (reporter := self.layout.reporter) and (names := self._reported()):
+            values, spreads = (reporter(names, self, spread).T for spread in (False, True))
+            for name, value, spread in zip(names, values, spreads, strict=True):
+                columns += [(name, value)] * (name not in self.layout.algebraics) + [(f"{name}_sd", spread)]
         # By position, so that a state called "time" or "status" overwrites nothing.
         frame = pd.DataFrame({i: values for i, (_, values) in enumerate(columns)})
         return frame.set_axis([name for name, _ in columns], axis="columns")

@@ -175,6 +175,11 @@ class Monitor:
         self.means[:] = [[0], [1], [0]]
         self.watch.unsettled = SETTLING_AFRESH
 
+    def clear(self) -> None:
+        """Start afresh without a doubt, for variables that the user has reset."""
+        self.forget()
+        self.far[:], self.watch.unsettled, self.watch.doubt = 0, 0, Doubt.NO_DOUBT
+
     def judged(self, outcome: Outcome) -> Outcome:
         """The outcome with the present doubt, unless it has one."""
         watch = self.watch

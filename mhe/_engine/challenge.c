@@ -20,22 +20,44 @@ static Count begin_challenge(const Engine *e, Belief b) {
     return k;
 }
 
+/* The covariance R of the readings that node k has, from their whitener. `root` is room for its inverse. */
+static void unwhiten(const Window *w, Count k, double *root, double *R) {
+    const double *T = AT(whiten, k);
+    clear(root, NY * NY);
+    EACH(i, NY) {
+        root[i * NY + i] = 1;
+        if (T[i * NY + i] == 0) continue;
+        mix(i, NY, -1, T + i * NY, root, root + i * NY);
+        EACH(j, NY) root[i * NY + j] /= T[i * NY + i];
+    }
+    EACH(i, NY) EACH(j, NY) R[i * NY + j] = dot(NY, root + i * NY, root + j * NY);
+}
+
+static void reset_belief(const Window *w, Belief b, Count k) {
+    EACH(i, N) if (AT(fresh, k + 1)[i] == AT(fresh, k + 1)[i]) {
+        b.mean[i] = AT(fresh, k + 1)[i];
+        EACH(j, N) b.cov[i * N + j] = b.cov[j * N + i] = AT(noise, k)[i * N + j];
+    }
+}
+
 /* Leaves the readings that it kept in `screened`. */
 static int take_node(Engine *e, Belief b, Count k) {
     const Window *w = &e->window;
     double dropped = 0;
     copy(b.mean, AT(rival_mean, k), N), copy(b.cov, AT(rival_cov, k), N * N);
     if (!expect_readings(e, b, k)) return 0;
+    unwhiten(w, k, b.work, e->late_cov);
     EACH(i, NY) {
-        double variance = w->R[i * NY + i], y = AT(y, k)[i];
+        double variance = e->late_cov[i * NY + i], y = AT(y, k)[i];
         RANGE(p, 0, SIDES) variance += pow(b.deviations[p * (N + NY) + N + i], 2);
         int far = fabs(y - b.expected[i]) > OUTLYING * sqrt(variance);
         e->screened[i] = far ? NAN : y, dropped += far;
     }
-    if (!take_readings(e, b, e->screened, AT(rival_cost, k))) return 0;
+    if (!take_readings(e, b, e->screened, e->late_cov, AT(rival_cost, k))) return 0;
     *AT(rival_cost, k) += OUTLYING * OUTLYING * dropped;
     if (k == LAST) return 1;
-    if (*AT(dt, k) && !move_belief(e, b, k)) return 0;
+    if (!*AT(dt, k)) reset_belief(w, b, k);
+    else if (!move_belief(e, b, k)) return 0;
     set_rival(w, k + 1, b.mean, b.cov);
     return 1;
 }

@@ -100,6 +100,7 @@ static void describe(Engine *e, Count k) {
     const Window *w = &e->window;
     int *at_bound = e->report + REPORT_HEAD, *rejected = at_bound + N;
     EACH(i, N) at_bound[i] = on_bound(w, i);
+    RANGE(i, e->intervals->map->first_noise, w->nx) at_bound[i] = 0;
     EACH(i, NY) rejected[i] = e->watch->left_out[i];
     if (!w->robust) return;
     settle_weights(e);
@@ -131,12 +132,13 @@ static int prepare_from(Engine *e, Count first, Count first_weighted) {
 static void add_nodes(Engine *e, const double *held, double dt, double t, Count pieces) {
     const Window *w = &e->window;
     dt -= (double)(pieces - 1) * w->period;
+    double later = 0;
     RANGE(piece, 1, pieces) {
-        add_node(w, *AT(t, LAST) + dt, dt, held);
-        *AT(extra, LAST) = IN_GAP, w->marks->extras++, dt = w->period;
+        add_node(w, *AT(t, LAST) + dt, dt, held, later);
+        *AT(extra, LAST) = IN_GAP, w->marks->extras++, later += dt, dt = w->period;
         place(w, LAST, evaluate_rows(e, e->intervals, LAST - 1, LAST) ? AT(F, LAST - 1) : AT(x, LAST - 1));
     }
-    add_node(w, t, dt, held);
+    add_node(w, t, dt, held, later);
 }
 
 /* A solve that converged has left the older nodes linearised where they are. */
@@ -229,7 +231,8 @@ int update(Engine *e, const double *y, const double *u) {
     int changed = sees_other_input(w, u), again = 0;
     if (e->verdict) return e->watch->taken = 1, (int)e->verdict;
     EACH(i, NY) again |= y[i] == y[i] && AT(y, LAST)[i] == AT(y, LAST)[i];
-    if (w->marks->mixture || (w->marks->read && (changed || again)) || !see_input(e, u, changed)) return DECLINED;
+    if (w->marks->read && (changed || again || tuned_otherwise(w, LAST, e->late_cov))) return DECLINED;
+    if (w->marks->mixture || w->marks->settling || !see_input(e, u, changed)) return DECLINED;
     e->watch->taken = 1, e->call = UPDATING;
     EACH(i, NY) e->innovation[i] = y[i] - AT(expected, LAST)[i];
     expect_spread(&w->algebra, AT(C, LAST), AT(predicted, LAST), w->R, e->innovation_cov);
@@ -250,7 +253,7 @@ int update(Engine *e, const double *y, const double *u) {
 /* Take readings from the earlier time t. A node within `tolerance` of it is theirs. */
 int update_late(Engine *e, const double *y, double t, double tolerance) {
     const Window *w = &e->window;
-    Count k = e->verdict || w->marks->mixture || !w->marks->linearised ? -1 : locate(w, y, t, tolerance);
+    Count k = e->verdict || w->marks->mixture || w->marks->settling || !w->marks->linearised ? -1 : locate(w, y, t, tolerance, e->late_cov);
     if (k < 0 || (t - *AT(t, k) > tolerance && !insert_node(e, k++, t)) || !add_late(e, k, y)) return DECLINED;
     e->watch->taken = 1, e->call = REVISING;
     if (!solve(e, k)) return (int)(e->verdict = UNFINISHED);

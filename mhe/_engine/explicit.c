@@ -30,6 +30,7 @@ static int cross_explicitly(Batch *b, Count k, Count count, const double *probe,
     b->elements += count;
     EACH(element, count) {
         EACH(stage, 4) {
+            set_clock(b, k, element * h + (stage ? reach[stage - 1] : 0));
             if (call(m, jacobian ? m->rate_slopes : m->rates)) return 0;
             if (jacobian && h * fastest_decay(m) > STABLE_STEP) return 0;
             if (jacobian) memcpy(m->stages + stage * size, rate, sizeof(double) * size);

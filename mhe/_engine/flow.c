@@ -27,6 +27,12 @@ static inline int finite_all(const double *values, Count count) {
     return good;
 }
 
+/* Let the drive's clock show that `elapsed` of row k's interval has gone by. */
+static inline void set_clock(const Batch *b, Count k, double elapsed) {
+    const Map *m = b->map;
+    if (m->clock >= 0) m->packed[m->nv + m->n + m->clock] = ROW(b->u, k)[m->clock] + elapsed;
+}
+
 static inline int call(const Map *m, Function function) {
     const double *arg[1] = {m->packed};
     double *res[1] = {m->out};
@@ -227,6 +233,7 @@ static int cross(Batch *b, Count k, Count count, int warm, const double *probe, 
     guess(b, k, warm);
     EACH(element, count) {
         if (element) copy(x, end, m->n);
+        set_clock(b, k, element * x[m->n + m->nu + m->np]);
         b->elements++;
         if (!newton(m, jacobian != 0, &factored)) {
             /* A later element starts from its neighbour's solution, and a warm one has a cold start to fall back on. */
@@ -358,11 +365,18 @@ int run(Batch *b, int first, int last) {
     copy(u + m->nu, m->p, m->np);
     for (Count k = first; k < last; k++) {
         copy(u, ROW(b->u, k), m->nu);
-        if (m->rates && *ROW(b->dt, k) && evaluate_explicitly(b, k, ROW(b->out, k), b->jacobian.data ? ROW(b->jacobian, k) : 0)) continue;
-        if (evaluate(b, k)) copy(ROW(b->v, k), m->first, m->nv);
-        else {
-            EACH(i, m->size) ROW(b->out, k)[i] = NAN;
-            succeeded = 0;
+        double *out = ROW(b->out, k), *jacobian = b->jacobian.data ? ROW(b->jacobian, k) : 0;
+        if (!(m->rates && *ROW(b->dt, k) && evaluate_explicitly(b, k, out, jacobian))) {
+            if (!evaluate(b, k)) {
+                EACH(i, m->size) out[i] = NAN;
+                succeeded = 0;
+                continue;
+            }
+            copy(ROW(b->v, k), m->first, m->nv);
+        }
+        for (Count i = m->first_noise; i < m->first_unknown && *ROW(b->dt, k); i++) {
+            out[i] = 0;
+            if (jacobian) memset(jacobian + i * m->n, 0, sizeof(double) * m->n);
         }
     }
     return succeeded;

@@ -51,6 +51,9 @@ static int linearise_from(Engine *e, Count first, int extend) {
     const Window *w = &e->window;
     touch(w, first), w->marks->linearised = 0;
     if (!evaluate_rows(e, e->intervals, first, LAST)) return fail(e, MODEL_FAILED);
+    if (w->marks->extras) RANGE(k, first, LAST) if (!*AT(dt, k)) EACH(i, N) {
+        if (AT(fresh, k + 1)[i] == AT(fresh, k + 1)[i]) AT(F, k)[i] = AT(fresh, k + 1)[i], clear(AT(A, k) + i * N, N);
+    }
     if (extend) {
         place(w, LAST, AT(F, LAST - 1));
         move_numbers(AT(start, LAST), AT(x, LAST), N);

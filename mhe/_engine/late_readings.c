@@ -1,7 +1,7 @@
 /* Put readings at the earlier time at which they were taken: the twin of solvers/late_readings.py, for the usual case. */
 
 /* The last node at or before time t, or -1 if the readings need more than this file does. */
-static Count locate(const Window *w, const double *y, double t, double tolerance) {
+static Count locate(const Window *w, const double *y, double t, double tolerance, double *room) {
     Count k = LAST;
     int any = 0;
     while (k >= 0 && *AT(t, k) > t + tolerance) k--;
@@ -10,7 +10,7 @@ static Count locate(const Window *w, const double *y, double t, double tolerance
     if (!any || (k && *AT(t, k - 1) == *AT(t, k))) return -1;
     if (t - *AT(t, k) > tolerance) return w->discrete || cramped(w, 3) ? -1 : k;
     EACH(i, NY) if (y[i] == y[i] && AT(y, k)[i] == AT(y, k)[i]) return -1;
-    return k;
+    return tuned_otherwise(w, k, room) ? -1 : k;
 }
 
 /* Add an extra node at time t, inside the interval after node k, and linearise from there. */
@@ -22,6 +22,8 @@ static int insert_node(Engine *e, Count k, double t) {
     *AT(dt, k + 1) = *AT(dt, k) - before, *AT(dt, k) = before, *AT(steps, k) = 0;
     EACH(i, N * N) AT(noise, k + 1)[i] = (1 - share) * AT(noise, k)[i], AT(noise, k)[i] *= share;
     copy(AT(held, k + 1), AT(held, k), w->nu), copy(AT(u, k + 1), AT(held, k), w->nu), copy(AT(z, k + 1), AT(z, k), w->nz);
+    copy(AT(lower, k + 1), AT(lower, k), NL), copy(AT(upper, k + 1), AT(upper, k), NL);
+    if (w->clock >= 0) AT(u, k + 1)[w->clock] = AT(held, k + 1)[w->clock] += before;
     EACH(i, NY) AT(expected, k + 1)[i] = NAN;
     place(w, k + 1, evaluate_rows(e, e->intervals, k, k + 1) ? AT(F, k) : AT(x, k));
     return refresh_from(e, k);

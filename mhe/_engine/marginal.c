@@ -61,7 +61,9 @@ static void refresh_curvature(Engine *e) {
             move_numbers(AT(curved_at, k), point, N), *curved = 1;
         }
         if (k == LAST) break;
-        if (source >= 0 && alike(w, k, source, spread)) {
+        if (!*AT(dt, k)) {
+            clear(AT(dA, k), ND * N * N);
+        } else if (source >= 0 && alike(w, k, source, spread)) {
             copy(AT(dA, k), AT(dA, source), ND * N * N);
         } else {
             differences(e, e->interval_probes, k, AT(held, k), nudges, AT(A, k), N, AT(dA, k));

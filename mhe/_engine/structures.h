@@ -22,6 +22,7 @@ typedef struct Rows {
 /* An implicit map (models/implicit.py) with its settings (models/batch.py), its sparse LU, and room to work in. */
 typedef struct Map {
     Count n, nv, nu, np, size, fused, linear, chained, adaptive;
+    Count clock, first_noise, first_unknown;
     double longest;
     Function value, slopes;
     Function rates, rate_slopes; /* of models/explicit.py, or null. J is their pattern, and `decays` its diagonal */
@@ -102,22 +103,24 @@ typedef struct Marks {
     Count kept;         /* samples since the marginal force, and under RTI the older nodes, were renewed */
     double sway;        /* how far such a renewal has lately moved the estimate; see solvers/staleness.py */
     Count mixture;      /* the arrival cost is a mixture, which Python must handle */
+    Count settling;     /* so must a loss on the noise, and readings beyond a limit (solvers/settling.py) */
 } Marks;
 
 /* Where each column (_window/columns.py) starts in a row of the table. */
 typedef struct Columns {
     Count x, z, costate, reaction, weight, steps, explicit, checked_at, v;
-    Count t, y, u, whiten, lower, upper, expected, force, offset, curved, extra, failed, challenged, dt, held, noise;
+    Count t, y, u, whiten, lower, upper, expected, force, offset, curved, extra, failed, challenged;
+    Count fresh, diffusion, side, limit, limit_sd, dt, held, noise;
     Count rival_mean, rival_cov, rival_cost;
     Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, misses, surprise, variances;
     Count trial, trial_costate, start;
 } Columns;
 
-/* A window (_window/window.py), and the constants of its problem. */
+/* A window (_window/window.py), and its problem. The unknowns start at `nx`, and Q is the coming interval's, per period. */
 typedef struct Window {
     Algebra algebra;
     Count nx, nu, nz, ng, linear, robust, feedthrough, capacity, width, solution_width, held_width, lanes;
-    Count directions, memory, gap_room, curved_outputs, discrete;
+    Count directions, memory, gap_room, curved_outputs, discrete, clock;
     const Count *equalities;
     double length, period;
     Marks *marks;

@@ -110,11 +110,11 @@ static int expect_readings(Engine *e, Belief b, Count k) {
 
 /* Take the readings y (NaN if missing) one at a time, in Potter's form. `cost` gets their squared surprise, and half
  * the logarithm of the determinant of their covariance. */
-static int take_readings(Engine *e, Belief b, const double *y, double *cost) {
+static int take_readings(Engine *e, Belief b, const double *y, const double *R, double *cost) {
     const Window *w = &e->window;
     const Count width = N + NY;
     double *T = b.work, *left = T + NY * NY, *gain = left + NY;
-    whitener(&w->algebra, w->R, y, T);
+    whitener(&w->algebra, R, y, T);
     EACH(i, NY) left[i] = y[i] == y[i] ? y[i] - b.expected[i] : 0;
     cost[0] = cost[1] = 0;
     EACH(i, NY) if (y[i] == y[i]) {
@@ -138,6 +138,6 @@ static int move_belief(Engine *e, Belief b, Count k) {
     if (!evaluate_points(e, b, k, AT(held, k), e->rival_intervals, e->rival_interval_tangent)) return 0;
     moments(w, e->rival_intervals->out.data, N, N, b.mean, b.deviations, N);
     gather_covariance(w, b, N);
-    add(N * N, *AT(dt, k) / w->period, w->Q, b.cov);
+    add(N * N, 1, AT(noise, k), b.cov);
     return bounded(b.mean, N + N * N, HUGE_NUMBER);
 }

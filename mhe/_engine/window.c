@@ -36,12 +36,14 @@ static void open_row(const Window *w, Count k) {
     w->marks->count++, w->marks->linearised = 0;
 }
 
-static void add_node(const Window *w, double t, double dt, const double *held) {
+/* The interval starts so much `later` than the drive `held` was set. */
+static void add_node(const Window *w, double t, double dt, const double *held, double later) {
     Count k = LAST;
     open_row(w, k + 1), w->marks->read = 0;
     *AT(dt, k) = dt, *AT(steps, k) = 0, *AT(t, k + 1) = t;
     move_numbers(AT(held, k), held, w->nu), move_numbers(AT(u, k + 1), held, w->nu);
     move_numbers(AT(z, k + 1), AT(z, k), w->nz);
+    if (w->clock >= 0) AT(held, k)[w->clock] += later, AT(u, k + 1)[w->clock] += later + dt;
     double *noise = AT(noise, k), share = dt / w->period;
     EACH(i, N * N) noise[i] = w->Q[i] * share;
 }
@@ -52,6 +54,13 @@ static void slide(const Window *w, int same) {
     w->marks->first++, w->marks->count--, w->marks->slid = w->marks->mean_moved = 1, w->marks->holding = 0;
     w->marks->factored = same && w->marks->factored > COUNT ? COUNT : 0;
     w->marks->past += w->marks->past < w->memory;
+}
+
+/* Whether node k has readings that were taken under another R, so that more of them need a node of their own. */
+static int tuned_otherwise(const Window *w, Count k, double *room) {
+    whitener(&w->algebra, w->R, AT(y, k), room);
+    EACH(i, NY * NY) if (fabs(room[i] - AT(whiten, k)[i]) > SAME_WHITENER * fabs(room[i / NY * (NY + 1)])) return 1;
+    return 0;
 }
 
 static void add_readings(const Window *w, Count k, const double *y) {

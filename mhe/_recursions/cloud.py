@@ -5,8 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe._base.noise import Unknown
-from mhe.models.discretization import Automatic, Collocation
+from mhe.models.discretization import Automatic, Collocation, Shooting
 from mhe.models.flow import Points
 from mhe.models.system import System
 
@@ -85,18 +84,10 @@ def explicit_twin(system: System) -> System | None:
 
     They may for the default and for plain collocation, which are defined by their accuracy and not by their steps.
     """
-    model, nx = system.model, system.nx
-    if model.algebraics or system.discretization not in (Automatic(), Collocation()):
+    if system.nz or system.discretization not in (Automatic(), Collocation()):
         return None
     if system not in _TWINS:
-        unknowns = {
-            name: Unknown(sd=np.sqrt(system.P0[i, i]), drift=np.sqrt(system.Q[i, i]), value=system.mean[i])
-            for i, name in enumerate(system.unknowns, nx)
-        }
-        _TWINS[system] = twin = System(
-            model, dt=system.dt, x0=system.mean[:nx], P0=system.P0[:nx, :nx], Q=system.Q[:nx, :nx], R=system.R,
-            estimate=unknowns, bounds=system.bounds, discretization="shooting", guard=True,
-        )  # fmt: skip
+        _TWINS[system] = twin = system.under(Shooting())
         _ = twin.step_flow  # compiled now, so that no sample waits for it
     return _TWINS[system]
 

@@ -14,7 +14,7 @@ def is_distribution(value: Any) -> bool:
     return hasattr(value, "logpdf") or hasattr(value, "logpmf")
 
 
-class Noise:
+class Errors:
     """Independent errors over `names`: each has a frozen SciPy distribution, or is Gaussian with a variance.
 
     `mean` and `variances` describe it to the parts that need a Gaussian. Where the tails are too heavy for them to
@@ -38,7 +38,7 @@ class Noise:
             self.summary.append(f"{name}: {far_low:.6g}, {low:.6g}, {high:.6g}, {far_high:.6g}")
 
     @classmethod
-    def of(cls, argument: str, value: Any, names: Sequence[str]) -> "Noise | None":
+    def of(cls, argument: str, value: Any, names: Sequence[str]) -> "Errors | None":
         """From one distribution for all, or a list or dict with some among its variances. None if there is none."""
         if is_distribution(value):
             value = [value] * len(names)

@@ -1,6 +1,5 @@
 """The recursion of the ensemble Kalman filter."""
 
-from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -69,7 +68,7 @@ class Ensemble(Recursion):
         super().__init__(system, bounded)
         self.count, self.inflation = sample_count(samples, system.n), checks.scalar("inflation", inflation, minimum=1)
         self.rng, self.members = generator(seed), np.zeros((system.n, self.count))
-        self._cloud, self._process = Cloud(system, self.count), cholesky(system.Q)
+        self._cloud = Cloud(system, self.count)
 
     def begin(self, prior: Gaussian) -> None:
         self._adopt(prior.mean[:, None] + self._noise(cholesky(prior.cov)))
@@ -88,19 +87,27 @@ class Ensemble(Recursion):
             members = analyse(members, whiten @ (y[:, None] - outputs), self.rng)
         return outcome if self._adopt(members) else self._start_again()
 
-    def move(self, held: Array, dt: float) -> Outcome:
+    def move(self, held: Array, dt: float, noise: Array | None = None) -> Outcome:
+        process = self._noise_root(held, dt, noise)
         moved, share = self._cloud.move(self.members, self.z, held, dt), dt / self.system.dt
         self.inaccurate = self._cloud.inaccurate
         kept, outcome = self._survivors(moved, HELD)
         if kept is None:
-            moved = self.members + (np.clip(self.mean, self.system.lower, self.system.upper) - self.mean)[:, None]
+            moved = self.members + (np.clip(self.mean, self.lower, self.upper) - self.mean)[:, None]
         else:
             moved = moved[:, kept]
         with np.errstate(all="ignore"):
-            moved = moved + self._noise(sqrt(share) * self._process)
+            moved = moved + self._noise(process)
             if self.inflation > 1:
                 moved += (np.float64(self.inflation) ** share - 1) * _centred(moved)
         return outcome if self._adopt(moved) else self._start_again()
+
+    def reset(self, mean: Array, variances: Array) -> None:
+        fresh = mean[:, None] + self._noise(np.diag(np.sqrt(np.nan_to_num(variances))))
+        self._adopt(np.where(np.isnan(fresh), self.members, fresh))
+
+    def confine(self) -> None:
+        self._adopt(self.members)
 
     def constrain(self, c: Array, target: Array) -> None:
         self._adopt(self._constrained(self.members, c, target, self.rng))

@@ -1,7 +1,6 @@
 """The recursion of the particle filter."""
 
 from dataclasses import dataclass
-from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name, warn
 from mhe._base.kalman import HUGE
 from mhe._base.priors import Gaussian
+from mhe._base.readings import tail
 from mhe._base.results import OK, Outcome
 from mhe._recursions import proposals, resampling
 from mhe._recursions.box import Box
 from mhe._recursions.cloud import Cloud
 from mhe._recursions.clusters import Clusters, Frame, bandwidth, moments
-from mhe._recursions.distributions import Noise
+from mhe._recursions.distributions import Errors
 from mhe._recursions.ensemble import analyse, confine
 from mhe._recursions.factors import cholesky
 from mhe._recursions.recursion import (
@@ -70,7 +70,7 @@ class ParticleSet(Recursion):
 
     It is also `centres` with `centre_logs`, plus the noise `factor` e: the same set before its last noise was drawn,
     which lets a proposal draw that again. After readings, the factor is zero. `source` names that noise in `noises`,
-    which holds the ones that are not Gaussian.
+    which holds the ones that are not Gaussian. `beyond` may be set to the limits and sides of the coming readings.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class ParticleSet(Recursion):
         system: System,
         bounded: bool,
         options: Sampling,
-        noises: dict[str, Noise] | None = None,
+        noises: dict[str, Errors] | None = None,
         explicit: System | None = None,
     ) -> None:
         super().__init__(system, bounded)
@@ -89,7 +89,8 @@ class ParticleSet(Recursion):
         self.logs = self.centre_logs = np.zeros(self.count)
         self._weighed = self.logs, resampling.normalise(self.logs)
         self.factor, self.source, self._spared = np.zeros((n, n)), "", 0
-        self._cloud, self._process = Cloud(system, self.count, explicit), cholesky(system.Q)
+        self._cloud = Cloud(system, self.count, explicit)
+        self.beyond: tuple[Array, Array] | None = None
         limits = np.array([system.bounds.get(name, (-np.inf, np.inf)) for name in system.model.algebraics])
         self._z_box = Box(*limits.T) if bounded and np.isfinite(limits).any() else None
 
@@ -98,9 +99,9 @@ class ParticleSet(Recursion):
         centres = np.repeat(prior.mean[:, None], self.count, axis=1)
         self._scatter(centres, np.zeros(self.count), cholesky(prior.cov), "P0", 1.0)
 
-    def move(self, held: Array, dt: float) -> Outcome:
-        share = dt / self.system.dt
-        points, logs = self._resampled(share)
+    def move(self, held: Array, dt: float, noise: Array | None = None) -> Outcome:
+        share, process = dt / self.system.dt, self._noise_root(held, dt, noise)
+        points, logs = self._resampled(process)
         moved, outcome = self._cloud.move(points, self.z, held, dt), OK
         self.inaccurate = self._cloud.inaccurate
         if not np.abs(moved).max() < HUGE:
@@ -112,7 +113,7 @@ class ParticleSet(Recursion):
                 moved, logs = np.where(good, moved, points), np.where(good, logs, -np.inf)
                 note = f"the model gave NaN at {(~good).sum()} of {self.count} particles, which were dropped"
                 outcome = Outcome(bool(lost < 0.5), note)
-        if not self._scatter(moved, logs, sqrt(share) * self._process, "Q", share) and outcome.ok:
+        if not self._scatter(moved, logs, process, "Q", share) and outcome.ok:
             outcome = _collapsed("the model took the particles beyond the bounds", "were put back on them")
         return _announced(outcome)
 
@@ -145,6 +146,16 @@ class ParticleSet(Recursion):
         self.centre_logs, self.factor, self.source = self.logs, np.zeros(self.factor.shape), ""
         return _announced(outcome)
 
+    def belief(self) -> Gaussian:
+        return Gaussian(*moments(self.points, self.weights(self.logs)))
+
+    def reset(self, mean: Array, variances: Array) -> None:
+        centres = np.where(np.isnan(mean)[:, None], self.points, mean[:, None])
+        self._scatter(centres, self.logs, np.diag(np.sqrt(np.nan_to_num(variances))), "", 1.0)
+
+    def confine(self) -> None:
+        self._scatter(self.centres, self.centre_logs, self.factor, self.source, 0.0)
+
     def constrain(self, c: Array, target: Array) -> None:
         moved = self.box.clip(self._constrained(self.points, c, target, self.rng))
         self.centres = self.points = np.ascontiguousarray(moved)
@@ -163,6 +174,10 @@ class ParticleSet(Recursion):
         """The log-likelihood of each point; −∞ where the model fails, or z is beyond its bounds."""
         errors, sensor = readings.errors(outputs), self.noises.get("R")
         logs = sensor.log_density(errors, readings.whiten.any(axis=1)) if sensor else -0.5 * np.add.reduce(errors**2)
+        if self.beyond:
+            (limits, sides), spread = self.beyond, np.sqrt(self.system.R.diagonal())
+            rows = (sides != 0) & ~np.isnan(limits)
+            logs = logs + tail((sides / spread)[rows, None] * (outputs[rows] - limits[rows, None]))[0].sum(axis=0)
         possible = (logs < np.inf) & np.isfinite(outputs[0])
         return np.where(possible & self._z_box.holds(z) if self._z_box else possible, logs, -np.inf)
 
@@ -201,7 +216,7 @@ class ParticleSet(Recursion):
         self.points, self.logs = self.box.clip(self.centres + points - centres), logs
         return False
 
-    def _resampled(self, share: float) -> tuple[Array, Array]:
+    def _resampled(self, process: Array) -> tuple[Array, Array]:
         weights, options = self.weights(self.logs), self.options
         size = resampling.effective_size(weights)
         if size >= options.threshold * self.count:
@@ -210,13 +225,13 @@ class ParticleSet(Recursion):
         points = self.points.take(np.asarray(chosen), axis=1)
         if options.regularise:
             width = bandwidth(self.system.n, size)
-            if _slight(share * self.system.Q, Gaussian(*moments(self.points, weights)), width):
+            if _slight(process @ process.T, Gaussian(*moments(self.points, weights)), width):
                 shaken = Clusters(self.points, weights).wander(points, width, self.rng)
                 points = np.where(self.box.holds(shaken), shaken, points)
         return points, np.zeros(self.count)
 
     def _weigh(self, readings: "_Readings", outputs: Array, z: Array) -> Outcome:
-        proposal, informative = self.options.proposal, readings.whiten.any()
+        proposal, informative = self.options.proposal, readings.whiten.any() or bool(self.beyond)
         surprise = self._surprise(readings.y, readings.whiten)
         # So far out, rounding would give every particle the same likelihood, whether or not the model is linear.
         if surprise > min(self.farthest, 1e12) and "R" not in self.noises:

@@ -10,7 +10,7 @@ from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
 from mhe._recursions import resampling
 from mhe._recursions.clusters import Clusters
-from mhe._recursions.distributions import Noise
+from mhe._recursions.distributions import Errors
 from mhe._recursions.unscented import SigmaPoints
 
 MOST_STAGES, MOST_SWEEPS = 40, 12
@@ -33,7 +33,7 @@ def unscented_slopes(residuals: Callable[[Array], Array], centres: Array, factor
 
 
 def guided(
-    misses: Array, slopes: Array, scatter: Array | None, noise: Noise | None, defensive: bool, rng: np.random.Generator
+    misses: Array, slopes: Array, scatter: Array | None, noise: Errors | None, defensive: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Each particle's standardised noise e (n, count), drawn given that misses = slopes e + v + scatter.
 

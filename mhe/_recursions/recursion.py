@@ -1,6 +1,7 @@
 """What the filters that move points share. A `Recursion` is the filter proper, and also serves as an arrival cost."""
 
 from abc import ABC, abstractmethod
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mhe._base.kalman import FARTHEST
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
 from mhe._recursions.box import Box
+from mhe._recursions.factors import cholesky
 from mhe.models.system import System
 
 MOST_NUMBERS = 10**8
@@ -35,9 +37,10 @@ class Recursion(ABC):
     """
 
     def __init__(self, system: System, bounded: bool) -> None:
-        self.system = system
-        far = np.full(system.n, np.inf)
-        self.box = Box(system.lower, system.upper) if bounded else Box(-far, far)
+        self.system, self.bounded = system, bounded
+        self.lower, self.upper, far = system.lower.copy(), system.upper.copy(), np.full(system.n, np.inf)
+        self.box = Box(self.lower, self.upper) if bounded else Box(-far, far)
+        self._root: tuple[bytes, Array] = b"", np.zeros(0)
         self.mean, self.cov, self.z = system.mean.copy(), system.P0.copy(), system.model.z0.copy()
         self.expected, self.expected_cov = np.zeros(system.ny), system.R.copy()
         self.guide: Gaussian | None = None
@@ -52,8 +55,37 @@ class Recursion(ABC):
         """Take readings. `whiten` standardises them, and has zeros for the missing ones, where `y` is 0."""
 
     @abstractmethod
-    def move(self, held: Array, dt: float) -> Outcome:
-        """Cross an interval."""
+    def move(self, held: Array, dt: float, noise: Array | None = None) -> Outcome:
+        """Cross an interval, whose cov(w) is `noise`; by default the system's."""
+
+    def belief(self) -> Gaussian:
+        """The present moments, after `correct` or `move`."""
+        return Gaussian(self.mean.copy(), self.cov.copy())
+
+    def reset(self, mean: Array, variances: Array) -> None:
+        """Give some variables an independent prior. Both arguments (n,) have NaN for those that stay."""
+        self.begin(self.belief().renewed(mean, variances))
+
+    def set_limits(self, lower: Array, upper: Array) -> bool:
+        """Replace the bounds. True if they have changed."""
+        if changed := not (np.array_equal(lower, self.lower) and np.array_equal(upper, self.upper)):
+            self.lower[:], self.upper[:] = lower, upper
+            self.box = Box(self.lower, self.upper) if self.bounded else self.box
+        return changed
+
+    def confine(self) -> None:  # noqa: B027 (`correct` does that for a Gaussian)
+        """Bring the belief within new bounds."""
+
+    def _noise_root(self, held: Array, dt: float, noise: Array | None) -> Array:
+        """L with L Lᵀ = cov(w), for the arguments of `move`."""
+        system, share = self.system, 1.0
+        if noise is None and system.is_regular(dt):
+            noise, share = system.Q, sqrt(dt / system.dt)
+        elif noise is None:
+            noise = system.noise(dt, self.mean, self.z, held)
+        if (key := noise.tobytes()) != self._root[0]:
+            self._root = key, cholesky(noise)
+        return share * self._root[1]
 
     def constrain(self, c: Array, target: Array) -> None:
         """After `correct`, take in the white readings `target` = c ξ, which stand for equality constraints."""
@@ -80,7 +112,7 @@ class Recursion(ABC):
     def _start_again(self) -> Outcome:
         """Go on from the last finite mean, with the first covariance."""
         system = self.system
-        self.begin(Gaussian(np.clip(self.mean, system.lower, system.upper), system.P0 + system.Q))
+        self.begin(Gaussian(np.clip(self.mean, self.lower, self.upper), system.P0 + system.Q))
         return Outcome(False, LOST)
 
 

@@ -91,17 +91,27 @@ class Unscented(Recursion):
         # Close points magnify the differences between their integrations, so they must share their steps.
         self._close = rule[0] > 10
         self._mover, self._reader = system.mover(count), system.reader(count)
-        limited = (np.isfinite(system.lower) | np.isfinite(system.upper)) & (np.arange(n) < system.nx)
-        curved = not (system.step.linear and system.node.linear)
-        self._vague = np.where(limited & curved, (VAGUE * system.typical) ** 2, np.inf)
+        self._vague = self._vagueness()
         self._tangents: dict[bool, Points] = {}
         self._unit, self._moments = unit[:n].T.copy(), _Transform(count, *rule).moments
         self._standard, self._square_root = self._moments(self._unit)[1], options.square_root
         self._factor, self._points = np.zeros((n, n)), np.zeros((count, n))
         # The noises as deviations. Additive noise has rows of its own; augmented noise lies in those of the points.
-        self._process, self._sensor = cholesky(system.Q).T, np.eye(count - 1 + ny, ny, 1 - count)
+        self._process, self._sensor = unit[n : 2 * n].T, np.eye(count - 1 + ny, ny, 1 - count)
         if self._augmented:
-            self._process, self._sensor = unit[n : 2 * n].T @ self._process, self._moments(unit[2 * n :].T)[1]
+            self._sensor = self._moments(unit[2 * n :].T)[1]
+
+    def set_limits(self, lower: Array, upper: Array) -> bool:
+        if changed := super().set_limits(lower, upper):
+            self._vague = self._vagueness()
+        return changed
+
+    def _vagueness(self) -> Array:
+        """The variances (n,) above which `_confine` cuts a spread off."""
+        system = self.system
+        limited = (np.isfinite(self.lower) | np.isfinite(self.upper)) & (np.arange(system.n) < system.first_unknown)
+        curved = not (system.step.linear and system.node.linear)
+        return np.where(limited & curved, (VAGUE * system.typical) ** 2, np.inf)
 
     def begin(self, prior: Gaussian) -> None:
         self.mean[:], self.cov[:], self._kept = *prior, False
@@ -124,18 +134,18 @@ class Unscented(Recursion):
         at_bound = self._confine() if self.box.bounded else ()
         return replace(outcome, at_bound=at_bound) if at_bound else outcome
 
-    def move(self, held: Array, dt: float) -> Outcome:
-        mover, share = self._mover, sqrt(dt / self.system.dt)
+    def move(self, held: Array, dt: float, noise: Array | None = None) -> Outcome:
+        mover, process = self._mover, self._noise_root(held, dt, noise).T
         self._draw()
         mover.dt[0], mover.steps[:] = dt, 0
         outcome = self._evaluate(mover, held)
         if outcome is None:
             outcome = Outcome(False, HELD)
-            mover.out[:] = self._points - self.mean + np.clip(self.mean, self.system.lower, self.system.upper)
+            mover.out[:] = self._points - self.mean + np.clip(self.mean, self.lower, self.upper)
         if self._augmented:
-            mover.out += share * self._process
+            mover.out += self._process @ process
             self._points[:], self._kept = mover.out, True
-        return self._adopt(*self._gather(share)) or outcome
+        return self._adopt(*self._gather(process)) or outcome
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "factor": self._factor, "points": self._points, "kept": self._kept}
@@ -149,11 +159,11 @@ class Unscented(Recursion):
         np.add(self.mean, self._unit.dot(self._factor.T), out=self._points)
 
     @np.errstate(all="ignore")
-    def _gather(self, share: float) -> tuple[Array, Array]:
-        """The mean and the factor of the moved points, with `share` of the process noise's standard deviation."""
+    def _gather(self, process: Array) -> tuple[Array, Array]:
+        """The mean and the factor of the moved points, with the deviations of the `process` noise."""
         mean, deviations = self._moments(self._mover.out)
         if not self._augmented:
-            deviations = np.concatenate([deviations, share * self._process])
+            deviations = np.concatenate([deviations, process])
         return mean, self._factorise(deviations)
 
     @np.errstate(all="ignore")
@@ -197,12 +207,12 @@ class Unscented(Recursion):
         """
         system, vague = self.system, self.cov.diagonal() > self._vague
         if vague.any():
-            limits = np.where(vague, system.lower, -np.inf), np.where(vague, system.upper, np.inf)
+            limits = np.where(vague, self.lower, -np.inf), np.where(vague, self.upper, np.inf)
             self.begin(Gaussian(*truncate(self.mean, self.cov, *limits)))
         if self.box.holds(self.mean[:, None])[0]:
             return ()
         self.mean[:] = self.box.project(self.mean[:, None], self.cov)[:, 0]
-        return tuple(system.names[i] for i in np.flatnonzero((self.mean <= system.lower) | (self.mean >= system.upper)))
+        return tuple(system.names[i] for i in np.flatnonzero((self.mean <= self.lower) | (self.mean >= self.upper)))
 
     def _adopt(self, mean: Array, factor: Array) -> Outcome | None:
         if not np.vdot(mean, mean) + np.vdot(factor, factor) < HUGE**2:
@@ -229,7 +239,7 @@ class Unscented(Recursion):
         moving = arrays is self._mover
         if moving not in self._tangents:
             self._tangents[moving] = (self.system.mover if moving else self.system.reader)(1, derive=True)
-        tangent, lower, upper = self._tangents[moving], self.system.lower, self.system.upper
+        tangent, lower, upper = self._tangents[moving], self.lower, self.upper
         # A slope at the bound itself can be infinite.
         margin = np.minimum(0.5 * np.sqrt(self.cov.diagonal()), (upper - lower) / 2)
         tangent.x.T[:] = Box(lower + margin, upper - margin).clip(self.mean[:, None])

@@ -112,7 +112,7 @@ def _first_difference(stored: dict[str, Any], own: dict[str, Any]) -> str:
         if isinstance(then, dict) and isinstance(value, dict) and key.startswith("node "):
             if found := _first_difference(then, value):
                 return f"{key} with {found}"
-        elif then != value and key in ("loss weights", "constraint values"):
+        elif then != value and key in ("loss weights", "drift weights", "constraint values"):
             return f"other {key.split()[0]} functions or settings"
         elif then != value:
             return f"{key} {then}, and this one has {value}"
@@ -121,12 +121,18 @@ def _first_difference(stored: dict[str, Any], own: dict[str, Any]) -> str:
 
 def _names(system: System) -> dict[str, Any]:
     names = {group: getattr(system.model, group) for group in _NAME_GROUPS}
+    names |= {"interpolated inputs": system.drive.interpolated, "noises": system.names[system.noises]}
+    names |= {"periodic": dict(system.model.periodic), "time": system.drive.timed, "diffusion": system.built.diffuses}
+    names |= {"losses on the drift of": list(system.drift_losses)}
     return {**names, "unknowns": system.unknowns, "discrete": system.model.discrete}
 
 
 def _numbers(system: System) -> dict[str, Array]:
+    """The tuning that the estimator was built with. What was retuned is part of its state."""
     limits = np.array([system.bounds.get(name, (-np.inf, np.inf)) for name in system.names + system.model.algebraics])
-    return {"dt": np.array(system.dt), "p0": system.p, "Q": system.Q, "R": system.R, "bounds": limits}
+    built, Q = system.built, system.Q.copy()
+    Q[: system.nx, : system.nx] = built.process
+    return {"dt": np.array(system.dt), "p0": built.p, "Q": Q, "R": built.R, "bounds": limits}
 
 
 def _probe_points(system: System) -> Array:
@@ -135,15 +141,15 @@ def _probe_points(system: System) -> Array:
     reach = np.array([0.01, 0.1, 0.1, 1.0, 1.0, 3.0])[:, None]
     x = system.mean[:nx] + reach * system.typical[:nx] * rng.uniform(-0.5, 1, (len(reach), nx))
     z = system.model.z0 + reach * rng.uniform(0, 1, (len(reach), system.nz))
-    u = reach * rng.uniform(0.5, 2, (len(reach), system.nu))
+    u = reach * rng.uniform(0.5, 2, (len(reach), len(system.untimed.inputs)))
     p = system.p + 0.01 * (np.abs(system.p) + (system.p == 0)) * rng.uniform(0, 1, (len(reach), len(system.p)))
     return np.hstack([np.clip(x, system.lower[:nx], system.upper[:nx]), z, u, p])
 
 
 def _probe(system: System, points: Array) -> Array:
-    model, rows = system.model, []
+    model, rows = system.untimed, []
     for point in points:
-        arguments = np.split(point, np.cumsum([system.nx, system.nz, system.nu]))
+        arguments = np.split(point, np.cumsum([system.nx, system.nz, len(model.inputs)]))
         parts = [*model.dynamics(*arguments), model.output(*arguments)]
         rows.append(np.concatenate([part.full().ravel() for part in parts]))
     return np.array(rows)

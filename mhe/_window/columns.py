@@ -4,8 +4,10 @@ from typing import Any
 
 from mhe._base.checks import Array
 
-# Why a node is extra: a late or repeated reading added it, or it is a period inside a gap, which users never see.
+# Why a node is extra: a reset or a late or repeated reading added it, or it is a period inside a gap, which is hidden.
 ADDED, IN_GAP = 1, 2
+# Whiteners that differ by less than this share, as C's and NumPy's may, stand for the same R.
+SAME_WHITENER = 1e-9
 
 
 class Column:
@@ -60,6 +62,11 @@ class Nodes(Solution):
     extra = Column()  # ADDED or IN_GAP, for a node that does not count towards the horizon
     failed = Column()  # 1 if its solve failed
     challenged = Column()  # 1 once a challenger has reached it
+    fresh = Column("n")  # the mean that a reset gave a variable here, where F and A are then constant; otherwise NaN
+    diffusion = Column("ns", "ns")  # the intensity over the interval that led here; 0 under a plain Q
+    side = Column("ny")  # −1 or 1 for a reading beyond a limit, for which `y` and `whiten` hold a stand-in
+    limit = Column("ny")  # with the standard deviation of its sensor:
+    limit_sd = Column("ny")
     dt = Column()  # these three belong to the interval that follows: its length, its input and its Q
     held = Column("nu")
     noise = Column("n", "n")

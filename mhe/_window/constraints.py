@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -33,17 +33,37 @@ class Constraint:
             checks.scalar("Constraint: weight", self.weight, above=0)
 
 
-def stack(model: Model, constraints: Any) -> tuple[ca.Function, Array]:
-    """g(x, z, u, p), and a (3, ng) array of its lower limits, upper limits and softness (1/weight; 0 if hard)."""
+class Stacked(NamedTuple):
+    """g(x, z, u, p), and a (3, ng) table of its lower limits, upper limits and softness (1/weight; 0 if hard).
+
+    The time counts as a last input. Unlike expressions, this can be sent to another process.
+    """
+
+    g: ca.Function
+    table: Array
+
+
+def listed(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) and not isinstance(given, Stacked) else [given]
+
+
+def stack(model: Model, constraints: Any) -> Stacked:
     kind, rows, limits = type(model.x), [], []
-    for i, given in enumerate(constraints):
+    arguments = [model.x, model.z, model.u if model.t is None else ca.vertcat(model.u, model.t), model.p]
+    for i, given in enumerate(listed(constraints)):
+        if isinstance(given, Stacked):
+            rows += ca.vertsplit(given.g(*arguments)) if given.table.size else []
+            limits += map(tuple, given.table.T.tolist())
+            continue
         argument = f"constraints[{i}]"
         constraint = given if isinstance(given, Constraint) else Constraint(given)
         for row, lower, upper in _rows(argument, model, constraint):
             rows.append(row)
             limits.append((lower, upper, 1 / constraint.weight if constraint.weight else 0.0))
-    g = symbols.function("constraints", [model.x, model.z, model.u, model.p], [symbols.column("g", rows, kind)])
-    return g, np.array(limits).reshape(-1, 3).T.copy()
+    g = symbols.function("constraints", arguments, [symbols.column("g", rows, kind)])
+    return Stacked(g, np.array(limits).reshape(-1, 3).T.copy())
 
 
 def _rows(argument: str, model: Model, constraint: Constraint) -> list[tuple[Any, float, float]]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mhe._base.checks import Array
 from mhe._base.results import Layout
 
 _RENAMED_IN_2 = {"window.anchor": "window.checked_at", "ready": "linearised"}
@@ -42,6 +43,9 @@ def _window_from_version_1(state: dict[str, Any], prefix: str) -> None:
     x, times = state[f"{prefix}window.x"], state[f"{prefix}window.t"]
     state |= {f"{prefix}window.{name}": np.zeros_like(x) for name in ("force", "offset")}
     state |= {f"{prefix}window.{name}": np.zeros_like(times) for name in ("curved", "challenged", "explicit")}
+    state[f"{prefix}window.fresh"] = np.full_like(x, np.nan)
+    readings = state[f"{prefix}window.y"]
+    state |= {f"{prefix}window.{name}": np.zeros_like(readings) for name in ("side", "limit", "limit_sd")}
     marks = (
         "holding",
         "lag",
@@ -58,3 +62,15 @@ def _window_from_version_1(state: dict[str, Any], prefix: str) -> None:
     )
     state |= {prefix + name: 0 for name in marks} | {f"{prefix}slid": 1, f"{prefix}sway": 1.0}
     state[f"{prefix}linearisation.start"] = state[f"{prefix}window.x"]
+
+
+def with_parameters(state: dict[str, Any], p: Array) -> dict[str, Any]:
+    """The state of an MHE whose system is not `flexible`, for one that is: every drive then ends with p."""
+    state = dict(state)
+    for key in ("common.u", "common.held", "window.u", "window.held", "past.u", "past.held"):
+        if key in state or "past.t" in state:
+            drives = state.get(key, np.zeros((len(state.get("past.t", ())), 0)))
+            state[key] = np.concatenate([drives, np.broadcast_to(p, (*drives.shape[:-1], len(p)))], axis=-1)
+    if not np.size(state.get("window.diffusion", 1)):
+        del state["window.diffusion"]
+    return state

@@ -44,13 +44,12 @@ class Problem:
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
-        given = [] if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
         everything = model.states + model.algebraics + model.parameters
         own = tuning.get("bounds")
         own = {name: pair for name, pair in own.items() if name in everything} if isinstance(own, dict) else None
         bounds = {**model.bounds, **checks.bounds("bounds", own, everything)}
         # z is not a variable of the window, so its bounds are constraints on the states.
-        given = [*given] + [
+        given = limits.listed(constraints) + [
             limits.Constraint(name, *bounds[name])
             for name in model.algebraics
             if name in bounds and np.isfinite(bounds[name]).any()
@@ -63,10 +62,11 @@ class Problem:
         self.losses = Losses(loss, system.model.outputs)
         self.robust = bool(self.losses.robust.any())
         self.linear = system.step.linear and system.node.linear
+        lasting = system.first_unknown < system.n
         if objective not in (None, "marginal", "joint"):
             raise unknown_name("objective", objective, ("marginal", "joint"))
-        self.objective = objective or ("marginal" if system.unknowns else "joint")
-        first = system.n if self.linear or self.objective == "joint" else system.nx if system.unknowns else 0
+        self.objective = objective or ("marginal" if lasting else "joint")
+        first = system.n if self.linear or self.objective == "joint" else system.first_unknown * lasting
         self.directions = np.arange(first, system.n)  # the variables that the marginal force acts on
         self.equalities = np.flatnonzero(self.lower == self.upper)
         # What a prior that has gone wrong is widened by: the first one, unless that was flat.
@@ -77,17 +77,36 @@ class Problem:
         self.resolution = 0.1 * system.atol[: system.n]
         self.vague = np.maximum(VAGUE * system.typical, NOISE_ALONE * np.sqrt(system.Q.diagonal()))
         self._whiteners: dict[bytes, Array] = {}
+        self._R, self.full_whitener = b"", np.zeros_like(system.R)
+        self.follow_tuning()
+        # The variables whose noise has a robust loss, and those losses.
+        self.jumping = np.array([system.names.index(name) for name in system.drift_losses], dtype=int)
+        self.drift_losses = Losses(system.drift_losses, list(system.drift_losses)) if system.drift_losses else None
+
+    def follow_tuning(self) -> bool:
+        """Take the system's present R and bounds. True if the bounds have changed."""
+        system, n = self.system, self.system.n
+        if (R := system.R.tobytes()) != self._R:
+            self._whiteners.clear()
+            self.full_whitener[:], self._R = self.whitener(np.ones(system.ny, dtype=bool)), R
+        moved = (self.lower[:n] != system.lower).any() or (self.upper[:n] != system.upper).any()
+        self.lower[:n], self.upper[:n] = system.lower, system.upper
+        return bool(moved)
 
     def fingerprints(self) -> dict[str, list[str]]:
         """The losses and the constraints as numbers, to nine digits, for a checkpoint to compare by content."""
         system, residuals = self.system, np.array([-7.3, -0.004, 0.6, 2.1, 40.0])
         losses = self.losses.evaluate(np.tile(residuals[:, None], system.ny))[1]
         # Points that do not depend on the prior, which a restored estimator need not share.
-        sizes = system.nx, system.nz, system.nu, len(self._model.parameters)
+        sizes = system.nx, system.nz, self._constraints.size1_in(2), len(self._model.parameters)
         points = [[scale * (1 + np.arange(size) / (size + 1)) for size in sizes] for scale in (0.31, 7.7, 290.0)]
         values = [self._constraints(*point).full().ravel() for point in points]
         constraints = np.concatenate([*values, *(part[system.n :] for part in (self.lower, self.upper, self.softness))])
         numbers = {"loss weights": losses.ravel() if self.robust else np.zeros(0), "constraint values": constraints}
+        if self.drift_losses:
+            numbers["drift weights"] = self.drift_losses.evaluate(np.tile(residuals[:, None], len(self.jumping)))[
+                1
+            ].ravel()
         return {name: [f"{value:.8e}" for value in part] for name, part in numbers.items()}
 
     def whitener(self, present: Any) -> Array:

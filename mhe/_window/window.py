@@ -11,7 +11,7 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
 from mhe._engine.structures import STRUCTURES, aligned
-from mhe._window.columns import ADDED, IN_GAP, Nodes, Solution, Sweep, shapes
+from mhe._window.columns import ADDED, IN_GAP, SAME_WHITENER, Nodes, Solution, Sweep, shapes
 from mhe._window.problem import Problem
 from mhe.models.batch import Batch
 from mhe.models.gaps import MOST_PIECES
@@ -42,6 +42,7 @@ class Window(Nodes):
         sizes = {"n": n, "ny": ny, "nu": system.nu, "nz": system.nz, "nv": system.step.nv, "nl": n + ng, "ne": ny + ng}
         challenged = n <= LARGEST_CHALLENGED and not problem.linear
         sizes |= {"nd": len(problem.directions), "nm": ny + len(problem.equalities), "nr": n * challenged, "two": 2}
+        sizes["ns"] = system.nx * (system.diffuses or system.flexible)
         self.problem, self.length = problem, length
         self.sweep, self._own = Sweep(self.marks), Nodes(self.marks)
         self.prior = Gaussian(system.mean.copy(), system.P0.copy())
@@ -56,7 +57,36 @@ class Window(Nodes):
         self._allocate(int(min(length, FIRST_ROOM)) + 2)
         self.marks.count, own = 1, self._own
         own.y[0], own.weight[0], own.lower[0], own.upper[0] = np.nan, 1, problem.lower, problem.upper
+        own.fresh[0], self.marks.settling = np.nan, bool(problem.drift_losses)
         self.blank = self.table[0, : self.offsets["noise"]].copy()
+        self.follow_tuning()
+
+    def follow_tuning(self) -> None:
+        """Give the nodes to come the problem's present bounds and diffusion."""
+        problem = self.problem
+        for name, value in (
+            ("lower", problem.lower),
+            ("upper", problem.upper),
+            ("diffusion", problem.system.diffusion),
+        ):
+            size = prod(self._shapes[name])
+            self.blank[self.offsets[name] :][:size] = value.ravel()[:size]
+
+    @property
+    def reported(self) -> Array:
+        """`y`, with the limits in place of their stand-ins."""
+        return np.where(self.side, self.limit, self.y)
+
+    @property
+    def numbers(self) -> Array:
+        """`y`, with NaN in place of the stand-ins."""
+        return np.where(self.side, np.nan, self.y)
+
+    def takes(self, k: int, y: Array) -> bool:
+        """Whether node k can take these readings: it has none from their sensors, and none under another R."""
+        own = self.problem.whitener(~np.isnan(self.y[k]))
+        alike = np.abs(own - self.whiten[k]) <= SAME_WHITENER * own.diagonal()[:, None]
+        return bool(np.isnan(self.y[k] + y).all() and alike.all())
 
     @property
     def count(self) -> int:
@@ -116,12 +146,12 @@ class Window(Nodes):
         self.seed(0, self.prior.mean)
 
     def add_node(self, t: float, dt: float, held: Array, noise: Array | None = None, in_gap: bool = False) -> None:
-        """Append a node at time t, after an interval whose Q is `noise`; by default the system's, scaled to dt."""
+        """Append a node at time t, after an interval whose Q is `noise`; by default the system's."""
         own, system, k = self._own, self.problem.system, self.count - 1
         self._open_row(k + 1)
         own.dt[k], own.held[k], own.steps[k] = dt, held, 0
-        own.noise[k] = system.Q * (dt / system.dt) if noise is None else noise
-        own.t[-1], own.u[-1], own.z[-1] = t, held, own.z[k]
+        own.noise[k] = system.noise(dt, own.x[k], own.z[k], held) if noise is None else noise
+        own.t[-1], own.u[-1], own.z[-1] = t, system.drive.later(held, dt), own.z[k]
         own.extra[-1], self.marks.read = IN_GAP * in_gap, False
         self.marks.extras += in_gap
 
@@ -136,13 +166,35 @@ class Window(Nodes):
         own.t[new], own.extra[new], own.curved[k] = t, IN_GAP if in_gap else ADDED, 0
         own.dt[new], own.dt[k], own.steps[k] = own.dt[k] - before, before, 0
         own.noise[new], own.noise[k] = (1 - share) * own.noise[k], share * own.noise[k]
-        own.held[new], own.z[new], own.x[new] = own.held[k], own.z[k], own.x[k]
+        own.held[new], own.z[new], own.x[new] = self.problem.system.drive.later(own.held[k], before), own.z[k], own.x[k]
+        own.lower[new], own.upper[new] = own.lower[k], own.upper[k]
         if before:
-            own.u[new], own.expected[new] = own.held[k], np.nan
+            own.u[new], own.expected[new], own.diffusion[new] = own.held[new], np.nan, own.diffusion[new + 1]
         else:
             own.u[new], own.expected[new] = own.u[k], own.expected[k]
-            own.lower[new], own.upper[new] = own.lower[k], own.upper[k]
         return new
+
+    def renew_noise(self, k: int) -> None:
+        """Once interval k has been cut from a longer one, find the parts of its Q that do not grow with its length."""
+        own, system = self._own, self.problem.system
+        states, noises = slice(system.nx), system.noises
+        own.noise[k, noises, noises] = system.Q[noises, noises]
+        if own.diffusion[k + 1].any():
+            whole = system.noise(float(own.dt[k]), own.x[k], own.z[k], own.held[k], own.diffusion[k + 1])
+            own.noise[k, states, states] = whole[states, states]
+
+    def reset(self, mean: Array, variances: Array) -> None:
+        """Add a node at the present time, where some variables have an independent prior. NaN marks the others."""
+        own, problem = self._own, self.problem
+        new = self.insert_node(self.count - 1, float(own.t[-1]))
+        own.fresh[new], own.noise[new - 1], self.marks.read = mean, np.diag(np.nan_to_num(variances)), False
+        own.lower[new], own.upper[new] = problem.lower, problem.upper
+        self.seed(new, np.where(np.isnan(mean), own.x[new], mean))
+
+    def forget_past(self, wait: int = 0) -> None:
+        """Keep a challenge from the nodes that have left, and from starting for so many updates."""
+        self.end_challenge()
+        self.marks.past, self.marks.challenging, self.marks.wait = 0, False, max(self.marks.wait, wait)
 
     def close_gap(self, k: int) -> int:
         """Remove the periods of the gap that the interval after node k belongs to. Returns the node before them."""
@@ -180,8 +232,30 @@ class Window(Nodes):
         self.touch(k)
 
     def remove_readings(self, k: int) -> None:
-        self._own.y[k], self._own.whiten[k] = np.nan, 0
+        self._own.y[k], self._own.whiten[k], self._own.side[k] = np.nan, 0, 0
         self.touch(k)
+
+    def add_limits(self, k: int, limits: Array, sides: Array, spread: Array) -> None:
+        """Mark the readings of node k that stand in for limits. `spread` has their sensors' standard deviations."""
+        own, beyond = self._own, (sides != 0) & ~np.isnan(self.y[k])
+        for column, values in ((own.side, sides), (own.limit, limits), (own.limit_sd, spread)):
+            column[k, beyond] = values[beyond]
+        self.marks.settling = True
+
+    def set_stand_ins(self, nodes: Any, sensors: Any, y: Array, spread: Array) -> None:
+        """Replace some stand-ins, each given by its node and sensor, with their standard deviations."""
+        self._own.y[nodes, sensors], self._own.whiten[nodes, sensors, sensors] = y, 1 / spread
+        self.touch(int(nodes.min()))
+
+    def set_drifts(self, variances: Array) -> None:
+        """Replace the variances (count, m) of the noise that led to each node, for the variables that may jump.
+
+        Those of the first node lie in the prior. NaN leaves one as it is.
+        """
+        rows = self.problem.jumping
+        for cov, new in ((self.prior.cov, variances[0]), (self._own.noise[:-1], variances[1:])):
+            cov[..., rows, rows] = np.where(np.isnan(new), cov[..., rows, rows], new)
+        self.touch(0)
 
     def set_input(self, k: int, u: Array) -> None:
         """Change the input that node k's outputs see. They must then be evaluated again."""
@@ -314,7 +388,22 @@ class Window(Nodes):
     _MARKS = (*_FLAGS, "attempts", "wait", "inside_wait", "kept", "lag", "leap", "collapse", "step", "bend", "sway")
     _LINEARISATION = ("point", "F", "A", "E", "C", "start")
     _CURVATURE = ("curved_at", "dA", "dC")
-    _PAST_NODES = ("t", "y", "u", "z", "weight", "dt", "held", "challenged", "rival_mean", "rival_cov", "rival_cost")
+    _PAST_NODES = (
+        "t",
+        "y",
+        "u",
+        "z",
+        "whiten",
+        "weight",
+        "fresh",
+        "dt",
+        "held",
+        "noise",
+        "challenged",
+        "rival_mean",
+        "rival_cov",
+        "rival_cost",
+    )
     _PAST_SWEEP = ("point", "ahead", "predicted", "surprise", "variances")
 
     def state(self) -> dict[str, Any]:
@@ -333,8 +422,9 @@ class Window(Nodes):
         marks.first, marks.past, marks.count = past, past, len(state["window.t"])
         for key, view in self._stored().items():
             # A curvature or a challenge that has not been started has nothing to store.
-            unused = key.startswith(("curvature.", "window.rival")) and key not in state
+            unused = key.startswith(("curvature.", "window.rival", "window.diffusion")) and key not in state
             view[:] = 0 if unused or not view.size else state[key].reshape(view.shape)
+        marks.settling = bool(self.problem.drift_losses or self.side.any())
         self._set_prior(Gaussian(state["prior.mean"], state["prior.cov"]))
         if "mixture.weights" in state:
             self.mixture = Mixture(state["mixture.weights"], state["mixture.means"], state["mixture.covs"])

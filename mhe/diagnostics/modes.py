@@ -105,7 +105,7 @@ def observability(estimator: Estimator, log: History | Any = None, u: Any = None
         held = np.vstack([window.held[: len(log) - 1], estimator._held])
     else:
         y, u, t = _checked(system, log, u, t)
-        held = u
+        u, held = system.drive.of_log(y, u, t, system.p)
     if isinstance(log, History):
         guide, reach = log.x, np.ptp(log.x, axis=0) + 3 * np.sqrt(np.abs(np.diagonal(log.P, 0, 1, 2)).max(axis=0))
         latest = log.mean[-1, system.nx :]

@@ -1,10 +1,10 @@
 """The ensemble Kalman filter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mhe._base.checks import Array, Bounds
-from mhe._base.noise import Unknown
+from mhe._base.noise import Noise, Unknown
 from mhe._recursions.ensemble import Ensemble
 from mhe.filters.recursive import RecursiveFilter, bounded_system
 from mhe.models.model import Model
@@ -30,16 +30,18 @@ class EnKF(RecursiveFilter):
         P0: Any,
         Q: Any,
         R: Any,
-        estimate: Mapping[str, Unknown] | None = None,
+        estimate: Mapping[str, Unknown | Noise] | None = None,
         samples: int = 500,
         seed: Any = 0,
         inflation: float = 1.0,
         bounds: bool | Bounds = False,
         discretization: Any = "collocation",
+        interpolate: bool | Sequence[str] = False,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
         tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
+        tuning["interpolate"] = interpolate
         self._ensemble = ensemble = Ensemble(*bounded_system(model, bounds, **tuning), samples, inflation, seed)
         options = {"samples": ensemble.count, "inflation": ensemble.inflation}
         super().__init__(ensemble, options, on_failure=on_failure, timing=timing)

@@ -1,6 +1,7 @@
 """The Kalman filter, the extended Kalman filter, and their smoothers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from mhe._base import kalman
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
-from mhe._base.noise import Unknown, whitener
+from mhe._base.noise import Noise, Unknown, whitener
+from mhe._base.readings import Record
 from mhe._base.results import OK, Estimate, History, Outcome, Rows
+from mhe._calls.offers import EVERYTHING, Offer
 from mhe._recursions import recursion
 from mhe.estimator import Estimator
 from mhe.filters.kalman_native import compiled_filter
@@ -28,6 +31,8 @@ class EKF(Estimator):
     A and C are the exact derivatives of the discretised model.
     """
 
+    _offers = EVERYTHING & ~(Offer.BOUNDED_NOISE | Offer.DRIFT_LOSS | Offer.OTHER_BOUNDS)
+
     def __init__(
         self,
         model: Model,
@@ -37,12 +42,23 @@ class EKF(Estimator):
         P0: Any,
         Q: Any,
         R: Any,
-        estimate: Mapping[str, Unknown] | None = None,
+        estimate: Mapping[str, Unknown | Noise] | None = None,
         discretization: Any = "auto",
+        interpolate: bool | Sequence[str] = False,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
-        system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, discretization=discretization)
+        system = System(
+            model,
+            dt=dt,
+            x0=x0,
+            P0=P0,
+            Q=Q,
+            R=R,
+            estimate=estimate,
+            discretization=discretization,
+            interpolate=interpolate,
+        )
         super().__init__(system, on_failure=on_failure, timing=timing)
         n, ny = system.n, system.ny
         self._F, self._h, self._C = np.zeros(n), np.zeros(ny), np.zeros((ny, n))
@@ -62,20 +78,21 @@ class EKF(Estimator):
         self._compiled = compiled_filter(system, self._integrate, self._evaluate, arrays)
         self._guarded = self._deferring or not self._compiled
 
-    def smooth(self, y: Any, u: Any = None, t: Any = None) -> History:
+    def smooth(self, y: Any, u: Any = None, t: Any = None, *, R: Any = None) -> History:
         """As `run`, but every row's estimate uses the whole log (the Rauch-Tung-Striebel result)."""
-        y, u, t = self._checked_log(y, u, t)
-        trace = np.empty((len(y), self._factors.size))
+        log = self._checked_log(y, u, t, R)
+        trace = np.empty((len(log.y), self._factors.size))
         try:
             self._trace = iter(trace)
-            history = self.run(y, u, t)
+            history = self.run(y, u, t, R=R)
         finally:
             self._trace = None
         A, *correction = self._split(trace)
         steps, history.cov[:] = self._threaded(kalman.smooth)(A[1:], history.cov, *correction)
         history.mean[:] += steps
         if self.system.nz:
-            history.z[:] = self._algebraics(history.mean, history.z, u)
+            seen = self._drive.of_log(log.y, log.u, history.t, self.system.p)[0]
+            history.z[:] = self._algebraics(history.mean, history.z, seen)
         return history
 
     def _split(self, factors: Array) -> list[Array]:
@@ -94,8 +111,8 @@ class EKF(Estimator):
         self.system.node_flow.bind(Batch(x.copy(), u, z, out, None, *unused))(0, rows)
         return np.where(np.isnan(out[:, :1]), np.nan, z)
 
-    def _take_row(self, y: Array, u: Array, t: float | None) -> Estimate:
-        estimate = super()._take_row(y, u, t)
+    def _take_row(self, log: Record, k: int) -> Estimate:
+        estimate = super()._take_row(log, k)
         if self._trace:
             next(self._trace)[:] = self._factors
         return estimate
@@ -112,6 +129,7 @@ class EKF(Estimator):
         compiled, watch, trace, regular = self._compiled, self._watch, self._trace, self.dt
         if not compiled or self._guarded or self._z.size or not self._calls_are_those_of(EKF):
             return outcomes, False
+        self.system.coming[:] = self.system.Q
         for y, u, held, dt, result in zip(rows.y, rows.u, rows.held, map(float, rows.dt), results, strict=False):
             self._held[:] = held
             if (dt != regular and gaps.is_gap(dt, regular)) or not compiled.predict(dt):
@@ -128,11 +146,19 @@ class EKF(Estimator):
 
     def _update(self, y: Array, u: Array) -> Outcome:
         outcome = OK if self._compiled and self._compiled.update(y) else self._correct(y)
+        return self._with_algebraics(outcome) if self._z.size else outcome
+
+    def _update_beyond(self, y: Array, u: Array, sides: Array) -> Outcome:
+        return self._with_algebraics(self._correct(y, sides))
+
+    def _with_algebraics(self, outcome: Outcome) -> Outcome:
         if self._z.size and outcome.ok and not self._evaluate(0, 1):
             return Outcome(False, "the algebraic equations have no solution at the estimate")
         return outcome
 
     def _predict(self, held: Array, dt: float) -> None:
+        if self.system.varying:
+            self.system.prepare(dt, self._mean, self._z, held)
         if not (self._compiled and self._compiled.predict(dt)):
             self._propagate(dt)
         if self._integrate.inaccurate:
@@ -143,10 +169,11 @@ class EKF(Estimator):
         total = np.eye(self.system.n)
         for span in spans:
             self._predict(held, span)
+            self._advance(held, span)
             total = self._A @ total
         self._A[:] = total
 
-    def _correct(self, y: Array) -> Outcome:
+    def _correct(self, y: Array, sides: Array | None = None) -> Outcome:
         self._guard()
         for part in self._parts.values():
             part[:] = 0
@@ -155,10 +182,10 @@ class EKF(Estimator):
             return Outcome(False, recursion.UNREAD)
         C = self._C
         with np.errstate(all="ignore"):
-            self._innovation[:] = residual = y - self._h
             self._innovation_cov[:] = C @ self._cov @ C.T + self.system.R
-            present = ~np.isnan(self._screen(y))
-            T = whitener(self.system.R, present)
+            y, R, log = self._screened_readings(y, sides, self._h)
+            present, residual = ~np.isnan(y), y - self._h
+            T = whitener(R, present)
             correction = kalman.correct(self._cov, T @ C, T @ np.where(present, residual, 0))
         if not (np.abs(correction.step).max() < kalman.HUGE and np.isfinite(correction.cov).all()):
             self._cov[:] = self.system.P0 + self.system.Q
@@ -167,7 +194,7 @@ class EKF(Estimator):
             part[:] = getattr(correction, name)
         self._mean += correction.step
         self._cov[:] = correction.cov
-        return self._screened(OK)
+        return self._screened(replace(OK, log_beyond=log))
 
     def _propagate(self, dt: float) -> None:
         self._guard()
@@ -177,7 +204,7 @@ class EKF(Estimator):
             self._trouble = recursion.HELD
             self._F[:], self._A[:] = np.clip(self._mean, system.lower, system.upper), np.eye(system.n)
         with np.errstate(all="ignore"):
-            self._mean[:], self._cov[:] = self._F, kalman.propagate(self._A, self._cov, system.Q * (dt / self.dt))
+            self._mean[:], self._cov[:] = self._F, kalman.propagate(self._A, self._cov, system.coming * (dt / self.dt))
         if not np.isfinite(self._cov).all():
             self._trouble = recursion.LOST
             self._cov[:] = system.P0 + system.Q

@@ -37,7 +37,7 @@ def compiled_filter(system: System, step: Evaluator, node: Evaluator, arrays: di
     y = np.zeros(ny)
     structure = structures.build(
         "Filter", algebra=algebra.structure(n, ny, system.atol), period=system.dt, evaluate=flow.run,
-        step=step.structure, node=node.structure, Q=system.Q, R=system.R, y=y, whiten=np.zeros(ny * ny),
+        step=step.structure, node=node.structure, Q=system.coming, R=system.R, y=y, whiten=np.zeros(ny * ny),
         next=structures.aligned(2 * n * n), **{name: array for name, array in arrays.items() if name != "z"},
     )  # fmt: skip
     return CompiledFilter(library, structure, y)

@@ -1,6 +1,7 @@
 """The particle filter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,19 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.checks import Array, Bounds
 from mhe._base.errors import EstimationError, InputError, unknown_name
-from mhe._base.noise import Unknown
+from mhe._base.noise import Noise, Unknown
 from mhe._base.priors import Gaussian
+from mhe._base.readings import joined
 from mhe._base.results import Outcome
+from mhe._calls.offers import EVERYTHING, Offer
 from mhe._recursions import resampling as weighting
-from mhe._recursions.distributions import Noise
+from mhe._recursions.cloud import explicit_twin
+from mhe._recursions.distributions import Errors
 from mhe._recursions.particle_set import ParticleSet, Sampling
 from mhe.estimator import group
 from mhe.filters.recursive import RecursiveFilter, bounded_system
 from mhe.models.model import Model
+from mhe.models.system import Tuning
 from mhe.moving_horizon import MHE
 
 
@@ -37,6 +42,8 @@ class ParticleFilter(RecursiveFilter):
     The same `seed` gives the same run.
     """
 
+    _offers = EVERYTHING & ~Offer.DRIFT_LOSS
+
     def __init__(
         self,
         model: Model,
@@ -46,7 +53,7 @@ class ParticleFilter(RecursiveFilter):
         P0: Any,
         Q: Any,
         R: Any,
-        estimate: Mapping[str, Unknown] | None = None,
+        estimate: Mapping[str, Unknown | Noise] | None = None,
         samples: int = 2000,
         seed: Any = 0,
         proposal: str = "prior",
@@ -56,6 +63,7 @@ class ParticleFilter(RecursiveFilter):
         regularise: bool = True,
         bounds: bool | Bounds = True,
         discretization: Any = "auto",
+        interpolate: bool | Sequence[str] = False,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
@@ -71,25 +79,24 @@ class ParticleFilter(RecursiveFilter):
         if not isinstance(model, Model):
             raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
         stated = {"P0": (P0, model.states), "Q": (Q, model.states), "R": (R, model.outputs)}
-        noises = {name: noise for name, given in stated.items() if (noise := Noise.of(name, *given))}
+        noises = {name: noise for name, given in stated.items() if (noise := Errors.of(name, *given))}
         tuning: dict[str, Any] = {
             name: noises[name].variances if name in noises else given for name, (given, _) in stated.items()
         }
         automatic = isinstance(discretization, str) and discretization == "auto"
-        tuning |= {"dt": dt, "x0": x0, "estimate": estimate}
+        tuning |= {"dt": dt, "x0": x0, "estimate": estimate, "interpolate": interpolate}
         tuning["discretization"] = "collocation" if automatic else discretization
         bounds = True if bounds is None else bounds
         system, bounded = bounded_system(model, bounds, **tuning)
-        explicit = None
-        if automatic and not (model.discrete or model.algebraics):
-            explicit, _ = bounded_system(model, bounds, **tuning | {"discretization": "shooting"})
+        explicit = explicit_twin(system) if automatic else None
         self._set = ParticleSet(system, bounded, options, noises, explicit)
         settings = {name: getattr(options, name) for name in ("samples", *choices)}
         settings["distributions"] = {name: noise.summary for name, noise in noises.items()} or None
         self._guide = None
         if proposal == "mhe":
             settings["horizon"] = horizon = checks.whole("horizon", 10 if horizon is None else horizon)
-            tuning["x0"] = system.mean[: system.nx] + (noises["P0"].mean if "P0" in noises else 0)
+            tuning["x0"] = system.mean.copy()
+            tuning["x0"][: system.nx] += noises["P0"].mean if "P0" in noises else 0
             limited = [name for name in system.names + model.algebraics if name in system.bounds]
             limits: Bounds = {name: system.bounds[name] if bounded else (None, None) for name in limited}
             self._guide = MHE(model, horizon=horizon, bounds=limits, on_failure="raise", **tuning)
@@ -124,7 +131,7 @@ class ParticleFilter(RecursiveFilter):
             return super()._update(y, u)
         sensor = self._set.noises.get("R")
         try:
-            solution = self._guide.update(y - (sensor.mean if sensor else 0), u)
+            solution = self._guide.update(y - (sensor.mean if sensor else 0), self._drive.inputs(u))
         except EstimationError:
             self._set.guide = None
             outcome = super()._update(y, u)
@@ -134,8 +141,53 @@ class ParticleFilter(RecursiveFilter):
 
     def _predict(self, held: Array, dt: float) -> None:
         if self._guide is not None:
-            self._guide.predict(held, dt)
+            drive = self._drive
+            self._guide._move_towards(drive.inputs(held), dt, drive.inputs(drive.later(held, dt)))
         super()._predict(held, dt)
+
+    def _correct_beyond(self, y: Array, sides: Array, stand_ins: Array, R: Array, u: Array) -> Outcome:
+        if self._guide is not None:
+            with suppress(EstimationError):  # it is only a proposal, and this sample does without one
+                self._guide.update(joined(y, sides * ~np.isnan(y)), self._drive.inputs(u))
+        try:
+            self._set.guide, self._set.beyond = None, (y, sides)
+            return self._correct(np.where(sides, np.nan, y), u)
+        finally:
+            self._set.beyond = None
+
+    def _check_limits(self, sides: Array, R: Array) -> None:
+        if "R" in self._set.noises:
+            raise InputError("y: a reading Below or Above a limit needs Gaussian sensor noise; give R as variances")
+        super()._check_limits(sides, R)
+
+    def _retuned(self, **changes: Any) -> Tuning:
+        for name in ("Q", "R"):
+            if changes.get(name) is not None and name in self._set.noises:
+                raise InputError(f"{name}: it was given as distributions, which cannot change; build a new filter")
+        return super()._retuned(**changes)
+
+    def _follow_tuning(self) -> None:
+        super()._follow_tuning()
+        if guide := self._guide:
+            tuning = self.system.tuning()
+            tuning = tuning if self._set.bounded else tuning._replace(limits=guide.system.tuning().limits)
+            guide._make_room(tuning)
+            guide._set_tuning(tuning)
+
+    def _apply_tuning(self, earlier: Tuning) -> None:
+        super()._apply_tuning(earlier)
+        if self._guide:
+            self._guide._apply_tuning(earlier)
+
+    def _reset(self, mean: Array, variances: Array) -> None:
+        super()._reset(mean, variances)
+        if self._guide:
+            self._guide._reset(mean, variances)
+
+    def _set_clock(self, t: float) -> None:
+        super()._set_clock(t)
+        if self._guide and not self._started:
+            self._guide._set_clock(t)
 
     def _state(self) -> dict[str, Any]:
         guide = {} if self._guide is None else self._guide._snapshot()

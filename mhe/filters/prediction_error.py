@@ -1,6 +1,6 @@
 """The recursive prediction-error estimator: a model's parameters and its filter gain, learnt together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from mhe._base.checks import Array
 from mhe._base.errors import InputError
 from mhe._base.noise import Unknown, root, whitener
 from mhe._base.results import OK, Outcome
+from mhe._calls.offers import DRIVEN, Offer
 from mhe._recursions.recursion import HELD, LOST, UNREAD
 from mhe.estimator import Estimator
 from mhe.filters.prediction_error_fit import RecursiveFit, within_bounds
@@ -35,6 +36,8 @@ class RPE(Estimator):
     is a gain that follows the readings fully; 0 holds it. `P` rests on Q and R, which the readings do not revise.
     """
 
+    _offers = DRIVEN | Offer.OTHER_P
+
     def __init__(
         self,
         model: Model,
@@ -49,6 +52,7 @@ class RPE(Estimator):
         gain: Any = None,
         gain_sd: float = 0.3,
         discretization: Any = "collocation",
+        interpolate: bool | Sequence[str] = False,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
@@ -56,7 +60,17 @@ class RPE(Estimator):
         if self.forgetting > 1:
             raise InputError(f"forgetting: expected a factor of at most 1, got {self.forgetting:g}")
         self._gain_sd = checks.scalar("gain_sd", gain_sd, minimum=0)
-        system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, discretization=discretization)
+        system = System(
+            model,
+            dt=dt,
+            x0=x0,
+            P0=P0,
+            Q=Q,
+            R=R,
+            estimate=estimate,
+            discretization=discretization,
+            interpolate=interpolate,
+        )
         n, nx, ny = system.n, system.nx, system.ny
         if n + nx * ny > MOST_ADJUSTED:
             raise InputError(
@@ -225,7 +239,7 @@ class RPE(Estimator):
 
     def _move(self, dt: float) -> bool:
         """Fill the mover. The test of stability has often made this very move already."""
-        mover, key = self._mover, np.concatenate([self._mean, self._z, self._held, [dt]]).tobytes()
+        mover, key = self._mover, np.concatenate([self._mean, self._z, self._held, self.system.p, [dt]]).tobytes()
         if key != self._moved[0]:
             mover.x[0], mover.z[0], mover.u[:], mover.dt[0], mover.steps[0] = self._mean, self._z, self._held, dt, 0
             self._moved = key, mover.run()

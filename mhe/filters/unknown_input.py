@@ -9,8 +9,9 @@ from scipy.linalg import block_diag
 from mhe._base import checks, kalman
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name, warn
-from mhe._base.noise import Unknown, covariance, root, whitener
+from mhe._base.noise import Noise, Unknown, covariance, root, whitener
 from mhe._base.results import OK, Outcome
+from mhe._calls.offers import DRIVEN, Offer
 from mhe._recursions.recursion import ABSURD, HELD, LOST, UNREAD, farthest
 from mhe.estimator import Estimator
 from mhe.filters.unknown_input_rank import require_rank
@@ -39,6 +40,8 @@ class MSUMV(Estimator):
     reported is exact for a linear model and such a ramp. A nonlinear model is linearised at each filtered estimate.
     """
 
+    _offers = DRIVEN | Offer.DIFFUSION | Offer.NOISE | Offer.OTHER_Q | Offer.OTHER_R | Offer.OTHER_P
+
     def __init__(
         self,
         model: Model,
@@ -51,15 +54,26 @@ class MSUMV(Estimator):
         unknown: Sequence[str] = (),
         steps: int = 1,
         Qd: Any = 0.0,
-        estimate: Mapping[str, Unknown] | None = None,
+        estimate: Mapping[str, Unknown | Noise] | None = None,
         discretization: Any = "collocation",
+        interpolate: bool | Sequence[str] = False,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
         self.steps = checks.whole("steps", steps, minimum=1)
         self.unknown, estimate = _with_inputs(model, unknown, estimate)
         self._Qd = covariance("Qd", Qd, self.unknown)
-        system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, discretization=discretization)
+        system = System(
+            model,
+            dt=dt,
+            x0=x0,
+            P0=P0,
+            Q=Q,
+            R=R,
+            estimate=estimate,
+            discretization=discretization,
+            interpolate=interpolate,
+        )
         n, m = system.n, len(self.unknown)
         if self.steps * (n + system.ny) > MOST_STACKED:
             raise InputError(
@@ -68,14 +82,21 @@ class MSUMV(Estimator):
             )
         super().__init__(system, on_failure=on_failure, timing=timing)
         self._input_columns = slice(n - m, n)
-        self._whiten = whitener(system.R, np.ones(system.ny, dtype=bool))
+        self._follow_tuning()
         require_rank(system, self.unknown, self.steps, self._whiten)
         self._mover, self._reader = system.mover(1, derive=True), system.reader(1, derive=True)
-        noise = root(system.Q)
-        self._noise = np.vstack([noise, np.zeros((m, n))])[:, noise.any(axis=0)]
         self._usable, self._farthest = system.mean.copy(), farthest(system)
         self._settled, self._warned_diverging = np.zeros(0), False
         self._restart(system.P0)
+
+    def _follow_tuning(self) -> None:
+        self._whiten = whitener(self.system.R, np.ones(self.system.ny, dtype=bool))
+        self._noise = self._columns(self.system.Q)
+
+    def _columns(self, cov: Array) -> Array:
+        """A factor of cov(w), with rows for the inputs' slopes too."""
+        factor = root(cov)
+        return np.vstack([factor, np.zeros((len(self.unknown), len(cov)))])[:, factor.any(axis=0)]
 
     def _restart(self, cov: Array) -> None:
         """Begin a new window at the present estimate, knowing nothing of the inputs."""
@@ -168,6 +189,8 @@ class MSUMV(Estimator):
         A = np.eye(len(self._spread))
         A[:n, :n], A[:n, n:] = mover.jacobian[0], periods * mover.jacobian[0][:, self._input_columns]
         noise, stages = np.sqrt(periods) * self._noise, self._window.stages
+        if not system.is_regular(dt):
+            noise = self._columns(system.noise(dt, self._mean, self._z, held))
         with np.errstate(all="ignore"):
             stages[-1] = stages[-1].moved(A, self._joined(mover.out[0]) - A @ self._joined(self._mean), noise)
             self._set_spread(kalman.propagate(A, self._spread, noise @ noise.T))

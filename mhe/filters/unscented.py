@@ -1,11 +1,11 @@
 """The unscented Kalman filter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from mhe._base.checks import Bounds
-from mhe._base.noise import Unknown
+from mhe._base.noise import Noise, Unknown
 from mhe._recursions.unscented import SigmaPoints, Unscented
 from mhe.filters.recursive import RecursiveFilter, bounded_system
 from mhe.models.model import Model
@@ -33,7 +33,7 @@ class UKF(RecursiveFilter):
         P0: Any,
         Q: Any,
         R: Any,
-        estimate: Mapping[str, Unknown] | None = None,
+        estimate: Mapping[str, Unknown | Noise] | None = None,
         form: str = "additive",
         square_root: bool = False,
         points: str = "symmetric",
@@ -42,10 +42,12 @@ class UKF(RecursiveFilter):
         kappa: float = 0.0,
         bounds: bool | Bounds = False,
         discretization: Any = "collocation",
+        interpolate: bool | Sequence[str] = False,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
         options = SigmaPoints(form=form, square_root=square_root, points=points, alpha=alpha, beta=beta, kappa=kappa)
         tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
+        tuning["interpolate"] = interpolate
         recursion = Unscented(*bounded_system(model, bounds, **tuning), options)
         super().__init__(recursion, asdict(options), on_failure=on_failure, timing=timing)

@@ -129,7 +129,7 @@ def reduce(
 
 def _projected(model: Model, mean: Array, basis: Array, projector: Array) -> Model:
     modes = ca.vertcat(*(type(model.x).sym(f"mode_{i}") for i in range(basis.shape[1])))
-    arguments = ca.DM(mean) + ca.DM(basis) @ modes, model.z, model.u, model.p
+    arguments = ca.DM(mean) + ca.DM(basis) @ modes, model.z, model.u, model.p, *[model.t] * (model.t is not None)
     rate, alg = model.dynamics(*arguments)
     dynamics = ca.DM(projector) @ (rate - ca.DM(mean) if model.discrete else rate)
     return Model(
@@ -145,6 +145,9 @@ def _projected(model: Model, mean: Array, basis: Array, projector: Array) -> Mod
         z0=model.z0,
         bounds={name: pair for name, pair in model.bounds.items() if name not in model.states},
         dt=model.dt,
+        t=model.t,
+        periodic=model.periodic,
+        derived=dict(zip(model.derived, ca.vertsplit(model.derive(*arguments)), strict=False)),
     )
 
 

@@ -13,7 +13,9 @@ from mhe._base.buffered import Buffered
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, LateReadingError, warn
 from mhe._base.priors import Gaussian
+from mhe._base.readings import Record
 from mhe._base.results import History, Outcome
+from mhe._calls.offers import Offer
 from mhe.estimator import Estimator
 from mhe.learned.network import NeuralNetwork
 from mhe.learned.training import Example, log_sd, train
@@ -28,6 +30,8 @@ Log = tuple[Array, Array]
 
 class _Stepper(MHE):
     """An MHE that also keeps the network's inputs up to date, from the last estimate and one call of the model."""
+
+    _offers = Offer.INTERPOLATION
 
     def __init__(self, model: Model, **arguments: Any) -> None:
         super().__init__(model, **arguments)
@@ -46,7 +50,7 @@ class _Stepper(MHE):
     def examples(self, y: Array, u: Array) -> list[Example]:
         """Replay a log with the solver, and keep the steps that a network could have taken."""
         found, spread = [], self._spread.copy()
-        for k, estimate in enumerate(self._replay(y, u, None)):
+        for k, estimate in enumerate(self._replay(Record(y, u))):
             features = np.concatenate([self._ahead, spread, self._mover.u, self._u, y[k] - self._expected])
             if k >= self._settle and estimate.ok and self._was_regular and np.isfinite(features).all():
                 found.append(Example(features, estimate))
@@ -180,7 +184,7 @@ class LearnedMHE(_Stepper):
         self._calm = self._calm + 1 if trusted and outcome.ok else 0
         return replace(outcome, note=f"handed over to the solver: {why}") if why and not outcome.note else outcome
 
-    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
+    def _update_late(self, y: Array, u: Array | None, t: float, sides: Array | None) -> Outcome:
         raise LateReadingError(f"t: a network keeps no window, so LearnedMHE cannot take a reading from {t:g}; MHE can")
 
     def _hand_over(self, t: float, predicted: bool = False) -> None:
@@ -207,6 +211,10 @@ class LearnedMHE(_Stepper):
         return tuple(
             system.names[i] for i in np.flatnonzero((self._mean == system.lower) | (self._mean == system.upper))
         )
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        arguments, options = super()._arguments()
+        return arguments, {**options, "network": self.network}
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "network": self.network.digest()}

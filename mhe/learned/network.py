@@ -127,7 +127,7 @@ class NeuralNetwork:
 
 def fingerprint(system: System, centre: Array) -> Array:
     """The tuning, and the equations' values near the middle of the trained range."""
-    model, n, nu = system.model, system.n, system.nu
+    model, n, nu = system.model, system.n, len(system.model.inputs)
     # Off the middle itself, where the rates of a steady plant vanish.
     point = centre[: system.nx] * 1.01, model.z0, centre[2 * n : 2 * n + nu] + 0.1, system.p
     values = [part.full() for part in (*model.dynamics(*point), model.output(*point))]

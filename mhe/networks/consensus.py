@@ -16,11 +16,11 @@ from mhe._base.errors import InputError, unknown_name
 from mhe._base.losses import Losses
 from mhe._base.noise import Unknown
 from mhe._base.results import Layout, Outcome
+from mhe._window.constraints import Stacked, stack
 from mhe._window.problem import Objective
 from mhe.models.model import Model
 from mhe.models.system import System
 from mhe.networks.network import Member, Network, named
-from mhe.networks.node import portable
 from mhe.networks.sensor_node import SensorNode
 from mhe.solvers import Solver, SolverName
 
@@ -58,12 +58,14 @@ class ConsensusMHE(Network):
         loss: Any = None,
         bounds: Bounds | None = None,
         constraints: Any = None,
+        interpolate: bool | Sequence[str] = False,
         client: Any = None,
         timeout: float = 30.0,
         on_failure: str = "warn",
         timing: bool = False,
     ) -> None:
-        system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, bounds=bounds)
+        system = System(model, dt=dt, x0=x0, P0=P0, Q=Q, R=R, estimate=estimate, bounds=bounds, interpolate=interpolate)
+        self._check(system)
         owned = _sensors(named("sensors", sensors, "[outputs]"), model.outputs)
         graph = _graph(links, list(owned))
         self._weights = {
@@ -74,6 +76,7 @@ class ConsensusMHE(Network):
             "solver": solver,
             "objective": objective,
             "discretization": discretization,
+            "interpolate": interpolate,
         }
         losses, limits, members = Losses(loss, model.outputs).each, _limits(model, system, constraints), {}
         for name, own in owned.items():
@@ -91,10 +94,11 @@ class ConsensusMHE(Network):
         super().__init__(system, members, client, timeout, on_failure, timing)
 
     def _predict(self, held: Array, dt: float) -> None:
-        self._advance(dict.fromkeys(self._members, ("predict", held.copy(), None if dt == self.dt else dt)), dt)
+        start, end = map(self._drive.inputs, (held, self._drive.later(held, dt)))
+        self._move_all(dict.fromkeys(self._members, ("move", start, dt, end)), dt)
 
     def _update(self, y: Array, u: Array) -> Outcome:
-        given, calls = u.copy() if self._feedthrough else None, {}
+        given, calls = self._drive.inputs(u) if self._feedthrough else None, {}
         for name, member in self._members.items():
             # A silent neighbour's last estimate is in the window already, at its own time.
             heard = [(w, self._beliefs[other]) for other, w in self._weights[name].items() if other not in self._silent]
@@ -105,6 +109,11 @@ class ConsensusMHE(Network):
         self._mean[:], self._cov[:], self._z[:] = chosen.mean, chosen.cov, chosen.z
         rejected = tuple(label for estimate in each for label in estimate.rejected)
         return replace(outcome, at_bound=chosen.at_bound, rejected=rejected)
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        arguments, options = super()._arguments()
+        model = arguments[0] if arguments else options["model"]
+        return arguments, {**options, "constraints": stack(model, options.get("constraints"))}
 
     def _settings(self) -> dict[str, Any]:
         graph = {name: [m.layout.outputs, m.neighbours] for name, m in self._members.items()}
@@ -150,9 +159,9 @@ def _graph(links: Any, names: list[str]) -> dict[str, list[str]]:
 
 def _limits(model: Model, system: System, constraints: Any) -> Any:
     """The constraints, as a function of the model that has its biases and disturbances as parameters."""
-    (g, table), full = portable(model, constraints), system.model
+    (g, table), full = stack(model, constraints), system.model
     rows = g(full.x, full.z, full.u, full.p[: len(model.parameters), 0])
-    return ca.Function("g", [full.x, full.z, full.u, full.p], [rows]), table
+    return Stacked(ca.Function("g", [full.x, full.z, full.u, full.p], [rows]), table)
 
 
 def _local(system: System, own: list[int]) -> tuple[Model, dict[str, Any]]:
@@ -170,5 +179,5 @@ def _local(system: System, own: list[int]) -> tuple[Model, dict[str, Any]]:
         name: Unknown(sd=np.sqrt(system.P0[i, i]), drift=np.sqrt(system.Q[i, i]), value=system.mean[i])
         for i, name in enumerate(system.unknowns, nx)
     }
-    tuning = {"dt": system.dt, "x0": system.mean[:nx], "P0": system.P0[:nx, :nx], "Q": system.Q[:nx, :nx], "R": R}
+    tuning = {"dt": system.dt, "x0": system.mean[:nx], "P0": system.P0, "Q": system.Q[:nx, :nx], "R": R}
     return model.replace(y=outputs), {**tuning, "estimate": unknowns, "bounds": system.bounds}

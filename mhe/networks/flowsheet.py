@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from mhe._base.checks import Bounds
 from mhe._base.errors import InputError, unknown_name
-from mhe._base.noise import Unknown
+from mhe._base.noise import Unknown, is_diagonal
 from mhe.models.model import Model
 from mhe.models.system import System
 
@@ -86,6 +86,7 @@ def join(systems: Mapping[str, System], feeds: Sources) -> tuple[Model, dict[str
     symbols = {label: symbol for group in groups.values() for label, symbol in group.items()}
     rates, equations = [], []
     outputs: dict[str, Any] = {}
+    derived: dict[str, Any] = {}
     p0: dict[str, float] = {}
     bounds: dict[str, Any] = {}
     unknowns: dict[str, Unknown] = {}
@@ -99,16 +100,22 @@ def join(systems: Mapping[str, System], feeds: Sources) -> tuple[Model, dict[str
         rates.append(rate)
         equations.append(alg)
         outputs |= _prefixed(name, zip(model.outputs, ca.vertsplit(model.output(*arguments)), strict=True))
+        derived |= _prefixed(name, zip(model.derived, ca.vertsplit(model.derive(*arguments)), strict=False))
         p0 |= _prefixed(name, zip(model.parameters, system.p, strict=True))
+        p0 |= _prefixed(name, zip(system.unknowns, system.mean[system.nx :], strict=True))
         bounds |= _prefixed(name, system.bounds.items())
         spreads = np.sqrt([np.diag(system.P0), np.diag(system.Q)]).T[system.nx :].tolist()
         unknowns |= _prefixed(name, ((v, Unknown(*s)) for v, s in zip(system.unknowns, spreads, strict=True)))
     each = systems.values()
+    # The whole plant has every unit's states first, and then their unknowns.
+    order = np.argsort(np.concatenate([np.arange(system.n) >= system.nx for system in each]), kind="stable")
+    P0, nx = block_diag(*(system.P0 for system in each))[np.ix_(order, order)], len(groups["x"])
     joined = Model(
         **{key: list(group.values()) for key, group in groups.items()},
         **{"next" if first.model.discrete else "ode": ca.vertcat(*rates)},
         alg=ca.vertcat(*equations),
         y=outputs,
+        derived=derived,
         p0=p0,
         z0=np.concatenate([system.model.z0 for system in each]),
         bounds=bounds,
@@ -117,7 +124,7 @@ def join(systems: Mapping[str, System], feeds: Sources) -> tuple[Model, dict[str
     return joined, {
         "dt": first.dt,
         "x0": np.concatenate([system.mean[: system.nx] for system in each]),
-        "P0": block_diag(*(system.P0[: system.nx, : system.nx] for system in each)),
+        "P0": P0 if P0[:nx, nx:].any() or not is_diagonal(P0[nx:, nx:]) else P0[:nx, :nx],
         "Q": block_diag(*(system.Q[: system.nx, : system.nx] for system in each)),
         "R": block_diag(*(system.R for system in each)),
         "estimate": unknowns,

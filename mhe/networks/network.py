@@ -11,7 +11,9 @@ from mhe._base import checks, signals
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name
 from mhe._base.priors import Gaussian
+from mhe._base.readings import Record
 from mhe._base.results import Estimate, History, Layout, Outcome
+from mhe._calls.offers import Offer
 from mhe.estimator import Estimator
 from mhe.models.system import System
 from mhe.networks.exchange import Exchange
@@ -35,6 +37,7 @@ class Member(NamedTuple):
 class Network(Estimator):
     """`estimates` holds each node's last `Estimate`, and `histories` its `History` from the last `run`."""
 
+    _offers = Offer.INTERPOLATION
     # What a round changes, beside the nodes and the result.
     _RECORDS = ("estimates", "histories", "_beliefs", "_reaches", "_seconds", "_silent", "_missed")
 
@@ -80,11 +83,11 @@ class Network(Estimator):
 
     def disconnect(self, node: str) -> None:
         """Make a node silent, as if its link were down. Its readings wait for it."""
-        self._exchange.lines[self._known(node)].connected = False
+        self._exchange.lines[self._named(node)].connected = False
 
     def reconnect(self, node: str) -> None:
         """Let a disconnected node catch up at the next call."""
-        self._exchange.lines[self._known(node)].connected = True
+        self._exchange.lines[self._named(node)].connected = True
 
     def close(self) -> None:
         """Free the nodes. The client stays open."""
@@ -97,8 +100,8 @@ class Network(Estimator):
     def __exit__(self, *details: Any) -> None:
         self.close()
 
-    def _run(self, y: Array, u: Array, t: Array | None) -> History:
-        rows = [(estimate, self.estimates) for estimate in self._replay(y, u, t)]
+    def _run(self, log: Record) -> History:
+        rows, y = [(estimate, self.estimates) for estimate in self._replay(log)], log.y
         self.histories = {
             name: History.of([each[name] for _, each in rows], y[:, member.sensors])
             for name, member in self._members.items()
@@ -122,7 +125,7 @@ class Network(Estimator):
             vars(self).update(records)
             self._exchange.give_back(nodes)
 
-    def _known(self, node: str) -> str:
+    def _named(self, node: str) -> str:
         if not isinstance(node, str) or node not in self._members:
             raise unknown_name("node", node, self._members)
         return node
@@ -149,7 +152,7 @@ class Network(Estimator):
             self._seconds[name] += reply.seconds
         return {name: reply.result for name, reply in replies.items()}
 
-    def _advance(self, calls: Mapping[str, Call], dt: float) -> None:
+    def _move_all(self, calls: Mapping[str, Call], dt: float) -> None:
         """A round that moves time on. A silent node's last estimate is held, and grows less certain."""
         self._round(calls)
         for name in self._silent:
@@ -186,6 +189,12 @@ class Network(Estimator):
         values[layout.innovation] = np.nan
         values[layout.innovation_cov] = self.system.R[np.ix_(member.sensors, member.sensors)].ravel()
         return values, Outcome(False, "silent, so its last estimate is held")
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        arguments, options = super()._arguments()
+        if options.get("client") is not None:
+            raise InputError("client: a network on a cluster cannot be copied; build another, and use save and restore")
+        return arguments, options
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), **{f"node {name}": own for name, own in self._node_settings.items()}}

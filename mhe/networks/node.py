@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, NamedTuple
 
-import casadi as ca
-import numpy as np
-
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian
-from mhe._window import constraints
+from mhe._window.constraints import Stacked
+from mhe.estimator import detached
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
 
@@ -31,22 +29,11 @@ class Reply(NamedTuple):
     checkpoint: dict[str, Any] | None
 
 
-def portable(model: Model, given: Any) -> tuple[ca.Function, Array]:
-    """Constraints as a function and its limits. CasADi can send functions to a worker, but not expressions."""
-    return constraints.stack(model, [] if given is None else given if isinstance(given, list | tuple) else [given])
-
-
 class Node(MHE):
     """An MHE that answers calls. Its clock is its own, and the network reports its failures."""
 
-    def __init__(self, model: Model, limits: tuple[ca.Function, Array], **arguments: Any) -> None:
-        g, table = limits
-        rows = ca.vertsplit(g(model.x, model.z, model.u, model.p)) if table.size else []
-        given = [
-            constraints.Constraint(row, lower, upper, 1 / softness if softness else None)
-            for row, (lower, upper, softness) in zip(rows, table.T.tolist(), strict=True)
-        ]
-        super().__init__(model, constraints=given, recover=False, **arguments)
+    def __init__(self, model: Model, limits: Stacked, **arguments: Any) -> None:
+        super().__init__(model, constraints=limits, recover=False, **arguments)
         self._guarded = False
 
     def keep(self) -> Any:
@@ -54,24 +41,21 @@ class Node(MHE):
         return self._begin_call(), self._keep()
 
     def give_back(self, kept: Any) -> None:
-        before, self._kept_state = kept
-        self._undoable = True
-        super()._undo(before)
+        self._go_back(*kept)
+
+    def move(self, u: Array, dt: float, end: Array) -> None:
+        self._move_towards(u, None if dt == self.dt else dt, end)
 
     def serve(self, calls: Sequence[Call], checkpoint: bool) -> Reply:
         began, result = perf_counter(), None
         for method, *arguments in calls:
             result = getattr(self, method)(*arguments)
         belief, seconds = self.belief(), perf_counter() - began
-        state = self._snapshot() if checkpoint else None
-        state = state and {key: np.copy(v) if isinstance(v, np.ndarray) else v for key, v in state.items()}
+        state = detached(self._snapshot()) if checkpoint else None
         return Reply(result, belief, self._t - self._window.t[0], seconds, self._warned_inaccurate, state)
 
     def belief(self) -> Gaussian:
-        window = self._window
-        if window.marks.read or not window.marks.linearised:
-            return Gaussian(self._mean.copy(), self._cov.copy())
-        return Gaussian(window.x[-1].copy(), window.sweep.cov[-1].copy())
+        return self._belief()
 
     def load(self, state: dict[str, Any]) -> None:
         self._resume(state)

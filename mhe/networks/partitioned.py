@@ -1,6 +1,6 @@
 """Partition-based distributed MHE: an estimator for each unit of a plant."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import ceil
@@ -12,13 +12,14 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, LateReadingError
 from mhe._base.results import Layout, Outcome
+from mhe._window.constraints import stack
 from mhe._window.problem import Objective
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
 from mhe.networks import flowsheet
 from mhe.networks.flowsheet import Unit
 from mhe.networks.network import Member, Network, named
-from mhe.networks.node import Call, portable
+from mhe.networks.node import Call
 from mhe.networks.unit_node import Doubt, UnitNode
 from mhe.solvers import Solver, SolverName
 
@@ -63,6 +64,7 @@ class PartitionedMHE(Network):
         arrival: Any = "ekf",
         discretization: Any = "collocation",
         forecasts: int = 2,
+        interpolate: bool | Sequence[str] = False,
         client: Any = None,
         timeout: float = 30.0,
         on_failure: str = "warn",
@@ -77,16 +79,18 @@ class PartitionedMHE(Network):
             "arrival": arrival,
             "discretization": discretization,
         }
-        systems, builds = {}, {}
+        systems = {}
         for name, unit in units.items():
             if "." in name or not isinstance(unit, Unit):
                 raise InputError(f"units[{name!r}]: expected an mhe.Unit under a name without a dot, got {unit!r:.80}")
             try:
-                systems[name], builds[name] = _prepare(name, unit, dt, shared)
+                systems[name] = _system(unit, dt, shared)
+                self._check(systems[name])
             except InputError as error:
                 raise InputError(f"units[{name!r}]: {error}") from error
         feeds = flowsheet.sources(units, systems)
         model, self.tuning = flowsheet.join(systems, feeds)
+        self.tuning |= {} if interpolate is False else {"interpolate": interpolate}
         whole = System(model, **self.tuning)
         places = [
             {label: i for i, label in enumerate(labels)}
@@ -102,7 +106,9 @@ class PartitionedMHE(Network):
             )
             fed = _feeds(own.inputs, feeds[name], systems)
             layout = Layout(own.states, system.unknowns, own.algebraics, own.outputs)
-            members[name] = Member(builds[name], layout, variables, sensors, algebraics, [f.source for f in fed])
+            ramps = [label for label in free if f"{name}.{label}" in whole.drive.interpolated]
+            build = _builder(name, units[name], {**shared, "dt": dt, "interpolate": ramps})
+            members[name] = Member(build, layout, variables, sensors, algebraics, [f.source for f in fed])
             positions = np.array([own.inputs.index(label) for label in free], dtype=int)
             self._wiring[name] = _Wiring(system.nu, positions, given, fed, system.node.uses_input)
         super().__init__(whole, members, client, timeout, on_failure, timing)
@@ -115,19 +121,30 @@ class PartitionedMHE(Network):
         for _ in range(steps):
             means = self._means() if discrete else self._midpoints(held, dt / steps)
             moves: dict[str, Call] = {
-                name: ("advance", self._inputs_of(name, held, means), dt / steps, self._doubts(name))
+                name: ("advance", *self._interval(name, held, means, dt / steps), self._doubts(name))
                 for name in self._members
             }
-            self._advance(moves, dt / steps)
+            self._move_all(moves, dt / steps)
+            held = self._drive.later(held, dt / steps)
+
+    def _interval(self, name: str, held: Array, means: Mapping[str, Array], dt: float) -> tuple[Array, float, Array]:
+        """A unit's inputs at the start of an interval, its length, and those at its end."""
+        return self._inputs_of(name, held, means), dt, self._inputs_of(name, self._drive.later(held, dt), means)
 
     def _midpoints(self, held: Array, dt: float) -> dict[str, Array]:
         """Each unit's mean over the coming interval. Holding coupled inputs there makes the splitting second order."""
         means = self._means()
         for _ in range(self._forecasts):
-            ends = self._round({name: ("forecast", self._inputs_of(name, held, means), dt) for name in self._sources})
+            ends = self._round({name: ("look_ahead", *self._interval(name, held, means, dt)) for name in self._sources})
             means = self._means()
             means |= {name: (means[name] + end) / 2 for name, end in ends.items()}
         return means
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        arguments, options = super()._arguments()
+        units = arguments[0] if arguments else options["units"]
+        units = {name: replace(unit, constraints=stack(unit.model, unit.constraints)) for name, unit in units.items()}
+        return (), {**options, "units": units}
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "forecasts": self._forecasts}
@@ -140,7 +157,7 @@ class PartitionedMHE(Network):
             calls[name] = ("take", y[member.sensors], own, doubts)
         return self._assemble(calls)
 
-    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
+    def _update_late(self, y: Array, u: Array | None, t: float, sides: Array | None) -> Outcome:
         ago = self._t - t
         if u is not None:
             raise InputError("u: in a network a late reading uses the input that was held at its time; leave u out")
@@ -173,7 +190,7 @@ class PartitionedMHE(Network):
     def _inputs_of(self, name: str, given: Array, means: Mapping[str, Array]) -> Array:
         wiring = self._wiring[name]
         u = np.empty(wiring.size)
-        u[wiring.own] = given[wiring.given]
+        u[wiring.own] = self._drive.inputs(given)[wiring.given]
         for feed in wiring.feeds:
             u[feed.inputs] = means[feed.source][feed.variables]
         return u
@@ -189,14 +206,20 @@ class PartitionedMHE(Network):
         return doubts
 
 
-def _prepare(name: str, unit: Unit, dt: float | None, shared: dict[str, Any]) -> tuple[System, Any]:
-    """A unit's checked system, and a call that builds its node in any process."""
+def _system(unit: Unit, dt: float | None, shared: dict[str, Any]) -> System:
+    """A unit's system, once its options and constraints have been checked."""
     if not isinstance(unit.options, Mapping):
         raise InputError(f"options: expected a dict with some of {', '.join(shared)}, got {unit.options!r:.80}")
     checks.by_name("options", unit.options, list(shared), None)
     system = System(unit.model, dt=dt, **unit.tuning())
-    arguments = {**shared, **unit.options, **unit.tuning(), "dt": dt, "loss": unit.loss}
-    return system, partial(_build, name, unit.model, portable(unit.model, unit.constraints), arguments)
+    stack(unit.model, unit.constraints)
+    return system
+
+
+def _builder(name: str, unit: Unit, shared: dict[str, Any]) -> Any:
+    """A call that builds a unit's node in any process."""
+    arguments = {**shared, **unit.options, **unit.tuning(), "loss": unit.loss}
+    return partial(_build, name, unit.model, stack(unit.model, unit.constraints), arguments)
 
 
 def _build(name: str, model: Any, limits: Any, arguments: dict[str, Any]) -> UnitNode:

@@ -40,22 +40,23 @@ class UnitNode(Node):
         self._widened: Array | None = None
         self._noise: Array | None = None
 
-    def forecast(self, u: Array, dt: float) -> Array:
+    def look_ahead(self, u: Array, dt: float, end: Array) -> Array:
         """Where the unit would be after `dt`. Nothing changes."""
         mean = self.belief().mean
         self._mover.dt[0] = dt
-        moved = self._evaluate(self._mover, mean, u)
+        moved = self._evaluate(self._mover, mean, self._drive.over(u, 0, self.system.p, end, dt))
         return np.clip(moved, self.system.lower, self.system.upper) if np.isfinite(moved).all() else mean
 
-    def advance(self, u: Array, dt: float, doubts: Sequence[Doubt]) -> None:
-        self._noise = self.system.Q * (dt / self.dt) + self._coupling_noise(u, dt, doubts) if doubts else None
-        self.predict(u, None if dt == self.dt else dt)
+    def advance(self, u: Array, dt: float, end: Array, doubts: Sequence[Doubt]) -> None:
+        held = self._drive.over(u, 0, self.system.p, end, dt)
+        self._noise = self.system.Q * (dt / self.dt) + self._coupling_noise(held, dt, doubts) if doubts else None
+        self.move(u, dt, end)
 
     def take(self, y: Array, u: Array | None, doubts: Sequence[Doubt]) -> tuple[Array, Outcome]:
         extra = None
         if doubts and u is not None:
-            mean = self.belief().mean
-            extra = sum(self._effects(self._sensors, mean, u, self._evaluate(self._sensors, mean, u), doubts))
+            mean, seen = self.belief().mean, self._drive.over(u, 0, self.system.p)
+            extra = sum(self._effects(self._sensors, mean, seen, self._evaluate(self._sensors, mean, seen), doubts))
             extra = np.asarray(extra)[: self.system.ny, : self.system.ny]
             self._widened = self.system.R + extra if extra.any() else None
         estimate = self.update(y, u)

@@ -9,6 +9,7 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, warn
 from mhe._base.results import Outcome
+from mhe._calls.offers import Offer
 from mhe.estimator import group
 from mhe.models.model import Model
 from mhe.moving_horizon import MHE
@@ -25,6 +26,8 @@ class ObserverMHE(MHE):
 
     def __init__(self, model: Model, *, observer: Any = "set", **arguments: Any) -> None:
         self.observer = checks.choice("observer", observer, {"set": SetObserver}, "start")
+        # Another observer expects the model's own inputs. No set holds a noise that is not bounded.
+        self._offers = Offer.INTERPOLATION | Offer.TIME if isinstance(self.observer, SetObserver) else Offer(0)
         super().__init__(model, **arguments)
         self._set = self.observer.start(self.system)
         self._region = np.array([self.system.lower, self.system.upper])
@@ -49,6 +52,7 @@ class ObserverMHE(MHE):
         self._window.set_limits(slice(None), self.system.lower, self.system.upper)
         for span in spans:
             self._adopt_region(self._set.predict(held.copy(), span))
+            held = self._drive.later(held, span)
 
     def _update(self, y: Array, u: Array) -> Outcome:
         self._adopt_region(self._set.update(y.copy(), u.copy()))
@@ -60,9 +64,9 @@ class ObserverMHE(MHE):
             return replace(outcome, note="; ".join(filter(None, [outcome.note, doubt])))
         return outcome
 
-    def _update_late(self, y: Array, u: Array | None, t: float) -> Outcome:
+    def _update_late(self, y: Array, u: Array | None, t: float, sides: Array | None) -> Outcome:
         self._confine()
-        return self._confined(super()._update_late(y, u, t))
+        return self._confined(super()._update_late(y, u, t, sides))
 
     def _confine(self) -> None:
         self._window.set_limits(slice(None), self.system.lower, self.system.upper)

@@ -10,12 +10,16 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.checks import Array, Bounds
 from mhe._base.errors import EstimationError, InputError, warn
-from mhe._base.noise import Unknown
+from mhe._base.noise import Diffusion, Noise, Unknown
+from mhe._base.readings import Record
+from mhe._calls import offers
 from mhe.diagnostics import consistency, whiteness
+from mhe.filters.kalman import EKF
 from mhe.full_information import FIE
 from mhe.models.model import Model
-from mhe.models.simulation import whole_periods
 from mhe.models.system import System
+from mhe.models.unknowns import suffix_of
+from mhe.tuning import experiments as logs_of
 from mhe.tuning import search
 from mhe.tuning.likelihood import OPENING, Evaluation, FilterFailure, Likelihood
 from mhe.tuning.quantities import Quantities
@@ -27,16 +31,18 @@ CLEARLY_BETTER = 3.0  # in log-likelihood
 
 def tune(
     model: Model,
-    y: Any,
+    y: Any = None,
     u: Any = None,
     t: Any = None,
     *,
+    experiments: Sequence[Mapping[str, Any]] | None = None,
     dt: float | None = None,
-    x0: Any,
+    x0: Any = None,
     P0: Any,
     Q: Any,
     R: Any,
-    estimate: Mapping[str, Unknown] | None = None,
+    estimate: Mapping[str, Unknown | Noise] | None = None,
+    interpolate: bool | Sequence[str] = False,
     fit: Sequence[str] = ("Q", "R", "p"),
     hold: Sequence[str] = (),
     skip: int = 0,
@@ -48,26 +54,31 @@ def tune(
 ) -> Tuning:
     """Fit noise levels and constants to a log, by the likelihood of the extended Kalman filter's innovations.
 
-    `y`, `u` and `t` are as for `run`. The arguments from `dt` to `estimate` are an estimator's, and start the search.
+    `y`, `u` and `t` are as for `run`. The arguments from `dt` to `interpolate` are an estimator's, and start the
+    search. Several `experiments`, each a dict with its y, u, t and x0, share the parameters and the noise.
     What is in `fit` and not in `hold` is fitted, by group or by name:
 
-        "Q"    STATE.noise and UNKNOWN.drift, wherever they are not 0      "Q.scale"  one factor on all STATE.noise
-        "R"    OUTPUT.sd                                                   "x0"       STATE.x0
+        "Q"    STATE.noise, UNKNOWN.drift and NAME_noise.sd, unless 0      "Q.scale"  one factor on all STATE.noise
+        "R"    OUTPUT.sd                                                   "x0"       STATE.x0, or STATE.x0[k]
         "p"    each unknown without drift, within its bounds; its `sd` gives a scale and is no prior
 
     A constant in `hold` is fixed during the fit. One that is in neither list is left for the filter to estimate.
-    The first `skip` rows are filtered but not counted. With `outliers`, readings that many robust standard deviations
-    from their prediction are left out. `progress(iteration, log_likelihood)` is called after each pass over the log.
+    The first `skip` rows of a log are filtered but not counted. With `outliers`, readings that many robust standard
+    deviations from their prediction are left out. `progress(iteration, log_likelihood)` is called after each pass.
     """
     tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
-    system = System(model, **tuning, bounds=bounds, guard=True)
-    quantities = Quantities(system, fit, hold)
-    y, u, t = _checked_log(system, y, u, t)
+    given = logs_of.listed(experiments, y, u, t)
+    tuning |= {"x0": given[0].get("x0") if x0 is None else x0, "interpolate": interpolate, "bounds": bounds}
+    system = System(model, **tuning, guard=True)
+    for needed in offers.stated(system):
+        offers.require("tune, which fits an extended Kalman filter,", EKF._offers, needed)
+    logs = logs_of.checked(system, given, x0)
+    quantities, y = Quantities(system, fit, hold, logs.x0), logs.numbers
     skip, most = checks.whole("skip", skip), checks.whole("max_iterations", max_iterations)
     limit = 0.0 if outliers is None else checks.scalar("outliers", outliers, minimum=3)
-    if (readings := np.isfinite(y[skip:]).sum()) <= len(quantities.each):
+    if (readings := np.isfinite(logs.y[logs.ages >= skip]).sum()) <= len(quantities.each):
         raise InputError(f"y: expected more readings than the {len(quantities.each)} quantities to fit, got {readings}")
-    likelihood = Likelihood(quantities, y.copy(), u, t, skip, np.zeros(system.nx))
+    likelihood = Likelihood(quantities, logs, skip, 0 * logs.x0)
     report = progress or (lambda *_: None)
     try:
         start = search.maximise(likelihood, quantities.start, 0, lambda *_: None).best
@@ -75,8 +86,9 @@ def tune(
         if (start.cornered or optimum.best.cornered) and not any(q.group == "x0" for q in quantities.each):
             # From a poor prior the EKF can settle on a wrong state for good, and the fit would call that noise.
             with suppress(FilterFailure):
-                shift = _first_state(model, {**tuning, "bounds": bounds}, y, u, t) - system.mean[: system.nx]
-                guided = Likelihood(quantities, y.copy(), u, t, skip, shift)
+                starts = zip(logs.each, quantities.means, strict=True)
+                shift = np.array([_first_state(model, {**tuning, "x0": mean}, log) for log, mean in starts]) - logs.x0
+                guided = Likelihood(quantities, logs, skip, shift)
                 rival = search.maximise(guided, quantities.start, most, report)
                 if rival.best.cost < optimum.best.cost - CLEARLY_BETTER:
                     likelihood, optimum = guided, rival
@@ -103,7 +115,9 @@ def tune(
                 "saturated or stuck sensor as missing, or hold it."
             )
     fitted, correlation = _in_user_terms(quantities, optimum)
-    names = model.outputs
+    # The diagnostics skip the first log's opening rows themselves.
+    later = (~likelihood.counted & (np.arange(len(y)) >= skip))[:, None]
+    names, (errors, first_errors) = model.outputs, (np.where(later, np.nan, at.innovation) for at in (best, start))
     return Tuning(
         arguments=_arguments(model, estimate or {}, quantities, best.theta, fitted),
         fitted=fitted,
@@ -115,26 +129,17 @@ def tune(
         innovation=best.innovation,
         innovation_variance=best.variance,
         outliers=np.isfinite(y) & np.isnan(likelihood.y),
-        consistency=consistency(best.innovation, best.variance, names=names, skip=skip),
-        start_consistency=consistency(start.innovation, start.variance, names=names, skip=skip),
-        whiteness=whiteness(best.innovation, best.variance, names=names, skip=skip),
+        consistency=consistency(errors, best.variance, names=names, skip=skip),
+        start_consistency=consistency(first_errors, start.variance, names=names, skip=skip),
+        whiteness=whiteness(errors, best.variance, names=names, skip=skip),
     )
 
 
-def _checked_log(system: System, y: Any, u: Any, t: Any) -> tuple[Array, Array, Array]:
-    model = system.model
-    y, u = checks.log(y, u, model.outputs, model.inputs)
-    t = system.dt * np.arange(len(y)) if t is None else checks.times("t", t, len(y))
-    for span in np.unique(np.diff(t)).tolist() if model.discrete else ():
-        whole_periods("t", span, system.dt)
-    return y, u, t
-
-
-def _first_state(model: Model, tuning: dict[str, Any], y: Array, u: Array, t: Array) -> Array:
+def _first_state(model: Model, tuning: dict[str, Any], log: Record) -> Array:
     """Where the opening rows put the first state, by the full-information estimate within the bounds."""
     estimator = FIE(model, **tuning, on_failure="raise")
     try:
-        estimator.run(y[:OPENING], u[:OPENING], t[:OPENING])
+        estimator.run(log.numbers[:OPENING], log.u[:OPENING], None if log.t is None else log.t[:OPENING])
     except EstimationError as error:
         raise FilterFailure(str(error)) from error
     return estimator.window().x[0]
@@ -177,13 +182,21 @@ def _in_user_terms(quantities: Quantities, optimum: search.Optimum) -> tuple[dic
 
 
 def _arguments(
-    model: Model, estimate: Mapping[str, Unknown], quantities: Quantities, theta: Array, fitted: dict[str, Fitted]
+    model: Model,
+    estimate: Mapping[str, Unknown | Noise],
+    quantities: Quantities,
+    theta: Array,
+    fitted: dict[str, Fitted],
 ) -> dict[str, Any]:
     """An estimator's arguments. A fitted constant stays an unknown, with its standard error for a prior."""
     system, nx = quantities.system, quantities.system.nx
     settings = quantities.settings(theta[None])
-    mean, Q, unknowns = settings.mean[0], settings.Q[0], {}
-    for i, (key, unknown) in enumerate(estimate.items(), nx):
+    mean, Q, unknowns = settings.mean[0, 0], settings.Q[0], dict[str, Unknown | Noise]()
+    for key, unknown in estimate.items():
+        i = system.names.index(key + suffix_of(unknown))
+        if isinstance(unknown, Noise):
+            unknowns[key] = replace(unknown, sd=float(np.sqrt(Q[i, i])))
+            continue
         result = fitted.get(system.names[i])
         spread = result.error if result and np.isfinite(result.error) else unknown.sd
         unknowns[key] = replace(unknown, value=float(mean[i]), sd=spread, drift=float(np.sqrt(Q[i, i])))
@@ -193,7 +206,8 @@ def _arguments(
         "dt": system.dt,
         "x0": mean[:nx],
         "P0": system.P0[:nx, :nx],
-        "Q": Q[:nx, :nx],
+        "Q": Diffusion(Q[:nx, :nx]) if system.diffuses else Q[:nx, :nx],
         "R": settings.R[0],
         "estimate": unknowns,
+        **({"interpolate": system.drive.interpolated} if system.drive.interpolated else {}),
     }

@@ -17,13 +17,15 @@ MOST_QUANTITIES = 200
 class Quantity(NamedTuple):
     """A value that stands in `places` of the prior mean, or a factor on the variances in `places` of Q or R.
 
-    `unit` is the scale of a value, or the standard deviation that a factor of 1 stands for.
+    `unit` is the scale of a value, or the standard deviation that a factor of 1 stands for. A first state belongs
+    to one `experiment`.
     """
 
     name: str
     group: str
     places: list[int]
     unit: float
+    experiment: int = 0
 
     @property
     def noise(self) -> bool:
@@ -32,7 +34,10 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """The prior mean (m, n), Q (m, n, n) and R (m, ny, ny) of m filters."""
+    """Each experiment's prior mean (experiments, m, n), Q (m, n, n) and R (m, ny, ny) of m filters.
+
+    Under a diffusion, the states' part of Q is its intensity.
+    """
 
     mean: Array
     Q: Array
@@ -42,9 +47,11 @@ class Settings:
 class Quantities:
     """The vector θ that the search moves. Noise enters it as a variance, in which scoring takes nearly exact steps."""
 
-    def __init__(self, system: System, fit: Any, hold: Any) -> None:
-        self.system = system
-        offered = _offered(system)
+    def __init__(self, system: System, fit: Any, hold: Any, x0: Array | None = None) -> None:
+        self.system, x0 = system, system.mean[None, : system.nx] if x0 is None else x0
+        self.means, self._Q = np.tile(system.mean, (len(x0), 1)), system.Q.copy()
+        self.means[:, : system.nx], self._Q[: system.nx, : system.nx] = x0, system.built.process
+        offered = _offered(system, self._Q, len(x0))
         held = _selected("hold", hold, offered)
         self.each = [quantity for quantity in _selected("fit", fit, offered) if quantity not in held]
         self.names = [quantity.name for quantity in self.each]
@@ -62,31 +69,38 @@ class Quantities:
         places = [0 if quantity.noise else quantity.places[0] for quantity in self.each]
         self.lower = np.where(self.noise, 1e-16, system.lower[places])
         self.upper = np.where(self.noise, np.inf, system.upper[places])
-        self.start = np.clip(np.where(self.noise, 1, system.mean[places]), self.lower, self.upper)
+        self.start = np.clip(
+            np.where(self.noise, 1, self.means[[q.experiment for q in self.each], places]), self.lower, self.upper
+        )
         self.constants = [quantity.places[0] for quantity in self.each + held if quantity.group == "p"]
 
     def settings(self, thetas: Array) -> Settings:
         """The filters for the rows of `thetas`. Correlations in Q and R stay as they were given."""
         system, count = self.system, len(thetas)
-        mean = np.tile(system.mean, (count, 1))
+        mean = np.repeat(self.means[:, None], count, axis=1)
         factors = {"Q": np.ones((count, system.n)), "R": np.ones((count, system.ny))}
         for quantity, values in zip(self.each, thetas.T[:, :, None], strict=True):
             if quantity.noise:
                 factors[quantity.group][:, quantity.places] = np.sqrt(values)
             else:
-                mean[:, quantity.places] = values
-        Q, R = (f[:, :, None] * f[:, None] * cov for f, cov in zip(factors.values(), (system.Q, system.R), strict=True))
+                owners = mean[quantity.experiment] if quantity.group == "x0" else mean
+                owners[..., quantity.places] = values
+        Q, R = (f[:, :, None] * f[:, None] * cov for f, cov in zip(factors.values(), (self._Q, system.R), strict=True))
         return Settings(mean, Q, R)
 
 
-def _offered(system: System) -> list[Quantity]:
-    noise, prior, sensors = (np.sqrt(np.diag(cov)).tolist() for cov in (system.Q, system.P0, system.R))
+def _offered(system: System, Q: Array, experiments: int) -> list[Quantity]:
+    noise, prior, sensors = (np.sqrt(np.diag(cov)).tolist() for cov in (Q, system.P0, system.R))
     offered = []
     for i, name in enumerate(system.names):
         if i < system.nx:
-            offered.append(Quantity(f"{name}.x0", "x0", [i], prior[i] or float(system.typical[i])))
+            labels = [f"{name}.x0[{k}]" for k in range(experiments)] if experiments > 1 else [f"{name}.x0"]
+            offered += [
+                Quantity(label, "x0", [i], prior[i] or float(system.typical[i]), k) for k, label in enumerate(labels)
+            ]
         if noise[i]:
-            offered.append(Quantity(f"{name}.{'noise' if i < system.nx else 'drift'}", "Q", [i], noise[i]))
+            kind = "noise" if i < system.nx else "sd" if i < system.first_unknown else "drift"
+            offered.append(Quantity(f"{name}.{kind}", "Q", [i], noise[i]))
         elif i >= system.nx and prior[i] and system.lower[i] < system.upper[i]:
             offered.append(Quantity(name, "p", [i], prior[i]))
     offered += [Quantity(f"{name}.sd", "R", [i], sensors[i]) for i, name in enumerate(system.model.outputs)]
@@ -99,8 +113,13 @@ def _selected(argument: str, given: Any, offered: Sequence[Quantity]) -> list[Qu
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple | set) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{argument}: expected a list of names, such as ['Q', 'R', 'p'], got {given!r:.80}")
-    known = [quantity.name for quantity in offered]
+    spellings = [{q.name, q.name.rpartition("[")[0] if q.group == "x0" else ""} - {""} for q in offered]
+    known = [name for each in spellings for name in sorted(each)]
     for name in names:
         if name not in known and name not in GROUPS:
             raise unknown_name(argument, name, [*GROUPS, *known])
-    return [q for q in offered if q.name in names or (q.group in names and q.name != "Q.scale")]
+    return [
+        q
+        for q, own in zip(offered, spellings, strict=True)
+        if own & set(names) or (q.group in names and q.name != "Q.scale")
+    ]

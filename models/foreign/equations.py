@@ -61,7 +61,7 @@ class Equations:
         variables = {
             name: entry for key in groups for name, entry in zip(groups[key].names, _entries(old[key]), strict=True)
         }
-        readings, outputs = symbols.outputs(self._chosen(y, variables), kind)
+        readings, outputs = symbols.outputs("y", self._chosen(y, variables), kind)
         expressions = {"next" if self.discrete else "ode": self.rate, "alg": self.alg, "y": readings}
         expressions = {key: symbols.column(key, value, kind) for key, value in expressions.items()}
         if self.t is not None and ca.depends_on(ca.vertcat(*expressions.values()), self.t):

@@ -1,0 +1,85 @@
+"""The logs that a tuning is fitted to, checked and laid end to end."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mhe._base import checks, readings
+from mhe._base.checks import Array
+from mhe._base.errors import InputError
+from mhe._base.readings import Record
+from mhe.models.simulation import whole_periods
+from mhe.models.system import System
+
+_KEYS = ("y", "u", "t", "x0")
+
+
+class Experiments(NamedTuple):
+    """Each log's checked `Record`, and its prior mean `x0` (logs, nx). The rest has a row for each row of all logs.
+
+    `seen` and `held` are the drives, `ages` count each log's rows from 0, and `sides` is as in a `Record`.
+    """
+
+    each: list[Record]
+    x0: Array
+    y: Array
+    sides: Array
+    t: Array
+    seen: Array
+    held: Array
+    ages: Any
+
+    @property
+    def numbers(self) -> Array:
+        return np.where(self.sides, np.nan, self.y)
+
+
+def listed(experiments: Any, y: Any, u: Any, t: Any) -> list[Mapping[str, Any]]:
+    """The experiments, or the one log as such."""
+    if experiments is None:
+        if y is None:
+            raise InputError("y: give the readings, or experiments=[{'y': ..., 'u': ...}, ...]")
+        return [{"y": y, "u": u, "t": t}]
+    if any(given is not None for given in (y, u, t)):
+        raise InputError("experiments: each has its own y, u and t, so leave those arguments out")
+    if not (isinstance(experiments, list | tuple) and experiments and all(isinstance(e, Mapping) for e in experiments)):
+        raise InputError(f"experiments: expected a list of dicts with y, u, t and x0, got {experiments!r:.80}")
+    for i, experiment in enumerate(experiments):
+        checks.by_name(f"experiments[{i}]", experiment, _KEYS, None)
+    return list(experiments)
+
+
+def checked(system: System, experiments: list[Mapping[str, Any]], x0: Any) -> Experiments:
+    """An experiment without a first state of its own has the system's, unless `x0` was not given."""
+    each, starts, parts = [], [], []
+    for i, experiment in enumerate(experiments):
+        try:
+            log, own = _record(system, experiment), experiment.get("x0")
+            shared = own is None and x0 is not None
+            starts.append(system.mean[: system.nx] if shared else checks.vector("x0", own, system.model.states))
+        except InputError as error:
+            if len(experiments) == 1:
+                raise
+            raise InputError(f"experiments[{i}]: {error}") from error
+        assert log.t is not None
+        sides, drives = (
+            0 * np.isnan(log.y) if log.sides is None else log.sides,
+            system.drive.of_log(*log[:2], log.t, system.p),
+        )
+        each.append(log)
+        parts.append((log.y, sides, log.t, *drives, np.arange(len(log.y))))
+    return Experiments(each, np.array(starts), *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _record(system: System, experiment: Mapping[str, Any]) -> Record:
+    model, t = system.model, experiment.get("t")
+    y, sides = readings.with_sides(partial(checks.series, "y", names=model.outputs, missing=True), experiment.get("y"))
+    u = checks.inputs_of(y, experiment.get("u"), model.inputs)
+    if sides is not None:
+        readings.check_limits(sides, system.R, model.outputs, model.periodic)
+    t = system.dt * np.arange(len(y)) if t is None else checks.times("t", t, len(y))
+    for span in np.unique(np.diff(t)).tolist() if model.discrete else ():
+        whole_periods("t", span, system.dt)
+    return Record(y, u, t, sides=sides)
