@@ -1,4 +1,4 @@
-"""From a log to a linear model: PLS-ARX identification, after Won, Yoon, Lee and Lee (2007)."""
+"""From a log to a linear model: ARX models and balanced truncation, after Won, Yoon, Lee and Lee (2007)."""
 
 from mhe.identification.pipeline import identify
 from mhe.identification.regression import regress

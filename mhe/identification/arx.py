@@ -53,20 +53,30 @@ class Fits(NamedTuple):
         return self.parameters[:, np.minimum(components, len(self.variance))]
 
 
+def centred(ZZ: Array, size: int) -> tuple[float, Array, Array]:
+    """The count, the means and the centred `moments` of [y(k), 1] and the first `size` lagged signals."""
+    count, means = ZZ[1, 1], ZZ[1, : size + 2] / ZZ[1, 1]
+    return count, means, ZZ[: size + 2, : size + 2] - count * np.outer(means, means)
+
+
 def fit(ZZ: Array, size: int, method: str) -> Fits:
     """Regress on the first `size` lagged signals, from `moments`."""
-    count, means = ZZ[1, 1], ZZ[1, : size + 2] / ZZ[1, 1]
-    centred = ZZ[: size + 2, : size + 2] - count * np.outer(means, means)
-    XX = np.ascontiguousarray(centred[2:, 2:])
-    latent = decompose(XX, centred[2:, :1], method, min(size, int(count) - 1))
+    count, means, spread = centred(ZZ, size)
+    XX = np.ascontiguousarray(spread[2:, 2:])
+    latent = decompose(XX, spread[2:, :1], method, min(size, int(count) - 1))
     slopes = np.hstack([np.zeros((size, 1)), np.cumsum(latent.rotations * latent.y_loadings, axis=1)])
-    variance = latent.explained(np.trace(XX), max(centred[0, 0], 1e-300))
+    variance = latent.explained(np.trace(XX), max(spread[0, 0], 1e-300))
     return Fits(np.vstack([means[0] - means[2:] @ slopes, slopes]), variance)
 
 
 def denominator(parameters: Array, width: int) -> Array:
     """[1, −a₁, −a₂, ...], whose roots are the poles. `width` is 1 + nu."""
     return np.append(1, -parameters[1::width])
+
+
+def radius(parameters: Array, width: int) -> float:
+    """The largest modulus of a pole."""
+    return float(np.abs(np.roots(denominator(parameters, width))).max(initial=0))
 
 
 def reflected(parameters: Array, width: int) -> Array:

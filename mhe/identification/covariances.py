@@ -11,8 +11,10 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.optimize import Bounds, minimize
 
 from mhe._base.checks import Array
+from mhe.identification import gaps
 from mhe.identification.linear import radius, respond
 from mhe.identification.realisation import Affine
+from mhe.identification.record import Record
 
 _MOST_ROWS, _LONGEST_PIECE, _LONGEST_GAP = 4000, 1000, 5
 # R is at least this share of the ARX residuals' variance, so that it is positive definite and no sensor is exact.
@@ -34,13 +36,15 @@ class Pieces(NamedTuple):
 
 
 def fit_covariances(
-    reduced: Affine, full: Affine, project: Array, y: Array, u: Array, residual_sd: Array
+    reduced: Affine, full: Affine, project: Array, record: Record, residual_sd: Array
 ) -> tuple[tuple[Array, Array, Array], list[str]]:
     """(P0, Q, R) and notes. `project` maps the states of `full` to those of `reduced`; `residual_sd` is of the ARX."""
-    pieces, shape, sd = _pieces(full, project, y, u), project @ full.C.T, np.maximum(residual_sd, _LEAST_SD)
+    pieces = _pieces(full, project, record.y, record.u)
+    shape, sd = project @ full.C.T, np.maximum(residual_sd, _LEAST_SD)
     guess = Likelihood(reduced, pieces, shape, sd, sd)
-    cause = "the outputs are seldom read together"
-    if guess.count >= 5:
+    if guess.count < 5:
+        cause = _shortage(record)
+    else:
         try:
             # Truncation can leave errors far above the ARX residuals, and the search must run in their units.
             errors = guess.filter(guess.start).errors[pieces.scored]
@@ -51,6 +55,14 @@ def fit_covariances(
             cause = "the model is too ill-conditioned for a steady-state filter"
     P0 = np.eye(len(project)) / np.linalg.norm(reduced.C, 2) ** 2
     return (P0, *guess.covariances(guess.start)), [f"Q and R are rough guesses from the ARX residuals, since {cause}."]
+
+
+def _shortage(record: Record) -> str:
+    read = np.isfinite(record.y)
+    if read.all(axis=1).sum() < read.sum(axis=0).min() / 2:
+        return "the outputs are seldom read together"
+    missing = gaps.named(record, record.outputs)
+    return "too few complete rows follow one another" + (f" (missing values of {missing})" if missing else "")
 
 
 def _search(likelihood: "Likelihood") -> tuple[Array, Array, Array]:

@@ -9,13 +9,14 @@ import numpy as np
 from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name, warn
-from mhe.identification import arx, realisation, selection
+from mhe.identification import arx, gaps, latent, realisation, ridge, selection
 from mhe.identification.covariances import fit_covariances
+from mhe.identification.feedthrough import same_row
 from mhe.identification.linear import balance, radius
 from mhe.identification.outliers import spikes
 from mhe.identification.realisation import Affine
 from mhe.identification.record import Record, detrended, join, require_variation
-from mhe.identification.regression import check_method
+from mhe.identification.regression import METHODS, check_method
 from mhe.identification.result import Identified
 
 UNSTABLE = ("keep", "reflect", "raise")
@@ -30,7 +31,7 @@ def identify(
     states: int | None = None,
     dt: float | None = None,
     *,
-    method: str = "pls",
+    method: str | None = None,
     detrend: str = "mean",
     outliers: float | None = 6.0,
     unstable: str = "keep",
@@ -38,20 +39,22 @@ def identify(
 ) -> Identified:
     """Fit a discrete linear model to the outputs `y` (rows, ny) and the inputs `u` (rows, nu).
 
-    Each output gets an ARX model, y(k) = c + Σⱼ (aⱼ y(k−j) + bⱼᵀ u(k−j)) for j = 1 to `order`, fitted with `components`
-    latent vectors (one number, or one an output). The models are stacked, balanced and truncated to `states` states.
-    Whichever of the three is left out is chosen from the data.
+    Each output gets an ARX model, y(k) = c + Σⱼ (aⱼ y(k−j) + bⱼᵀ u(k−j)) for j = 1 to `order`. The models are stacked,
+    balanced and truncated to `states` states. Whatever is left out is chosen from the data.
 
     Row k holds y(k) and the input held from then on, with `dt` between rows. NaN is a gap. Data frames and dicts give
     their names to the model, and lists of tables are separate experiments.
 
-    method       "pls", "pcr" (principal components) or "ls" (least squares)
+    method       "ridge": a weighted mean of regularised fits; "pls" or "pcr" (principal components), with `components`
+                 latent vectors (one number, or one an output); "ls". By default "ridge", or "pls" given `components`
     detrend      "mean": one operating point; "experiment": each has its own; "linear": each also drifts
     outliers     leave out spikes in the outputs beyond this many standard deviations of the noise; None keeps all
     unstable     for a pole outside the unit circle: "keep" it and warn, "reflect" it inside, or "raise"
     feedthrough  let u(k) act on y(k): the inputs' lags are then 0 to `order` − 1, and D is not zero
     """
-    check_method(method, components)
+    if method is None:
+        method = "ridge" if components is None else "pls"
+    check_method(method, components, ("ridge", *METHODS))
     if not isinstance(unstable, str) or unstable not in UNSTABLE:
         raise unknown_name("unstable", unstable, UNSTABLE)
     if not isinstance(feedthrough, bool | np.bool_):
@@ -68,7 +71,7 @@ def identify(
         raise InputError(f"y: too little data; got {samples} rows, and even the smallest model needs more than 10")
     require_variation(record)
 
-    notes: list[str] = []
+    record, notes = gaps.with_inputs_held(record, order)
     record, removed = _without_spikes(record, threshold, feedthrough)
     if removed:
         notes.append(f"Readings left out as outliers: {len(removed)}.")
@@ -80,23 +83,28 @@ def identify(
     signals = [_signals(record, i, feedthrough) for i in range(ny)]
 
     least = max(-(-(states or 1) // ny), *(-(-(count or 1) // width) for count in counts))
-    orders = _orders(signals, record.outputs, order, least, method)
-    scores = [selection.cross_validate(each, orders, a, method) for each, a in zip(signals, counts, strict=True)]
-    order, chosen = selection.choose(scores)
-    moments = [selection.block_moments(each, order) for each in signals]
-    fits = [arx.fit(np.sum(blocks, axis=0), order * width, method) for blocks in moments]
-    models = [fit.using(count) for fit, count in zip(fits, chosen, strict=True)]
+    orders = _orders(signals, record, order, least, method)
+    if method == "ridge":
+        chosen = [ridge.average(each, orders) for each in signals]
+    else:
+        chosen = latent.choose(signals, orders, counts, method)
+    size = max(len(each.parameters) for each in chosen)
+    order, models = size // width, [np.pad(each.parameters, (0, size - len(each.parameters))) for each in chosen]
+    rows = [arx.usable(each, len(fit.parameters) // width) for each, fit in zip(signals, chosen, strict=True)]
+    variance = [_variance(each, order, method) for each in signals]
+    direct = () if feedthrough else same_row(record, models)
+    notes += _judge_feedthrough(direct)
     if unstable == "reflect":
         fitted, models = models, [arx.reflected(parameters, width) for parameters in models]
         moved = [name for name, a, b in zip(record.outputs, fitted, models, strict=True) if a is not b]
         notes += [f"The fit for {', '.join(moved)} was unstable, and its poles were reflected."] if moved else []
 
     full = realisation.assemble(models, width, bool(feedthrough))
-    one_step, free_run = np.transpose([each.errors(order, a) for each, a in zip(scores, chosen, strict=True)])
+    freedom, one_step, free_run = np.transpose([(each.freedom, each.one_step, each.free_run) for each in chosen])
     # Truncation is harmless if it is small beside the model's error, or within the scatter of its parameters.
-    runs, rows = selection.trial_inputs(record.u, radius(full.A)), np.sum(moments, axis=1)[:, 1, 1]
-    scatter = [selection.scatter(blocks, order, a, method, runs) for blocks, a in zip(moments, chosen, strict=True)]
-    allowed = (0.01 + 2 * np.array(chosen) / rows) * free_run + np.minimum(scatter, 0.02**2)
+    runs, equations = selection.trial_inputs(record.u, radius(full.A)), np.array([len(each) for each in rows])
+    scatter = [selection.scatter(each, runs) for each in chosen]
+    allowed = (0.01 + 2 * freedom / equations) * free_run + np.minimum(scatter, 0.02**2)
     reduction = realisation.Reduction(full, runs, allowed)
     balanced, most = reduction.balanced, reduction.most
     if not most:
@@ -109,7 +117,7 @@ def identify(
 
     notes += _judge_poles(reduced.A, samples, unstable)
     notes += _judge_data(record, free_run)
-    noise, doubts = fit_covariances(reduced, full, balanced.project[:states], record.y, record.u, np.sqrt(one_step))
+    noise, doubts = fit_covariances(reduced, full, balanced.project[:states], record, np.sqrt(one_step))
     return Identified(
         **_in_units(reduced, *noise, y_mean, y_scale, u_scale),
         u_offset=u_mean,
@@ -118,13 +126,18 @@ def identify(
         outputs=record.outputs,
         method=method,
         order=order,
-        components=tuple(min(count, len(fit.variance)) for fit, count in zip(fits, chosen, strict=True)),
-        variance={name: fit.variance for name, fit in zip(record.outputs, fits, strict=True)},
+        components=tuple(
+            len(table) if method == "ridge" else min(int(count), len(table))
+            for table, count in zip(variance, freedom, strict=True)
+        ),
+        variance=dict(zip(record.outputs, variance, strict=True)),
         hankel=balanced.hankel,
         u_scale=u_scale,
         y_scale=y_scale,
         outliers=removed,
         notes=(*notes, *doubts),
+        rows=tuple(equations.tolist()),
+        same_row=direct,
     )
 
 
@@ -156,7 +169,7 @@ def _without_spikes(record: Record, threshold: float | None, feedthrough: bool) 
     return replace(record, y=y), tuple(sorted(removed))
 
 
-def _orders(signals: list[Array], outputs: tuple[str, ...], order: int | None, least: int, method: str) -> list[int]:
+def _orders(signals: list[Array], record: Record, order: int | None, least: int, method: str) -> list[int]:
     """The orders to try: the one given, or those from `least` up for which every output has enough rows."""
     width, depths = signals[0].shape[1], [arx.history(each) for each in signals]
 
@@ -167,15 +180,28 @@ def _orders(signals: list[Array], outputs: tuple[str, ...], order: int | None, l
     # Latent vectors make do with fewer equations than unknowns, and least squares does not.
     needed = max(20 if order is None else 10, lowest + 2, lowest * width + 2 if method == "ls" else lowest * width // 2)
     if min(rows(lowest)) < needed:
+        name = record.outputs[int(np.argmin(rows(lowest)))]
+        missing = gaps.named(record, (name,))
         raise InputError(
-            f"y: too little data for {outputs[int(np.argmin(rows(lowest)))]}; order {lowest} needs {needed} "
-            f"readings that each follow {lowest} complete rows, and there are {min(rows(lowest))}"
+            f"y: too little data for {name}; order {lowest} needs {needed} readings that each follow {lowest} complete "
+            f"rows, and there are {min(rows(lowest))}" + (f" (missing values of {missing})" if missing else "")
         )
     if order:
         return [order]
     # Every order is scored on the rows that the highest can use, so gaps must leave it a fair share of them.
-    fair = [n for n in selection.ORDERS if n > lowest and min(rows(n)) >= max(20, 2 * n * width, min(rows(1)) / 4)]
-    return [lowest, *fair]
+    higher = (n for n in (ridge.ORDERS if method == "ridge" else latent.ORDERS) if n > lowest)
+    return [lowest, *(n for n in higher if min(rows(n)) >= max(20, 2 * n * width, min(rows(1)) / 4))]
+
+
+def _variance(signals: Array, order: int, method: str) -> Array:
+    """The table of `Identified.variance`. A ridge has no latent vectors of its own, so PLS describes its regressors."""
+    ZZ = arx.moments(signals, arx.usable(signals, order), order)
+    return arx.fit(ZZ, order * signals.shape[1], "pls" if method == "ridge" else method).variance
+
+
+def _judge_feedthrough(direct: tuple[tuple[str, str, str], ...]) -> list[str]:
+    pairs = ", ".join(f"{output} follows {input_}" for output, input_, kind in direct if kind == "feedthrough")
+    return [f"{pairs} within the same row, which this model cannot do; try feedthrough=True."] if pairs else []
 
 
 def _judge_poles(A: Array, rows: int, unstable: str) -> list[str]:

@@ -120,11 +120,11 @@ def regress(X: Any, Y: Any, components: int | None = None, method: str = "pls") 
     )
 
 
-def check_method(method: Any, components: Any) -> None:
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    if method == "ls" and components is not None:
-        raise InputError('components: least squares has no latent vectors to choose; use method "pls" or "pcr"')
+def check_method(method: Any, components: Any, known: tuple[str, ...] = METHODS) -> None:
+    if not isinstance(method, str) or method not in known:
+        raise unknown_name("method", method, known)
+    if method in ("ls", "ridge") and components is not None:
+        raise InputError(f'components: the method "{method}" has no latent vectors to choose; use "pls" or "pcr"')
 
 
 def _columns(argument: str, value: Any) -> Array:

@@ -62,7 +62,8 @@ class Identified:
     The rest says how the model came about: the regression `method`, the ARX `order`, the latent `components` of each
     output, `variance[output]` (a row a latent vector: the % of the regressors' and of the output's variance that it
     explains), the `hankel` values of the unreduced model with the signals divided by `u_scale` and `y_scale`, the
-    `outliers` as (experiment, row, output), and `notes` on anything unusual.
+    `outliers` as (experiment, row, output), `notes` on anything unusual, and the `rows` that each output was fitted to.
+    `same_row` has (output, input, "feedthrough" or "feedback") for each pair that moves together within a row, if D is 0.
     """
 
     A: Array
@@ -87,6 +88,8 @@ class Identified:
     y_scale: Array
     outliers: tuple[tuple[int, int, str], ...]
     notes: tuple[str, ...]
+    rows: tuple[int, ...] = ()
+    same_row: tuple[tuple[str, str, str], ...] = ()
 
     def __post_init__(self) -> None:
         # `model` is built once from these arrays, so they must not change.
@@ -195,9 +198,10 @@ class Identified:
             return respond(self.A, np.vstack([start, forcing])[:-1]) @ self.C.T + direct
 
     def __repr__(self) -> str:
+        latent = "" if self.method == "ridge" else f", components {self.components}"
         return (
             f"Identified({self.states} states, {len(self.inputs)} inputs, {len(self.outputs)} outputs; "
-            f"ARX({self.order}) by {self.method}, components {self.components})"
+            f"ARX({self.order}) by {self.method}{latent})"
         ) + "".join(f"\n  {note}" for note in self.notes)
 
 

@@ -1,12 +1,11 @@
-"""Choose the order and the latent vectors by blocked cross-validation.
+"""Blocked cross-validation of ARX models.
 
 Each output's rows are cut into consecutive blocks, and each block is predicted by a fit to the others. A model is
 wanted for its free run, but that alone is a poor judge: it is noisy, and under feedback it favours a wrong model. The
-one-step error has neither fault, but hardly sees the slow dynamics. So the cost is the free-run error, with a steep
-penalty for a one-step error that is clearly worse than the best.
+one-step error has neither fault, but hardly sees the slow dynamics. So both are measured.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,81 +15,57 @@ from mhe._base.checks import Array
 from mhe.identification import arx
 from mhe.identification.record import bridged
 
-ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30)
 FOLDS = 5
 _LONGEST_RUN, _LONGEST_TRIAL = 400, 5000
 # Errors below this share of an output's variance are rounding, and count as equal.
 _ROUNDING = 1e-12
-# A higher order must lower the mean squared error by this share, and by a standard error on top.
-_WORTHWHILE = 0.02
+
+# For each fold, the candidates' parameters as the columns of one array an order.
+Candidates = Sequence[Sequence[Array]]
 
 
-class Scores(NamedTuple):
-    """One output's candidates, and their held-out mean squared errors (folds, candidates) over `rows` rows in all."""
+class Chosen(NamedTuple):
+    """One output's `parameters`, the same without each of the blocks, and its held-out mean squared errors."""
 
-    orders: Any
-    components: Any
-    one_step: Array
-    free_run: Array
-    rows: int
-
-    def errors(self, order: int, components: int) -> tuple[float, float]:
-        """One candidate's one-step and free-run errors."""
-        i = np.flatnonzero((self.orders == order) & (self.components == components))[0]
-        return float(self.one_step[:, i].mean()), float(self.free_run[:, i].mean())
-
-    def cost(self) -> Array:
-        mean = self.one_step.mean(axis=0)
-        best = mean.argmin()
-        doubt = _standard_error((self.one_step - self.one_step[:, [best]]) / mean)
-        # The more rows there are, the more surely a small loss in the one-step error marks a wrong model.
-        penalty = max(5, self.rows / 100) * np.maximum(np.log(mean / mean[best]) - doubt, 0)
-        return np.log(self.free_run.mean(axis=0)) + penalty
+    parameters: Array
+    folds: list[Array]
+    freedom: float
+    one_step: float
+    free_run: float
 
 
-def cross_validate(signals: Array, orders: Sequence[int], components: int | None, method: str) -> Scores:
-    """Score each of `orders` with `components` latent vectors, or with a range of them."""
-    width, highest = signals.shape[1], max(orders)
-    rows, held_out = arx.usable(signals, highest), block_moments(signals, highest)
-    total, filled = np.sum(held_out, axis=0), bridged(signals)
-    counts = {n: np.array([components]) if components else _counts(n * width, method) for n in orders}
-    candidates = np.concatenate([np.broadcast_arrays(n, counts[n]) for n in orders], axis=1)
-    # fits[fold][i] holds the parameters of orders[i], with a column for each count.
-    fits = [[arx.fit(total - ZZ, n * width, method).using(counts[n]) for n in orders] for ZZ in held_out]
-    one_step = np.array([np.hstack([_one_step(held_out[i], each) for each in fits[i]]) for i in range(FOLDS)])
+class Errors:
+    """The held-out mean squared errors (folds, candidates) over `rows` rows in all, with free runs of `length` rows."""
 
-    def scored(length: int) -> Scores:
-        runs = [_Runs(signals, filled, block, length, highest) for block in np.array_split(rows, FOLDS)]
-        squares = np.array([np.hstack([runs[i].squares(each) for each in fits[i]]) for i in range(FOLDS)])
-        free_run = squares / np.mean([run.scored.sum() for run in runs])
-        return Scores(candidates[0], candidates[1], one_step + _ROUNDING, free_run + 100 * _ROUNDING, len(rows))
+    def __init__(self, signals: Array, held_out: Sequence[Array], fits: Candidates, length: int) -> None:
+        order, filled = (len(held_out[0]) - 2) // signals.shape[1], bridged(signals)
+        rows = arx.usable(signals, order)
+        self.rows, self._held_out = len(rows), held_out
+        self._runs = [_Runs(signals, filled, block, length, order) for block in np.array_split(rows, FOLDS)]
+        self.one_step, self.free_run = self.of(fits)
 
-    def radius(candidate: Any) -> float:
-        order, count = candidates[:, candidate]
-        poles = np.roots(arx.denominator(arx.fit(total, order * width, method).using(count), width))
-        return float(np.abs(poles).max(initial=0))
+    def of(self, fits: Candidates) -> tuple[Array, Array]:
+        """The one-step and the free-run errors of any candidates."""
+        squares = [np.hstack([run.squares(each) for each in fold]) for run, fold in zip(self._runs, fits, strict=True)]
+        free_run = np.array(squares) / np.mean([run.scored.sum() for run in self._runs])
+        return _one_step(self._held_out, fits) + _ROUNDING, free_run + 100 * _ROUNDING
 
+
+def held_out_errors(
+    signals: Array,
+    held_out: Sequence[Array],
+    fits: Candidates,
+    whole: Callable[[Any], Array],
+    best: Callable[[Errors], Any],
+) -> Errors:
+    """Score `fits` on the blocks whose moments are `held_out`. `whole(i)` is candidate i, fitted to every block."""
+    rows, width = round(sum(ZZ[1, 1] for ZZ in held_out)), signals.shape[1]
+    sharpest = whole(_one_step(held_out, fits).mean(axis=0).argmin())
     # A long run would favour any stable model over the true one of an unstable plant. Short runs decide which it is.
-    longest, short = _run_length(0, len(rows)), _run_length(radius(one_step.mean(axis=0).argmin()), len(rows))
-    if short < longest and radius((scores := scored(short)).cost().argmin()) > 1:
-        return scores
-    return scored(longest)
-
-
-def choose(scores: Sequence[Scores]) -> tuple[int, list[int]]:
-    """The lowest order that is about as good as the best, over all outputs, and each output's latent vectors."""
-    orders, picks, costs, errors = np.unique(scores[0].orders), [], [], []
-    for output in scores:
-        cost = output.cost()
-        best_of_each = [np.where(output.orders == n, cost, np.inf).argmin() for n in orders]
-        picks.append(output.components[best_of_each])
-        costs.append(cost[best_of_each])
-        errors.append(output.free_run[:, best_of_each])
-    totals = np.mean(costs, axis=0)
-    best = totals.argmin()
-    excess = np.mean([(folds - folds[:, [best]]) / folds.mean(axis=0) for folds in errors], axis=0)
-    i = np.argmax(totals <= totals[best] + _WORTHWHILE + _standard_error(excess))
-    return int(orders[i]), [int(pick[i]) for pick in picks]
+    longest, short = _run_length(0, rows), _run_length(arx.radius(sharpest, width), rows)
+    if short < longest and arx.radius(whole(best(errors := Errors(signals, held_out, fits, short))), width) > 1:
+        return errors
+    return Errors(signals, held_out, fits, longest)
 
 
 def block_moments(signals: Array, order: int) -> list[Array]:
@@ -105,18 +80,17 @@ def trial_inputs(u: Array, radius: float) -> Array:
     return u[: len(u) // length * length].reshape(-1, length, u.shape[1]).swapaxes(0, 1)
 
 
-def scatter(blocks: Sequence[Array], order: int, components: int, method: str, runs: Array) -> float:
+def scatter(chosen: Chosen, runs: Array) -> float:
     """How far leaving out a block typically moves the response to `runs`, in mean square."""
-    width, total = 1 + runs.shape[-1], np.sum(blocks, axis=0)
+    width = 1 + runs.shape[-1]
 
-    def response(ZZ: Array) -> Array:
-        parameters = arx.fit(ZZ, order * width, method).using(components)
+    def response(parameters: Array) -> Array:
         a = arx.denominator(parameters, width)
         return np.sum([lfilter(parameters[2 + j :: width], a, runs[..., j], axis=0) for j in range(width - 1)], axis=0)
 
     with np.errstate(over="ignore", invalid="ignore"):
-        whole = response(total)
-        moves = [np.mean((response(total - ZZ) - whole) ** 2) for ZZ in blocks]
+        whole = response(chosen.parameters)
+        moves = [np.mean((response(fold) - whole) ** 2) for fold in chosen.folds]
     return float(np.median(np.fmin(moves, 1)))
 
 
@@ -150,18 +124,11 @@ def _run_length(radius: float, rows: int) -> int:
     return max(2, int(min(_LONGEST_RUN, rows // FOLDS, np.log(3) / np.log(radius) if radius > 1 else np.inf)))
 
 
-def _one_step(ZZ: Array, parameters: Array) -> Array:
-    """The mean squared residual of each column of `parameters`, on the rows that `ZZ` sums up."""
-    weights = np.vstack([np.ones(parameters.shape[1]), -parameters])
-    return np.maximum((weights * (ZZ[: len(weights), : len(weights)] @ weights)).sum(axis=0) / ZZ[1, 1], 0)
+def _one_step(held_out: Sequence[Array], fits: Candidates) -> Array:
+    """Each candidate's mean squared residual, on the rows that each of `held_out` sums up."""
 
+    def squares(ZZ: Array, parameters: Array) -> Array:
+        weights = np.vstack([np.ones(parameters.shape[1]), -parameters])
+        return np.maximum((weights * (ZZ[: len(weights), : len(weights)] @ weights)).sum(axis=0) / ZZ[1, 1], 0)
 
-def _counts(size: int, method: str) -> Any:
-    """Every small number of latent vectors, then steps of a third, and all of them."""
-    if method == "ls":
-        return np.array([size])
-    return np.unique(np.minimum(np.round((4 / 3) ** np.arange(30)), size)).astype(int)
-
-
-def _standard_error(by_fold: Array) -> Array:
-    return by_fold.std(axis=0, ddof=1) / np.sqrt(FOLDS)
+    return np.array([np.hstack([squares(ZZ, each) for each in fold]) for ZZ, fold in zip(held_out, fits, strict=True)])

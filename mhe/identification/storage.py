@@ -89,4 +89,7 @@ def _parse(content: Any) -> dict[str, Any]:
         y_scale=array("y_scale", ny),
         outliers=tuple((int(experiment), int(row), str(name)) for experiment, row, name in content["outliers"]),
         notes=texts("notes"),
+        # Release 0.1.0 wrote neither of these.
+        rows=tuple(checks.whole("rows", count) for count in content.get("rows", ())),
+        same_row=tuple((str(output), str(name), str(kind)) for output, name, kind in content.get("same_row", ())),
     )
