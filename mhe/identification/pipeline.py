@@ -104,7 +104,7 @@ def identify(
     # Truncation is harmless if it is small beside the model's error, or within the scatter of its parameters.
     runs, equations = selection.trial_inputs(record.u, radius(full.A)), np.array([len(each) for each in rows])
     scatter = [selection.scatter(each, runs) for each in chosen]
-    allowed = (0.01 + 2 * freedom / equations) * free_run + np.minimum(scatter, 0.02**2)
+    allowed = (0.01 + 0.5 * freedom / equations) * free_run + np.minimum(scatter, 0.02**2)
     reduction = realisation.Reduction(full, runs, allowed)
     balanced, most = reduction.balanced, reduction.most
     if not most:

@@ -13,7 +13,7 @@ from mhe.identification.linear import balance, discount, respond
 # A test signal can miss a mode, so a Hankel value above this share of the largest keeps its state in any case.
 _ALWAYS_KEPT = 0.25
 # Past this many states an output, more of them mostly trace the fit's noise, so the allowance widens.
-_FEW = 3
+_FEW = 5
 _LIGHTLY = 1e-3
 _MOST_REFITTED, _MOST_EFFECTS = 400, 3_000_000
 
