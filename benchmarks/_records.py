@@ -1,6 +1,7 @@
 """Records to identify models from: a development set, and a test set that no choice in `mhe.identify` was tuned on.
 
-Whoever changes the automatic choices should work on the first, and run the second once.
+Whoever changes the automatic choices should work on the first (`python -m benchmarks.identification development`), and
+run the second once.
 """
 
 import os

@@ -90,9 +90,11 @@ def _weights(errors: selection.Errors, orders: Any) -> Array:
     one_step, free_run = errors.one_step.mean(axis=0), errors.free_run.mean(axis=0)
     if one_step.min() < _EXACT:
         return np.eye(1, len(orders), np.argmax(one_step < _EXACT))[0]
+    # One block with an upset must not decide, so the blocks' logarithms are averaged. Nor must one at rest: a floor.
+    typical = np.log(errors.one_step + 0.05 * one_step.min()).mean(axis=0)
     # An 8 % larger free-run error costs a factor of e. Under feedback only the one-step error points to the true plant,
     # so it counts for more as the rows grow. The high orders are few and far apart, so each stands for more models.
-    cost = 12 * np.log(free_run) + (15 + 0.03 * errors.rows) * np.log(one_step) - 0.5 * np.log(orders)
+    cost = 12 * np.log(free_run) + (15 + 0.03 * errors.rows) * typical - 0.5 * np.log(orders)
     weights = np.exp(cost.min() - cost)
     enough = orders[np.searchsorted(np.cumsum(weights), (1 - _NEGLIGIBLE) * weights.sum())]
     weights[orders > enough] = 0
