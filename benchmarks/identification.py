@@ -38,7 +38,7 @@ def n4sid(y: Array, u: Array, fitted: int) -> Array:
 
     part, errors = 3 * fitted // 4, {}
     for blocks in (5, 10):
-        for rank, run in enumerate(runs(part, blocks, range(1, 11)), 1):
+        for rank, run in enumerate(runs(part, blocks, range(1, 1 + min(10, blocks * y.shape[1]))), 1):
             errors[blocks, rank] = np.nan_to_num(np.mean((run - y)[part:fitted] ** 2), nan=np.inf)
     blocks, rank = min(errors, key=lambda key: errors[key])
     return next(runs(fitted, blocks, range(rank, rank + 1)))
