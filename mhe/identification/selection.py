@@ -19,6 +19,8 @@ FOLDS = 5
 _LONGEST_RUN, _LONGEST_TRIAL = 400, 5000
 # Errors below this share of an output's variance are rounding, and count as equal.
 _ROUNDING = 1e-12
+# A stable model of an unstable plant leaves more of the variance than this, or has this many times the one-step error.
+_EXPLAINED, _NEARLY = 0.1, 3
 
 # For each fold, the candidates' parameters as the columns of one array an order.
 Candidates = Sequence[Sequence[Array]]
@@ -63,9 +65,16 @@ def held_out_errors(
     sharpest = whole(_one_step(held_out, fits).mean(axis=0).argmin())
     # A long run would favour any stable model over the true one of an unstable plant. Short runs decide which it is.
     longest, short = _run_length(0, rows), _run_length(arx.radius(sharpest, width), rows)
-    if short < longest and arx.radius(whole(best(errors := Errors(signals, held_out, fits, short))), width) > 1:
-        return errors
-    return Errors(signals, held_out, fits, longest)
+    long = Errors(signals, held_out, fits, longest)
+    if short >= longest:
+        return long
+    brief = Errors(signals, held_out, fits, short)
+    steady, unstable = best(long), best(brief)
+    # The best predictor of a stable plant can be unstable too, as where a reading is a mean over its row. But then the
+    # inputs alone explain the readings, with a model that predicts nearly as well.
+    one_step = long.one_step.mean(axis=0)
+    explained = long.free_run[:, steady].mean() < _EXPLAINED and one_step[steady] < _NEARLY * one_step[unstable]
+    return brief if arx.radius(whole(unstable), width) > 1 and not explained else long
 
 
 def block_moments(signals: Array, order: int) -> list[Array]:
