@@ -107,7 +107,7 @@ def simulated(family: Family, seed: int) -> tuple[Array, Array, Array]:
 
 def families(test: bool, plants: int) -> Iterator[tuple[str, list[Record]]]:
     for i, (name, family) in enumerate((TEST if test else DEVELOPMENT).items()):
-        yield name, [simulated(family, 1_000_000 * test + 1000 * i + seed)[:2] for seed in range(plants)]
+        yield name, [simulated(family, 2_000_000 * test + 1000 * i + seed)[:2] for seed in range(plants)]
 
 
 def measured(test: bool) -> Iterator[tuple[str, list[Record]]]:
@@ -128,6 +128,10 @@ def _development(folder: Path) -> Iterator[tuple[str, list[Record]]]:
     yield "lab, steps at 3 s", [_read(folder / "tclab/apm_mhe_matlab_3s.txt", [4, 5], [2, 3])]
     yield "lab, sine", [_read(folder / "tclab/dowling_sine.csv", [2, 3], [4])]
     yield "tanks, first record", [_read(folder / "cascaded_tanks/dataBenchmark.csv", [3], [1])]
+    # The voltage follows the current within a row, so every method is given the current a row early.
+    for name, rows in (("US06", 600), ("Cycle_1", 1200)):
+        voltage, current = _read(folder / f"battery/{name}.csv", [3], [2])
+        yield f"battery {name}, pieces", _pieces((voltage[:-1], current[1:]), rows)[:7]
     yield "wastewater solids, pieces", _pieces(_wastewater(folder, ["TSS_efflRBT", "CODsol_efflRBT"]), 280)
 
 
@@ -135,11 +139,9 @@ def _test(folder: Path) -> Iterator[tuple[str, list[Record]]]:
     digester = _read(folder / "kamyr_digester/kamyr-digester.csv", [2], list(range(3, 24)))
     yield "pulp digester", [(digester[0], pd.DataFrame(digester[1]).ffill().bfill().to_numpy())]
     yield "tanks, second record", [_read(folder / "cascaded_tanks/dataBenchmark.csv", [4], [2])]
-    # The voltage follows the current within a row, so every method is given the current a row early.
-    for name, rows in (("US06", 600), ("Cycle_1", 1200)):
-        voltage, current = _read(folder / f"battery/{name}.csv", [3], [2])
-        yield f"battery {name}, pieces", _pieces((voltage[:-1], current[1:]), rows)[:7]
     yield "wastewater nutrients, pieces", _pieces(_wastewater(folder, ["NH4_efflPST", "PO4_efflPST"]), 280)
+    yield "wastewater lines, pieces", _pieces(_wastewater(folder, ["CODtot_line3", "TSS_line2"]), 200)
+    yield "fermenter, pieces", [piece for run in ("F4", "F5") for piece in _pieces(_fermenter(folder, run), 140)]
 
 
 def _read(path: Path, outputs: list[int], inputs: list[int]) -> Record:
@@ -153,6 +155,12 @@ def _wastewater(folder: Path, outputs: list[str]) -> Record:
     table = pd.DataFrame(read_table(folder / "wwtp/201301.txt.gz", columns, time=False).values)
     means = table.groupby(table.index // 6).mean().interpolate().to_numpy()
     return means[:, : len(outputs)], means[:, len(outputs) :]
+
+
+def _fermenter(folder: Path, run: str) -> Record:
+    """The broth's temperature, with the jacket's as the input."""
+    values = pd.DataFrame(read_table(folder / f"yeast/{run}/online.CSV", ["TEMP", "JTEMP"]).values).dropna().to_numpy()
+    return values[:, :1], values[:, 1:]
 
 
 def _pieces(record: Record, rows: int) -> list[Record]:

@@ -25,7 +25,7 @@ BEST_RATIO = 0.5
 
 
 def n4sid(y: Array, u: Array, fitted: int) -> Array:
-    """nfoursid's free run from the first row. Block rows and states are chosen on the last quarter of the fitted rows."""
+    """nfoursid's free run from row 0. Block rows and states are chosen on the last quarter of the fitted rows."""
     from nfoursid.nfoursid import NFourSID
 
     def runs(rows: int, blocks: int, ranks: range) -> Iterator[Array]:

@@ -12,10 +12,12 @@ import mhe
 from mhe._base import checks
 from mhe._base.errors import EstimationWarning, InputError
 from mhe.cli._common import Output, default_folder, progress_bar, show_table, table_options, tell
+from mhe.cli._verdict import show_verdict
 from mhe.files.format import Format
 from mhe.files.writing import output_folder
 
 _COLUMNS = "Titles or positions from 1, with commas between; 2-4 is a range."
+_LOGS = "The data. Several files are separate experiments, or one run if none holds all the columns."
 
 
 def _option(meaning: str, **more: Any) -> Any:
@@ -37,7 +39,7 @@ def prepare(arguments: list[str]) -> list[str]:
 
 @table_options
 def command(
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="The data; several are separate experiments.")],
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help=_LOGS)],
     inputs: Annotated[list[str], _option(_COLUMNS, metavar="COLUMNS")],
     outputs: Annotated[list[str], _option(_COLUMNS, metavar="COLUMNS")],
     output: Output = None,
@@ -46,28 +48,27 @@ def command(
     order: Annotated[int | None, _option("Of the ARX models; by default cross-validated.")] = None,
     components: Annotated[int | None, _option("Latent vectors; by default cross-validated.")] = None,
     states: Annotated[int | None, _option("To keep; by default from the Hankel values.")] = None,
-    method: Annotated[str, _option("pls, pcr or ls.")] = "pls",
+    method: Annotated[str | None, _option("ridge, pls, pcr or ls; by default ridge, or pls with --components.")] = None,
     holdout: Annotated[float, _option("The share at the end of each log that tests the model.")] = 0.25,
     detrend: Annotated[str, _option("mean, experiment (a level for each log) or linear.")] = "mean",
     outliers: Annotated[float, _option("Drop spikes beyond this many standard deviations; 0 keeps all.")] = 6.0,
     unstable: Annotated[str, _option("For an unstable fit: keep, reflect or raise.")] = "keep",
     feedthrough: Annotated[bool, typer.Option("--feedthrough", help="Let an input act within its own row.")] = False,
+    join: Annotated[bool, typer.Option("--join", help="Take the files as one run, joined by time.")] = False,
     *,
     format: Format,
 ) -> None:
     """Identify a linear model from a log; write it with a report and a configuration for `mhe estimate`."""
-    from mhe.files.experiments import read_experiment
-    from mhe.identification.record import detrended, join
+    from mhe.files.experiments import read_experiments
+    from mhe.identification import record
     from mhe.reports.identification import FILES, Findings
 
     if checks.scalar("--holdout", holdout, minimum=0) > 0.9:
         raise InputError(f"--holdout: expected a share from 0 to 0.9, got {holdout:g}")
     with progress_bar("Reading"):
-        first = read_experiment(logs[0], outputs, inputs, time, dt, format)
-        experiments = [first, *(read_experiment(log, outputs, inputs, time, first.dt, format) for log in logs[1:])]
-    for other in (each for each in experiments if (each.outputs, each.inputs) != (first.outputs, first.inputs)):
-        raise InputError(f"{other.path}: the chosen columns have other titles than in {first.path}")
-    notes = [f"{each.path.name}: {note}" if len(logs) > 1 else note for each in experiments for note in each.notes]
+        experiments = read_experiments(logs, outputs, inputs, time, dt, format, join)
+    first, several = experiments[0], len(experiments) > 1
+    notes = [f"{each.path.name}: {note}" if several else note for each in experiments for note in each.notes]
     for note in notes:
         tell(note)
     splits = [max(1, round((1 - holdout) * len(each.y))) for each in experiments]
@@ -88,8 +89,8 @@ def command(
             feedthrough=feedthrough,
         )
     if detrend != "mean":
-        whole = join([each.y for each in experiments], [each.u for each in experiments])
-        level = detrended(whole, detrend, splits)
+        whole = record.join([each.y for each in experiments], [each.u for each in experiments])
+        level = record.detrended(whole, detrend, splits)
         parts = zip(experiments, level.experiments, strict=True)
         experiments = [replace(each, y=level.y[part], u=level.u[part]) for each, part in parts]
         notes.append("The readings are shown and scored without the levels and trends that the fit removed.")
@@ -97,12 +98,9 @@ def command(
     with progress_bar("Writing the results"):
         findings = Findings(result, experiments, splits)
         findings.write(folder, format, notes)
-    for note in result.notes:
-        tell(note, "warning")
-    print(
-        f"Order {result.order}, latent vectors {', '.join(map(str, result.components))}, states {result.states}. "
-        f"On the {'held-out' if findings.held_out else 'fitted'} rows:"
-    )
+    print(f"{findings.summary()}\nOn the {'held-out' if findings.held_out else 'fitted'} rows:")
     show_table(*findings.fits(findings.held_out))
-    print(f"Wrote {folder / 'report.html'} and the model. To estimate with it:")
-    print("  " + shlex.join(["mhe", "estimate", str(folder / "config.toml"), str(logs[0])]))
+    show_verdict(findings.verdict)
+    print(f"Wrote {folder / 'report.html'} and the model." + " To estimate with it:" * findings.verdict.usable)
+    if findings.verdict.usable:
+        print("  " + shlex.join(["mhe", "estimate", str(folder / "config.toml"), *map(str, first.paths)]))

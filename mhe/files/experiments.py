@@ -54,6 +54,25 @@ class Experiment:
         return np.take_along_axis(self.u, source, axis=0)
 
 
+def read_experiments(
+    paths: Sequence[Path],
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    time: str | None,
+    dt: float | None,
+    format: Format,
+    join: bool = False,
+) -> list[Experiment]:
+    """An experiment for each path. With `join`, or if none of them holds all the columns, they are one run."""
+    if len(paths) > 1 and (join or not any(_holds(Run(path, format), [*outputs, *inputs]) for path in paths)):
+        return [read_experiment(paths, outputs, inputs, time, dt, format)]
+    first = read_experiment(paths[0], outputs, inputs, time, dt, format)
+    others = [read_experiment(path, outputs, inputs, time, first.dt, format) for path in paths[1:]]
+    for other in (each for each in others if (each.outputs, each.inputs) != (first.outputs, first.inputs)):
+        raise InputError(f"{other.path}: the chosen columns have other titles than in {first.path}")
+    return [first, *others]
+
+
 def read_experiment(
     paths: Paths, outputs: Sequence[str], inputs: Sequence[str], time: str | None, dt: float | None, format: Format
 ) -> Experiment:
@@ -112,6 +131,14 @@ def read_experiment(
     }
     y, u, outputs, inputs = values[:, :ny], values[:, ny:], tuple(names[:ny]), tuple(names[ny:])
     return Experiment(run.paths[0], y, u, rows.t, logged, dt, outputs, inputs, columns, notes, run.paths, units)
+
+
+def _holds(run: Run, entries: Sequence[str]) -> bool:
+    try:
+        _columns(run, entries)
+    except InputError:  # reading the files together says which column is missing, if one still is
+        return False
+    return True
 
 
 def _input(series: Series, rows: Rows) -> Array:

@@ -63,7 +63,7 @@ class Identified:
     output, `variance[output]` (a row a latent vector: the % of the regressors' and of the output's variance that it
     explains), the `hankel` values of the unreduced model with the signals divided by `u_scale` and `y_scale`, the
     `outliers` as (experiment, row, output), `notes` on anything unusual, and the `rows` that each output was fitted to.
-    `same_row` has (output, input, "feedthrough" or "feedback") for each pair that moves together within a row, if D is 0.
+    `same_row` has (output, input, "feedthrough" or "feedback") for each pair that moves together in a row, if D is 0.
     """
 
     A: Array
