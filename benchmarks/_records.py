@@ -141,7 +141,6 @@ def _test(folder: Path) -> Iterator[tuple[str, list[Record]]]:
     yield "tanks, second record", [_read(folder / "cascaded_tanks/dataBenchmark.csv", [4], [2])]
     yield "wastewater nutrients, pieces", _pieces(_wastewater(folder, ["NH4_efflPST", "PO4_efflPST"]), 280)
     yield "wastewater lines, pieces", _pieces(_wastewater(folder, ["CODtot_line3", "TSS_line2"]), 200)
-    yield "fermenter, pieces", [piece for run in ("F4", "F5") for piece in _pieces(_fermenter(folder, run), 140)]
 
 
 def _read(path: Path, outputs: list[int], inputs: list[int]) -> Record:
@@ -155,12 +154,6 @@ def _wastewater(folder: Path, outputs: list[str]) -> Record:
     table = pd.DataFrame(read_table(folder / "wwtp/201301.txt.gz", columns, time=False).values)
     means = table.groupby(table.index // 6).mean().interpolate().to_numpy()
     return means[:, : len(outputs)], means[:, len(outputs) :]
-
-
-def _fermenter(folder: Path, run: str) -> Record:
-    """The broth's temperature, with the jacket's as the input."""
-    values = pd.DataFrame(read_table(folder / f"yeast/{run}/online.CSV", ["TEMP", "JTEMP"]).values).dropna().to_numpy()
-    return values[:, :1], values[:, 1:]
 
 
 def _pieces(record: Record, rows: int) -> list[Record]:

@@ -263,6 +263,27 @@ def test_an_unstable_plant_is_kept_reflected_or_refused():
         mhe.identify(y, u, 3, unstable="raise")
 
 
+def test_a_stable_plant_whose_best_predictor_is_unstable():
+    """Each reading holds a little of the next input, so that the readings foretell the inputs."""
+    u = lfilter([1], [1, -0.8], noise(802, 1))
+    y = 0.3 * u[2:] + 0.6 * u[1:-1] + 0.1 * u[:-2] + lfilter([0.02], [1, -0.98], u[1:-1]) + noise(800, 0.01, 2)
+    found = mhe.identify(y[:600], u[1:601], feedthrough=True)
+    assert found.stable and found.validate(y, u[1:-1], 600).fit["free run"] > 70
+
+
+def test_a_controller_is_not_taken_for_feedthrough():
+    assert [kind for *_, kind in mhe.identify(*under_feedback(0.9, 0.5, 0.8, rows=600)).same_row] == ["feedback"]
+
+
+def test_an_input_that_is_logged_on_every_other_row():
+    u = prbs(400, hold=10)[:, 0]
+    y = lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + noise(400, 0.1)
+    u[1::2] = np.nan
+    found = mhe.identify(y, u, 6)
+    assert found.rows == (394,) and "u_0: 200" in found.notes[0]
+    assert_allclose(found.gain, [[GAIN]], rtol=0.02)
+
+
 @pytest.mark.parametrize("sd", [0, 0.05])
 def test_a_tank_that_integrates(sd):
     u = prbs(1000)[:, 0]

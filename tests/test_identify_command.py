@@ -1,5 +1,7 @@
 """`mhe identify`, then `mhe estimate` on what it wrote; and the case study."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,15 +9,13 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from mhe.cli import main
+from mhe.files.config import Config
 from mhe.identification import load
-from mhe.reports.page import Report
 
 
 @pytest.fixture
-def run(tmp_path, capsys, monkeypatch):
+def run(tmp_path, capsys, monkeypatch, undrawn_charts):
     monkeypatch.chdir(tmp_path)
-    # Drawing the figures would take most of the time.
-    monkeypatch.setattr(Report, "figure", lambda self, figure, caption="": self.text(caption))
 
     def run(*arguments):
         return main(list(map(str, arguments))), "".join(capsys.readouterr())
@@ -43,6 +43,7 @@ def test_the_files_hold_a_model_that_never_saw_the_held_out_rows(run, tmp_path):
     data.to_csv("log.csv", index=False)
     status, said = run("identify", "log.csv", "--inputs", "F", "G", "--outputs", "T", "-o", "model")
     assert status == 0 and "free-run RMSE" in said and "one-step RMSE" in said
+    assert "this model can be used. " in said and "warning" not in said and "mhe estimate" in said
     A, B, C = (np.loadtxt(f"model/{name}.csv", delimiter=",", ndmin=2) for name in "ABC")
     assert_allclose(C @ np.linalg.solve(np.eye(len(A)) - A, B), [[2, 0.5]], atol=0.02)
     assert load("model/model.json").dt == 5
@@ -89,6 +90,71 @@ def test_several_logs_and_a_clock_that_stumbles(run):
     assert len(table) == 100
     assert_allclose(table["T_free_run"], table["T"], atol=0.6)
     assert len(estimated_outputs(run, "a.csv")) == 200
+
+
+def verdict_on(run, data, *options):
+    data.to_csv("log.csv", index=False)
+    status, said = run(
+        "identify", "log.csv", "--inputs", "F,G", "--outputs", "T", "--order", 2, "-o", "model", *options
+    )
+    assert status == 0
+    return said
+
+
+def test_a_model_that_loses_to_naive_predictions_is_not_offered(run, tmp_path):
+    data = log()
+    data.loc[150:, "T"] = 22 + 0.1 * np.sin(np.arange(50))
+    said = verdict_on(run, data)
+    last = np.sqrt(np.mean(np.diff(data["T"])[149:] ** 2))
+    constant = min(np.sqrt(np.mean((data["T"][150:] - c) ** 2)) for c in (data["T"][149], data["T"][:150].mean()))
+    assert "should not be used" in said and "mhe estimate" not in said
+    assert re.search(rf"repeating the last reading .* against {last:.3g}\)", said)
+    assert re.search(rf"a constant .* against {constant:.3g}\)", said)
+    assert "should not be used" in (tmp_path / "model/report.html").read_text(encoding="utf-8")
+
+
+def test_an_input_that_leaves_its_fitted_range_is_named(run):
+    data = log()
+    data.loc[160:, "G"] += 20
+    data["T"] += lfilter([0, 0.1], [1, -0.8], 20.0 * (data.index >= 160))
+    said = verdict_on(run, data)
+    assert "with care" in said and re.search(r"fitted range: G \(\d+ to 30, fitted on 0 to 10\)\.", said)
+
+
+def test_feedthrough_is_found_and_then_fitted(run):
+    data = log()
+    data["T"] += 0.7 * data["G"]
+    assert re.search("T follows G within the same row.*--feedthrough", verdict_on(run, data))
+    assert "warning" not in verdict_on(run, data, "--feedthrough")
+    assert_allclose(load("model/model.json").D, [[0, 0.7]], atol=0.02)
+
+
+def test_rows_are_counted_without_their_gaps(run):
+    data = log().drop(index=range(60, 70))
+    data.loc[100, "F"] = np.nan
+    # Two rows go at the start, two after the gap in time, and two after the missing input.
+    assert "Of 190 rows, 5 apart, 50 were held out, and 134 of the other 140" in verdict_on(run, data)
+
+
+@pytest.mark.parametrize("join", [False, True])
+def test_the_files_of_one_run_are_joined(run, join):
+    data = log().assign(time=5 * np.arange(200))
+    changes = data[["F", "G"]].diff().ne(0).any(axis=1) | (data.index == 199)
+    files = (data[:90], data[90:]) if join else (data.loc[changes, ["time", "F", "G"]], data[["time", "T"]])
+    for name, part in zip("ab", files, strict=True):
+        part.to_csv(name, index=False)
+    options = "--inputs", "F,G", "--outputs", "T", "--order", 2, "-o", "joined", *["--join"] * join
+    assert "config.toml a b" in run("identify", "a", "b", *options)[1]
+    verdict_on(run, data)
+    assert_allclose(load("joined/model.json").gain, load("model/model.json").gain)
+    assert Config.load("joined/config.toml").read_log(["a", "b"]).u.tolist() == data[["F", "G"]].to_numpy().tolist()
+
+
+def test_measured_logs_end_in_a_verdict(run, measured):
+    said = run("identify", measured("daisy/powerplant.dat"), "--inputs", "2-6", "--outputs", "7-9")[1]
+    assert "should not be used" in said and "leave the fitted range" in said
+    said = run("identify", measured("kamyr_digester/kamyr-digester.csv"), "--inputs", "3-23", "--outputs", "2")[1]
+    assert "can be used, with care" in said and "beats both naive" in said and "AAWhiteSt-4: 141" in said
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,8 @@ class Findings:
         joined, naive = Validation(y, free_run, one_step), [Validation(y, c, last).rmse for c in (mean, start)]
         constant = np.minimum(*(each["free run"] for each in naive))
         rmse, variation = joined.rmse, pd.DataFrame(y).std(ddof=0).to_numpy()
-        return joined, Errors(rmse["free run"], constant, rmse["one step"], naive[0]["one step"], variation)
+        last, readings = naive[0]["one step"], np.isfinite(y).sum(axis=0)
+        return joined, Errors(rmse["free run"], constant, rmse["one step"], last, variation, readings)
 
     def _predicted(self, experiment: Experiment, split: int) -> Validation:
         """Both predictions of every row. The free run starts afresh at `split`."""

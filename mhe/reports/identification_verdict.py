@@ -10,8 +10,8 @@ from mhe.identification.result import Identified
 from mhe.reports.verdict import Finding, Verdict
 from mhe.reports.wording import listed
 
-# Over a few dozen rows, a ratio of errors below the first can be chance; one above the second rules a model out.
-_BEHIND, _FAR_BEHIND = 1.03, 1.12
+# Ratios of errors. The second rules a model out, once it is widened by what chance can do over few readings.
+_BEHIND, _FAR_BEHIND, _CHANCE = 1.03, 1.1, 1.5
 # While the inputs rest, a constant is hard to beat. So a free run must also miss by this share of the output's spread.
 _NOTICEABLE, _LARGE = 0.3, 0.6
 # An input has left its fitted range if it passes an end by this share of the range.
@@ -23,7 +23,7 @@ class Errors(NamedTuple):
     """RMSEs (ny,) on the same rows: of the model's two predictions, and of a naive rival for each.
 
     `constant` is the better of the fitted mean and the reading at which the run starts; `last` repeats each reading.
-    `variation` is the standard deviation of these readings.
+    `variation` is the standard deviation of these readings, and `readings` their number.
     """
 
     free_run: Array
@@ -31,6 +31,7 @@ class Errors(NamedTuple):
     one_step: Array
     last: Array
     variation: Array
+    readings: Array
 
 
 def judge(result: Identified, errors: Errors, fitted: Array, held_out: Array) -> Verdict:
@@ -65,14 +66,15 @@ def _against_naive(result: Identified, errors: Errors, rows: str, extrapolated: 
             [f"{result.outputs[i]} ({ours[i]:.3g} against {naive[i]:.3g})" for i in np.flatnonzero(chosen)], 4
         )
 
-    findings, (free_run, constant, one_step, last, variation), spread = [], errors, result.y_scale
+    findings, (free_run, constant, one_step, last, variation, readings), spread = [], errors, result.y_scale
+    far = _FAR_BEHIND + _CHANCE / np.sqrt(np.maximum(readings, 1))
     if (behind := (one_step > _BEHIND * last) & (last > 0)).any():
         findings.append(
             Finding(
                 f"On the {rows} rows, repeating the last reading predicts better than the model's one step, in RMSE: "
                 f"{figures(behind, one_step, last)}.",
                 "" if extrapolated else "If the plant drifts, try --detrend linear; if not, a longer test.",
-                grave=bool((one_step > _FAR_BEHIND * last)[behind].any()),
+                grave=bool((one_step > far * last)[behind].any()),
             )
         )
     if (behind := (free_run > _BEHIND * constant) & (free_run > _NOTICEABLE * spread)).any():
@@ -82,7 +84,7 @@ def _against_naive(result: Identified, errors: Errors, rows: str, extrapolated: 
                 f"{figures(behind, free_run, constant)}.",
                 "Do not rely on its gains. Look for an input that is missing, or log a test in which each input is "
                 "moved on its own.",
-                grave=bool(((free_run > _FAR_BEHIND * constant) & (free_run > _LARGE * spread)).any()),
+                grave=bool(((free_run > far * constant) & (free_run > _LARGE * spread)).any()),
             )
         )
     if (wide := (free_run > _FAR_BEHIND * variation) & (free_run > _NOTICEABLE * spread) & ~behind).any():
