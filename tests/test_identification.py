@@ -264,15 +264,17 @@ def test_an_unstable_plant_is_kept_reflected_or_refused():
 
 
 def test_a_stable_plant_whose_best_predictor_is_unstable():
-    """Each reading holds a little of the next input, so that the readings foretell the inputs."""
+    """Each reading holds a little of the next inputs, so that the readings foretell them."""
     u = lfilter([1], [1, -0.8], noise(802, 1))
-    y = 0.3 * u[2:] + 0.6 * u[1:-1] + 0.1 * u[:-2] + lfilter([0.02], [1, -0.98], u[1:-1]) + noise(800, 0.01, 2)
-    found = mhe.identify(y[:600], u[1:601], feedthrough=True)
-    assert found.stable and found.validate(y, u[1:-1], 600).fit["free run"] > 70
+    y = u[:-2] + 0.15 * u[1:-1] + 0.02 * u[2:] + lfilter([0.02], [1, -0.98], u[:-2]) + noise(800, 0.02, 2)
+    found = mhe.identify(y[:600], u[:600], feedthrough=True)
+    assert found.stable and found.validate(y, u[:-2], 600).fit["free run"] > 80
 
 
 def test_a_controller_is_not_taken_for_feedthrough():
-    assert [kind for *_, kind in mhe.identify(*under_feedback(0.9, 0.5, 0.8, rows=600)).same_row] == ["feedback"]
+    target = lfilter([1], [1, -0.9], noise(600, 0.2, 3))
+    y = lfilter([0, 1], [1, 0.5 * 0.8 - 0.9], 0.5 * 0.8 * target + noise(600, 0.2))
+    assert mhe.identify(y, 0.8 * (target - y), 2).same_row == (("y_0", "u_0", "feedback"),)
 
 
 def test_an_input_that_is_logged_on_every_other_row():
