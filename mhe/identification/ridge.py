@@ -89,7 +89,7 @@ def average(signals: Array, orders: Sequence[int]) -> Chosen:
 def _weights(errors: selection.Errors, orders: Any) -> Array:
     one_step, free_run = errors.one_step.mean(axis=0), errors.free_run.mean(axis=0)
     if one_step.min() < _EXACT:
-        return np.eye(1, len(orders), np.argmax(one_step < _EXACT))[0]
+        return np.eye(1, len(orders), int(np.argmax(one_step < _EXACT)))[0]
     # One block with an upset must not decide, so the blocks' logarithms are averaged. Nor must one at rest: a floor.
     typical = np.log(errors.one_step + 0.05 * one_step.min()).mean(axis=0)
     # An 8 % larger free-run error costs a factor of e. Under feedback only the one-step error points to the true plant,
@@ -106,7 +106,7 @@ def _stable(weights: Array, candidates: Array, width: int) -> Array:
     kept = np.array([w > 1e-3 and arx.radius(each, width) < 1 for w, each in zip(weights, candidates.T, strict=True)])
     if kept[weights.argmax()] and arx.radius(candidates @ (fewer := weights * kept / (weights @ kept)), width) < 1:
         return fewer
-    return np.eye(1, len(weights), weights.argmax())[0]
+    return np.eye(1, len(weights), int(weights.argmax()))[0]
 
 
 def _side_by_side(fits: Sequence[Array]) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mhe._base.checks import Array
 from mhe.identification.result import Identified
@@ -61,7 +62,7 @@ def judge(result: Identified, errors: Errors, fitted: Array, held_out: Array) ->
 
 
 def _against_naive(result: Identified, errors: Errors, rows: str, extrapolated: bool) -> list[Finding]:
-    def figures(chosen: Array, ours: Array, naive: Array) -> str:
+    def figures(chosen: NDArray[np.bool_], ours: Array, naive: Array) -> str:
         return listed(
             [f"{result.outputs[i]} ({ours[i]:.3g} against {naive[i]:.3g})" for i in np.flatnonzero(chosen)], 4
         )
@@ -113,5 +114,5 @@ def _beyond_range(inputs: Sequence[str], fitted: Array, held_out: Array) -> list
     return [Finding(f"The held-out inputs leave the fitted range: {listed(shown, 3)}.", advice)] if shown else []
 
 
-def _named(names: Sequence[str], chosen: Array) -> str:
-    return listed([names[i] for i in np.flatnonzero(chosen)])
+def _named(names: Sequence[str], chosen: NDArray[np.bool_]) -> str:
+    return listed([names[i] for i in np.flatnonzero(chosen).tolist()])
