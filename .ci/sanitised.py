@@ -9,7 +9,7 @@ import numpy as np
 
 import mhe
 from mhe._engine import structures
-from mhe._window import window
+from mhe._window import table
 from mhe.models.plants import batch_reactor, cstr
 from mhe.solvers.native import NativeKernel
 
@@ -123,9 +123,28 @@ def band(n=200):
     estimator.run(np.ones((3, 1)))
 
 
+def changes():
+    """A drive with all its parts, noises, and bounds that come and go while older nodes keep theirs."""
+    a, b, u, k, t = (ca.SX.sym(name) for name in "abukt")
+    ode, y = [u - k * a + 0.1 * ca.sin(t), a - b - 0.1 * b**3], {"a": a, "b": b}
+    model = mhe.Model(x=[a, b], u=[u], p=[k], p0=[1], t=t, ode=ode, y=y, periodic={"b": 50})
+    tuning = {"dt": 0.5, "x0": [0, 0], "P0": 1, "Q": 0.01, "R": 0.01, "interpolate": True}
+    rng = np.random.default_rng(0)
+    for solver in SOLVERS:
+        estimator = mhe.MHE(model, horizon=6, solver=solver, estimate={"u": mhe.Noise(0.1)}, **tuning)
+        assert isinstance(estimator._kernel, NativeKernel), "changes did not run in C"
+        bounds = ({"bounds": dict.fromkeys("ab", pair)} for pair in ((0, 0.1), (None, None)))
+        for change in ({"R": 0.02}, *bounds, {"p": [0.5]}, {"Q": mhe.Diffusion(0.01)}):
+            estimator.retune(**change)
+            estimator.run(rng.normal(1, 0.5, (9, 2)), np.ones(9))
+            estimator.reset(sd={"b": 1})
+            estimator.predict(1, 1.5, end=0)
+            estimator.update([mhe.Below(1), 1], t=estimator.t - 0.2)
+
+
 if __name__ == "__main__":
-    structures.aligned = window.aligned = unpadded
+    structures.aligned = table.aligned = unpadded
     warnings.simplefilter("ignore", mhe.EstimationWarning)  # the readings are meant to make steps fail
     warnings.filterwarnings("error", ".*(could not build|no working C compiler|is not cached)")
-    for each in (tank, batch, switches, limits, chain, band):
+    for each in (tank, batch, switches, limits, chain, band, changes):
         each()

@@ -21,6 +21,7 @@ from mhe._window.columns import IN_GAP
 from mhe._window.constraints import stack
 from mhe._window.problem import Objective, Problem
 from mhe.arrival_cost import ArrivalCost, ArrivalName, EKFArrival, QRArrival, RunningArrivalCost, UKFArrival
+from mhe.changes import ChangingEstimator
 from mhe.estimator import detached
 from mhe.models.discretization import Automatic, Discretization, DiscretizationName
 from mhe.models.model import Model
@@ -28,12 +29,11 @@ from mhe.models.system import Tuning
 from mhe.solvers import RTI, SQP, Solver, SolverName, assessment, late_readings, outliers, remainder
 from mhe.solvers.engine import Engine
 from mhe.solvers.native import DECLINED, DONE, PREDICTING, REVISING, NativeKernel
-from mhe.stages import StagedEstimator
 
 LARGEST_WINDOW_BYTES = 8 * 2**30
 
 
-class MHE(StagedEstimator):
+class MHE(ChangingEstimator):
     """Estimate by solving the `Problem` over the last `horizon` intervals (`horizon` + 1 readings).
 
     `x0` and `P0` are the prior at time 0. `Q` (per `dt`) and `R` are the process and sensor covariances. `estimate`
@@ -89,7 +89,7 @@ class MHE(StagedEstimator):
         system = problem.system
         if LARGEST_WINDOW_BYTES < 32 * length * (system.n + system.ny) ** 2 < inf:
             raise InputError(f"horizon: {length} intervals of {system.n} states need more than the limit of 8 GiB")
-        StagedEstimator.__init__(self, problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
+        ChangingEstimator.__init__(self, problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
         self._engine, self._plain = None, self._calls_are_those_of(MHE)
         self._remainder = remainder.Remainder(self._kernel) if remainder.applies(problem) else None
         if isinstance(self._kernel, NativeKernel) and type(chosen) in (RTI, SQP):
@@ -119,11 +119,8 @@ class MHE(StagedEstimator):
         self._kernel.factor()
         history.cov[:] = kalman.smooth(sweep.A, sweep.cov, sweep.slopes, sweep.cross, sweep.surprise)[1]
         history.innovation_cov[:] = self._expected_cov(slice(None))
-        usual = (
-            np.isclose(window.whiten, self._problem.full_whitener, 1e-9, 0)
-            | np.isnan(history.y).all(axis=1)[:, None, None]
-        )
-        for k in np.flatnonzero(~usual.all(axis=(1, 2))):
+        other = ~np.isclose(window.whiten, self._problem.full_whitener, 1e-9, 0).all(axis=(1, 2))
+        for k in np.flatnonzero(other & ~np.isnan(history.y).all(axis=1)).tolist():
             history.innovation_cov[k] += unwhitened(window.whiten[k], self.system.R) - self.system.R
         for k in range(window.count if window.marks.constrained else 0):
             history.cov[k] = assessment.narrowed(window, k, history.cov[k])

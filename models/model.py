@@ -309,10 +309,8 @@ def _rebuild(description: dict[str, Any]) -> Model:
 def _periods(given: Any, outputs: Sequence[str]) -> dict[str, float]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"periodic: expected a dict of output: period, such as {{'heading': 360}}, got {given!r:.80}")
-    checks.by_name("periodic", given or {}, outputs, None)
-    return {
-        name: checks.scalar(f"periodic[{name!r}]", given[name], above=0) for name in outputs if name in (given or {})
-    }
+    checks.by_name("periodic", given := given or {}, outputs, None)
+    return {name: checks.scalar(f"periodic[{name!r}]", given[name], above=0) for name in outputs if name in given}
 
 
 def _parameter_values(argument: str, given: Any, names: Sequence[str]) -> dict[str, float]:

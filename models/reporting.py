@@ -82,7 +82,7 @@ class Reporter:
         )
         if not through.any():
             return own
-        usable = np.isfinite(pinned).all(axis=(1, 2))
+        usable: Any = np.isfinite(pinned).all(axis=(1, 2))
         weights = np.full_like(through, np.nan)
         if nz <= LARGEST_DENSE:
             usable[usable] = np.linalg.slogdet(pinned[usable])[0] != 0

@@ -29,7 +29,7 @@ def retuned(system: System, Q: Any = None, R: Any = None, p: Any = None, bounds:
 
 def changes(system: System) -> dict[str, Any]:
     """The parts of the tuning that differ from those that the system was built with."""
-    pairs = zip(Tuning._fields, system.tuning(), system.built, strict=True)
+    pairs: Any = zip(Tuning._fields, system.tuning(), system.built, strict=True)
     return {name: now for name, now, built in pairs if not np.array_equal(now, built)}
 
 

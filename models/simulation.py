@@ -117,7 +117,11 @@ def simulate(
     (intensity, diffuses), sensor = process_noise(model, Q), root(covariance("R", R, model.outputs))
     process, clock = root(intensity), None if t is None else checks.times("t", t, rows)
     periodless = dt is None and clock is not None and not model.discrete and (diffuses or not process.any())
-    period = (np.median(np.diff(clock)) if rows > 1 else 1.0) if periodless else model.period(dt)
+    period = (
+        (float(np.median(np.diff(clock))) if clock is not None and rows > 1 else 1.0)
+        if periodless
+        else model.period(dt)
+    )
     clock = period * np.arange(rows, dtype=float) if clock is None else clock
     for span in np.unique(np.diff(clock)).tolist() if model.discrete else ():
         gaps.check_gap("t", span, period, discrete=True)

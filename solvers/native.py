@@ -234,7 +234,7 @@ def _window(window: Window) -> Any:
 
 
 def _held_width(problem: Problem) -> int:
-    """A node's room in held.c, which a problem without limits never enters."""
+    """A node's room in held.c, which a problem without limits never enters, even if older nodes have some."""
     n, nl, nm = problem.system.n, len(problem.lower), problem.system.ny + len(problem.equalities)
     return (n * (n + 3) + (2 * nm + nl) * (n + 2)) * bool(np.isfinite([problem.lower, problem.upper]).any())
 

@@ -16,14 +16,13 @@ from mhe._base.readings import tail
 from mhe._base.results import Outcome
 from mhe._window.objective import node_values
 from mhe._window.window import Window
+from mhe.solvers import jumps
 from mhe.solvers.kernel import Kernel
 
 # They have settled once fitting them again moves the path by less than this many standard deviations.
-TOLERANCE, HURRIED_TOLERANCE = 1e-5, 1e-2
+TOLERANCE, HURRIED_TOLERANCE = 1e-4, 1e-2
 # Each pass is one sweep of the linearised window, and each round one whole solve.
 PASSES, ROUNDS = 100, 10
-# A weight of 0, as Tukey's loss gives, would make a variance infinite.
-LEAST_WEIGHT = 1e-10
 
 
 def solve_settled(kernel: Kernel, solve: Callable[[], Outcome], hurried: bool) -> Outcome:
@@ -32,6 +31,8 @@ def solve_settled(kernel: Kernel, solve: Callable[[], Outcome], hurried: bool) -
     window.marks.settling = bool(kernel.problem.drift_losses or window.side.any())
     if not window.marks.settling:
         return solve()
+    if kernel.problem.drift_losses:
+        _look_for_jumps(kernel)
     _settle(kernel, tolerance)
     for _ in range(ROUNDS):
         outcome = solve()
@@ -44,18 +45,42 @@ def solve_settled(kernel: Kernel, solve: Callable[[], Outcome], hurried: bool) -
             break
     if outcome.ok and kernel.problem.drift_losses:
         # L1 weights a calm stretch far above its precision, which must not pass into the covariance.
-        window.set_drifts(np.maximum(_present(window), _calm(window)))
+        window.set_drifts(np.maximum(jumps.variances(window), jumps.calm(window)))
     kernel.factor()
     return replace(outcome, iterations=iterations)
+
+
+def _look_for_jumps(kernel: Kernel) -> None:
+    """Reweighting only goes downhill, and under a loss that is not convex a jump lies beyond a ridge.
+
+    So the likeliest jump is tried beside those that there are, and in their place.
+    """
+    window, usual = kernel.window, jumps.calm(kernel.window)
+    starts = [present := jumps.variances(window)]
+    for base in (present, usual)[: 1 + (jumps.JUMPED_WEIGHT * present > usual).any()]:
+        if base is usual:
+            window.set_drifts(usual)
+        if kernel.step() < inf and (start := jumps.with_likeliest_jump(window, usual)) is not None:
+            starts.append(start)
+    settled = [(0.0, present)] if len(starts) == 1 else []
+    for start in starts * (len(starts) > 1):
+        window.set_drifts(start)
+        _settle(kernel, HURRIED_TOLERANCE)
+        settled.append((jumps.trial_cost(window, usual), jumps.variances(window)))
+    window.set_drifts(min(settled, key=lambda pair: pair[0])[1])
 
 
 def _settle(kernel: Kernel, tolerance: float) -> float:
     """Returns how far that has moved the solution of the linearised window, in standard deviations."""
     if kernel.step() == inf:
         return 0.0
-    first = before = kernel.moves()
+    window, first = kernel.window, kernel.moves()
+    usual, before, limited = jumps.calm(window) if kernel.problem.drift_losses else None, first, window.side.any()
     for _ in range(PASSES):
-        _fit(kernel.window, kernel.window.sweep.trial)
+        if usual is not None:
+            window.set_drifts(jumps.reweighted(window, jumps.trial_noise(window), usual))
+        if limited:
+            _fit_stand_ins(window, window.sweep.trial)
         if kernel.step() == inf:
             break
         change, before = np.abs((moves := kernel.moves()) - before).max(), moves
@@ -64,30 +89,8 @@ def _settle(kernel: Kernel, tolerance: float) -> float:
     return float(np.abs(before - first).max())
 
 
-def _fit(window: Window, x: Array) -> None:
-    problem = window.problem
-    if problem.drift_losses:
-        calm, path = _calm(window), x[:, problem.jumping]
-        lasting = problem.jumping >= problem.system.first_unknown
-        noise = path - lasting * np.vstack([path[:1], path[:-1]])
-        weights = problem.drift_losses.evaluate(np.nan_to_num(noise / np.sqrt(calm)))[1]
-        window.set_drifts(calm / np.maximum(weights, LEAST_WEIGHT))
+def _fit_stand_ins(window: Window, x: Array) -> None:
     nodes, sensors = beyond = np.nonzero(window.side)
-    if nodes.size:
-        h, side, spread = node_values(window, x)[beyond], window.side[beyond], window.limit_sd[beyond]
-        _, slope, curvature = tail(side * (h - window.limit[beyond]) / spread)
-        window.set_stand_ins(nodes, sensors, h + side * spread * slope / curvature, spread / np.sqrt(curvature))
-
-
-def _calm(window: Window) -> Array:
-    """σ² (count, m) of the noise that led to each node; NaN if there was none, or the prior has absorbed it."""
-    system, rows, prior = window.problem.system, window.problem.jumping, window.prior
-    lasting, spans = rows >= system.first_unknown, window.dt[:-1, None]
-    later = np.where(spans > 0, system.Q[rows, rows] * np.where(lasting, spans / system.dt, 1), np.nan)
-    apart = ~lasting & (prior.mean[rows] == 0) & (np.count_nonzero(prior.cov[rows], axis=1) == 1) & (not window.mixture)
-    return np.vstack([np.where(apart, system.Q[rows, rows], np.nan), later])
-
-
-def _present(window: Window) -> Array:
-    rows = window.problem.jumping
-    return np.vstack([window.prior.cov[rows, rows], window.noise[:-1, rows, rows]])
+    h, side, spread = node_values(window, x)[beyond], window.side[beyond], window.limit_sd[beyond]
+    _, slope, curvature = tail(side * (h - window.limit[beyond]) / spread)
+    window.set_stand_ins(nodes, sensors, h + side * spread * slope / curvature, spread / np.sqrt(curvature))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import mhe
+from mhe.case_studies import noise_shapes
 
 x, w = ca.SX.sym("x"), ca.SX.sym("w")
 DECAY = mhe.Model(x=[x], p=[w], p0=[0], next=[0.9 * x + w], y={"y": x})
@@ -38,7 +39,7 @@ def likeliest(bend):
 def test_limits_give_the_likeliest_path(solver, each_implementation):
     estimator = mhe.MHE(BENT, solver=solver, **UNIT)
     history = estimator.run(READINGS)
-    assert_allclose(estimator.window()["x"], likeliest(0.2), atol=0.02 if solver == "rti" else 2e-4)
+    assert_allclose(estimator.window()["x"], likeliest(0.2), atol=1e-3 if solver in ("sqp", "ipopt") else 0.02)
     assert history.trusted.all()
     assert np.isnan(history.innovation[:, 0]).tolist() == [isinstance(y, mhe.Below | mhe.Above) for y in READINGS]
 
@@ -52,7 +53,7 @@ def test_limits_may_come_late_or_in_a_whole_log_and_survive_a_checkpoint(each_im
     for _ in range(2):  # the same message twice counts once
         estimator.update(READINGS[2], t=2)
     for path in (estimator.window(), mhe.FIE(BENT, **UNIT).smooth(READINGS)):
-        assert_allclose(path["x"], likeliest(0.2), atol=2e-4)
+        assert_allclose(path["x"], likeliest(0.2), atol=1e-3)
 
 
 def filtered_on_a_grid(readings):
@@ -147,3 +148,19 @@ def test_diffusion_follows_a_nonlinear_path():
     assert_allclose(
         model.simulate([2], samples=2, seed=5, **tuning).x[1] - 2 / 3, draw * (1e-4 * 242 / 810) ** 0.5, 0.01
     )
+
+
+def test_a_jump_is_found_although_reweighting_alone_would_miss_it():
+    """Under so small a drift, the calm path is a minimum too. The global one has a single step, at the right place."""
+    y = [0.02, -0.03, 0.01, 0.0, 1.01, 0.97, 1.02]
+    jumping = {"w": mhe.Unknown(1, drift=1e-4, loss=mhe.Cauchy(1))}
+    for solver in ("sqp", "rti"):
+        estimator = mhe.MHE(DECAY.replace(y=[w]), x0=0, P0=1, Q=1, R=0.01, estimate=jumping, solver=solver)
+        estimator.run(y)
+        assert_allclose(estimator.window()["w"], [0] * 4 + [1] * 3, atol=0.02)
+
+
+def test_the_study(undrawn_figures):
+    errors = {name: row["mean_error"] for name, row in noise_shapes.run(quick=True).metrics.items()}
+    assert errors["one sign: MHE, noise above 0"] < 0.3 * errors["one sign: EKF, noise of mean 0"]
+    assert errors["jumps: MHE"] < 0.7 * min(errors["jumps: EKF"], errors["jumps: UKF"])

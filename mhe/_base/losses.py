@@ -125,12 +125,23 @@ class Losses:
             return ca.sum2(self.function.map(r.size1())(r.T)[0])
         return self.evaluate(r)[0] if self.robust.any() else (r**2).sum() / 2
 
+    def each_cost(self, r: Array) -> Array:
+        """ρ of each of the residuals r (m, ny)."""
+        costs = np.empty_like(r)
+        for i, alone in enumerate(np.eye(r.shape[1])):
+            costs[:, i] = self._call(r * alone).outputs[0][: len(r)]
+        return costs
+
     def evaluate(self, r: Array) -> tuple[float, Array]:
         """The total cost and the weights (m, ny) of the residuals r (m, ny)."""
+        mapped = self._call(r)
+        return float(mapped.outputs[0][: len(r)].sum()), mapped.outputs[1][: r.size].reshape(r.shape).copy()
+
+    def _call(self, r: Array) -> Buffered:
         width = 1 << (len(r) - 1).bit_length()
         if width not in self._mapped:
             self._mapped[width] = Buffered(self.function.map(width))
         mapped = self._mapped[width]
         mapped.inputs[0][: r.size] = r.ravel()
         mapped.call()
-        return float(mapped.outputs[0][: len(r)].sum()), mapped.outputs[1][: r.size].reshape(r.shape).copy()
+        return mapped

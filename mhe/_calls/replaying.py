@@ -189,4 +189,4 @@ class Replayer(Stepper):
 def _is_one_row(u: Any, inputs: int) -> bool:
     if isinstance(u, Mapping):
         return not any(map(np.iterable, u.values()))
-    return not np.iterable(u) or (inputs > 1 and np.ndim(u) == 1 and not any(isinstance(row, Mapping) for row in u))
+    return np.ndim(u) == 0 or (inputs > 1 and np.ndim(u) == 1 and not any(isinstance(row, Mapping) for row in u))

@@ -50,7 +50,7 @@ def listed(given: Any) -> list[Any]:
 
 
 def stack(model: Model, constraints: Any) -> Stacked:
-    kind, rows, limits = type(model.x), [], []
+    kind, rows, limits = type(model.x), list[Any](), list[Any]()
     arguments = [model.x, model.z, model.u if model.t is None else ca.vertcat(model.u, model.t), model.p]
     for i, given in enumerate(listed(constraints)):
         if isinstance(given, Stacked):

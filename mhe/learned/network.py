@@ -132,7 +132,8 @@ def fingerprint(system: System, centre: Array) -> Array:
     point = centre[: system.nx] * 1.01, model.z0, centre[2 * n : 2 * n + nu] + 0.1, system.p
     values = [part.full() for part in (*model.dynamics(*point), model.output(*point))]
     limits = [system.bounds.get(name, (-np.inf, np.inf)) for name in system.names]
-    return np.concatenate([np.ravel(part) for part in (system.dt, system.Q, system.R, limits, *values)])
+    parts: list[Any] = [system.dt, system.Q, system.R, limits, *values]
+    return np.concatenate([np.ravel(part) for part in parts])
 
 
 def _covariance(log_sd: Any, correlation: Array) -> Any:

@@ -116,6 +116,7 @@ def join(systems: Mapping[str, System], feeds: Sources) -> tuple[Model, dict[str
         alg=ca.vertcat(*equations),
         y=outputs,
         derived=derived,
+        periodic=None,
         p0=p0,
         z0=np.concatenate([system.model.z0 for system in each]),
         bounds=bounds,

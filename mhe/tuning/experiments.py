@@ -79,7 +79,7 @@ def _record(system: System, experiment: Mapping[str, Any]) -> Record:
     u = checks.inputs_of(y, experiment.get("u"), model.inputs)
     if sides is not None:
         readings.check_limits(sides, system.R, model.outputs, model.periodic)
-    t = system.dt * np.arange(len(y)) if t is None else checks.times("t", t, len(y))
+    t = system.dt * np.arange(len(y), dtype=float) if t is None else checks.times("t", t, len(y))
     for span in np.unique(np.diff(t)).tolist() if model.discrete else ():
         whole_periods("t", span, system.dt)
     return Record(y, u, t, sides=sides)

@@ -99,7 +99,7 @@ class Likelihood:
         system, reader, (count, ny) = self.system, self._reader, settings.R.shape[:2]
         x, logs, identity, means = reader.x, self.logs, np.eye(system.n), iter(settings.mean)
         P, self._inaccurate, self._cornered, self._depths = np.zeros(0), False, False, []
-        ages, limited = logs.ages.tolist(), logs.sides.any(axis=1).tolist()
+        ages, limited = logs.ages.tolist(), np.count_nonzero(logs.sides, axis=1).tolist()
         bounded = np.isfinite([system.lower, system.upper]).any()
         present, size = np.isfinite(self.y), max(1, 2**18 // (count * ny**2))
         readings, spans = present.sum(axis=1).tolist(), np.diff(logs.t).tolist()
