@@ -57,12 +57,13 @@ def run(quick: bool = False) -> Study:
     tuning: dict[str, Any] = {"x0": [0, 0], "P0": 1, "Q": 0, "R": 0.01, "timing": True}
     matched = {"model": RAO.replace(p0=[MEAN]), "estimate": {"w": mhe.Noise(SD)}, **tuning}
     logs = [one_sided(seed) for seed in seeds]
-    for label, build in {
+    rivals: dict[str, Callable[[], Any]] = {
         "EKF, noise of mean 0": partial(mhe.EKF, RAO, estimate={"w": mhe.Noise(1)}, **tuning),
         "EKF, true mean and sd": partial(mhe.EKF, **matched),
         "UKF, true mean and sd": partial(mhe.UKF, **matched),
         "MHE, noise above 0": partial(mhe.MHE, RAO, estimate={"w": mhe.Noise(1, bounds=(0, None))}, **tuning),
-    }.items():
+    }
+    for label, build in rivals.items():
         study.metrics[f"one sign: {label}"] = scored(build, logs, "a")
     logs = [stepping(seed, samples) for seed in seeds]
     training = [stepping(1000 + seed, samples) for seed in seeds[:5]]
