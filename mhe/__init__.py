@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from mhe.identification import identify
     from mhe.identification.reduction import reduce
     from mhe.learned import LearnedMHE
+    from mhe.models.wandering import wandering
     from mhe.moving_horizon import MHE
     from mhe.networks import ConsensusMHE, PartitionedMHE, Unit
     from mhe.observer import ObserverMHE, SetObserver
@@ -82,6 +83,7 @@ _ON_DEMAND = {
     "identification": ("identify",),
     "identification.reduction": ("reduce",),
     "learned": ("LearnedMHE",),
+    "models.wandering": ("wandering",),
     "moving_horizon": ("MHE",),
     "networks": ("ConsensusMHE", "PartitionedMHE", "Unit"),
     "observer": ("ObserverMHE", "SetObserver"),
@@ -152,6 +154,7 @@ __all__ = [
     "reduce",
     "sd",
     "tune",
+    "wandering",
 ]  # fmt: skip
 
 

@@ -1,7 +1,8 @@
 """`mhe tune`: from a configuration and a log to tuned.toml, tuning.csv and report.html."""
 
 import warnings
-from typing import Annotated
+from dataclasses import replace
+from typing import Annotated, Any
 
 import typer
 
@@ -40,6 +41,9 @@ def command(
         typer.Option(metavar="NAME", help="Fit only this: Q, R, p, x0, Q.scale, or a name as in H1.noise, T1.sd or U."),
     ] = None,
     hold: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Leave this as it is.")] = None,
+    free_run: Annotated[
+        bool, typer.Option("--free-run", help="Fit the model as it runs on the inputs alone, and leave noise and drift.")
+    ] = False,
     skip: Annotated[int, typer.Option(help="Filter this many rows first, without counting them.")] = 0,
     outliers: Annotated[
         float | None,
@@ -79,9 +83,12 @@ def command(
     folder = output_folder(output or default_folder(logs[0], "-tuned"), FILES, [config, *logs])
     y, u, t = data.in_hindsight()
 
+    arguments = settings.arguments(data)
+    arguments = _left_to_itself(arguments) if free_run else arguments
+
     def fitted(readings: Array) -> Tuning:
         return tune(
-            **settings.arguments(data),
+            **arguments,
             **{key: settings.options[key] for key in ("discretization", "bounds") if key in settings.options},
             y=readings,
             u=u,
@@ -112,6 +119,12 @@ def command(
         show_table(reporting.SCORE_TITLES, reporting.score_rows(trial))
     show_verdict(found)
     print("Wrote {}, {} and {}".format(*paths))
+
+
+def _left_to_itself(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A filter that is sure of its state takes nothing from the readings, so its innovations are a free run's errors."""
+    constants = {name: replace(unknown, drift=0.0) for name, unknown in arguments["estimate"].items()}
+    return arguments | {"P0": 0.0, "Q": 0.0, "estimate": constants}
 
 
 def _names(given: list[str] | None) -> list[str]:

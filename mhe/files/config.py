@@ -23,6 +23,7 @@ from mhe.files.format import WHOLE_RUN, Format
 from mhe.files.logs import Log, read_log
 from mhe.files.run import Run
 from mhe.models.model import Model
+from mhe.models.wandering import wandering
 
 VERSION = 1
 
@@ -58,7 +59,8 @@ class Config:
     `parameters` map each of the model's names to its entry. `covariances` has P0, Q and R as matrices, and `matrices`
     names those that the file gives in full. `options` are the estimator's own arguments as objects, and `stated`
     the same as the file has them. `reference` maps names to the columns that they are scored against, and `units` to
-    the units that the file states. `notes` are sentences for the user.
+    the units that the file states. `wanders` maps each state that stands for a wandering error to its (section, name).
+    `notes` are sentences for the user.
     """
 
     def __init__(self, source: str, path: Path) -> None:
@@ -169,6 +171,7 @@ class Config:
             "parameters", {n: e for n, e in self.parameters.items() if n not in model.p0}, "value", "the model has none"
         )
         self._read_covariances(table("[covariances]", given.get("covariances", {}), _COVARIANCES))
+        self._add_wandering()
         self._read_estimator(dict(table("[estimator]", given.get("estimator", {}))))
         self.units = {name: e["unit"] for part in sections.values() for name, e in part.items() if "unit" in e}
         self._read_reference(given.get("reference", {}))
@@ -221,6 +224,17 @@ class Config:
             else:
                 value = np.square(require(section, given, key, meaning))
             self.covariances[symbol] = covariance(f"covariances.{symbol}", value, list(given), definite=symbol == "R")
+
+    def _add_wandering(self) -> None:
+        groups = {
+            section: {name: entry["wander"] for name, entry in getattr(self, section).items() if "wander" in entry}
+            for section in ("outputs", "inputs", "parameters")
+        }
+        self.wanders = {f"{name}_wander": (section, name) for section, group in groups.items() for name in group}
+        given = {"model": self.model, "dt": self.dt, "x0": np.zeros(len(self.states)), **self.covariances}
+        extended = wandering(given, **groups)
+        self.model, self.covariances = extended["model"], {symbol: extended[symbol] for symbol in self.covariances}
+        self.states |= {name: {"x0": 0.0} for name in self.wanders}
 
     def _read_estimator(self, options: dict[str, Any]) -> None:
         self.method = code.keyword("estimator.method", options.pop("method", "mhe"), code.METHODS)

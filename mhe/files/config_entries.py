@@ -13,9 +13,9 @@ Entries: TypeAlias = dict[str, dict[str, Any]]
 KEYS = {
     "states": ("x0", "sd0", "noise", "min", "max", "unit"),
     "algebraics": ("guess", "min", "max", "unit"),
-    "outputs": ("sd", "loss", "bias", "sample_time", "unit"),
-    "inputs": ("value", "disturbance", "unit"),
-    "parameters": ("value", "sd0", "drift", "min", "max", "unit"),
+    "outputs": ("sd", "loss", "bias", "wander", "sample_time", "unit"),
+    "inputs": ("value", "disturbance", "wander", "unit"),
+    "parameters": ("value", "sd0", "drift", "wander", "min", "max", "unit"),
 }
 _OFFSET_KEYS = ("value", "sd0", "drift", "min", "max")
 EVERY = "*"
@@ -75,6 +75,8 @@ def _entry(where: str, given: Any, keys: Sequence[str], model: Model) -> dict[st
             entry[key] = _entry(place, value, _OFFSET_KEYS, model)
             if "sd0" not in entry[key]:
                 raise InputError(f"{place}: no sd0 (how large it may be); add it, as in {key} = {{ sd0 = 1 }}")
+        elif key == "wander":
+            table(place, value, ("sd", "time"))
         elif key == "sample_time":
             column(place, value)
         elif key == "unit":

@@ -6,6 +6,7 @@ import numpy as np
 
 from mhe._base.noise import Bias, Disturbance
 from mhe.files.config import Config
+from mhe.models.wandering import renewal
 from mhe.tuning import Tuning
 
 
@@ -15,12 +16,19 @@ def configuration(config: Config, tuning: Tuning) -> Config:
         name for name, fitted in tuning.fitted.items() if np.isfinite(fitted.error) or fitted.value != fitted.start
     }
     changes: dict[tuple[str, ...], Any] = {}
+    own = [name for name in config.states if name not in config.wanders]
     for symbol, section, key, cov in (("Q", "states", "noise", tuning.Q), ("R", "outputs", "sd", tuning.R)):
         for name, variance in zip(getattr(config, section), np.diag(cov), strict=True):
-            if f"{name}.{key}" in moved or (f"{symbol}.scale" in moved and variance):
-                whole = symbol in config.matrices
-                changes |= {("covariances", symbol): cov} if whole else {(section, name, key): _short(variance**0.5)}
-    changes |= {("states", name, "x0"): tuning[f"{name}.x0"].value for name in config.states if f"{name}.x0" in moved}
+            if not (f"{name}.{key}" in moved or (f"{symbol}.scale" in moved and variance)):
+                continue
+            if symbol == "Q" and name in config.wanders:
+                changes |= _wander(config, *config.wanders[name], variance**0.5)
+            elif symbol in config.matrices:
+                size = len(own) if symbol == "Q" else None
+                changes["covariances", symbol] = cov[:size, :size]
+            else:
+                changes[section, name, key] = _short(variance**0.5)
+    changes |= {("states", name, "x0"): tuning[f"{name}.x0"].value for name in own if f"{name}.x0" in moved}
     for key, unknown in tuning.arguments["estimate"].items():
         name, place = key, ["parameters", key]
         for kind, section, word in ((Bias, "outputs", "bias"), (Disturbance, "inputs", "disturbance")):
@@ -31,6 +39,12 @@ def configuration(config: Config, tuning: Tuning) -> Config:
         if f"{name}.drift" in moved:
             changes[(*place, "drift")] = _short(unknown.drift)
     return config.changed(changes)
+
+
+def _wander(config: Config, section: str, name: str, noise: float) -> dict[tuple[str, ...], Any]:
+    """The whole table, since it may have come from "*"."""
+    time = getattr(config, section)[name]["wander"]["time"]
+    return {(section, name, "wander"): {"sd": _short(noise / renewal(config.dt, time)), "time": time}}
 
 
 def _short(spread: float) -> float:

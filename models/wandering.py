@@ -1,0 +1,98 @@
+"""Model error that wanders: slower than noise, but unlike a drift it stays of one size."""
+
+from collections.abc import Mapping
+from math import exp, expm1, sqrt
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import block_diag
+
+from mhe._base import checks
+from mhe._base.errors import InputError, unknown_name
+from mhe._base.noise import covariance
+from mhe.models.model import Model
+
+Errors = Mapping[str, Mapping[str, float]]
+
+
+def wandering(
+    arguments: Mapping[str, Any],
+    *,
+    outputs: Errors | None = None,
+    inputs: Errors | None = None,
+    parameters: Errors | None = None,
+) -> dict[str, Any]:
+    """An estimator's `arguments`, with an error e added to each named output, input or parameter.
+
+        e(t + dt) = exp(−dt / time) e(t) + w          so that e keeps the standard deviation `sd`
+
+    Each is given as NAME: {"sd": in NAME's unit, "time": in the model's}. It becomes a last state, `NAME_wander`.
+    `arguments` has at least `model`, `x0`, `P0` and `Q`, and these four are extended.
+    """
+    if not isinstance(arguments, Mapping) or not {"model", "x0", "P0", "Q"} <= arguments.keys():
+        raise InputError(f"arguments: expected a dict with model, x0, P0 and Q, got {arguments!r:.80}")
+    model = arguments["model"]
+    if not isinstance(model, Model):
+        raise InputError(f"model: expected an mhe.Model, got {model!r:.80}")
+    dt, given = model.period(arguments.get("dt")), {"outputs": outputs, "inputs": inputs, "parameters": parameters}
+    errors = {
+        (kind, name): _checked(f"{kind}.{name}.wander", error, dt)
+        for kind, group in given.items()
+        for name, error in _named(kind, group, model).items()
+    }
+    if not errors:
+        return dict(arguments)
+    variances = np.array([sd**2 for sd, _ in errors.values()])
+    renewed = np.array([renewal(dt, time) ** 2 for _, time in errors.values()])
+    return {
+        **arguments,
+        "model": _extended(model, {key: time for key, (_, time) in errors.items()}, dt),
+        "x0": np.append(checks.vector("x0", arguments["x0"], model.states), np.zeros(len(errors))),
+        "P0": block_diag(covariance("P0", arguments["P0"], model.states), np.diag(variances)),
+        "Q": block_diag(covariance("Q", arguments["Q"], model.states), np.diag(renewed * variances)),
+    }
+
+
+def renewal(dt: float, time: float) -> float:
+    """The standard deviation of w over that of e."""
+    return sqrt(-expm1(-2 * dt / time))
+
+
+def _checked(where: str, error: Any, dt: float) -> tuple[float, float]:
+    """An error's (sd, time)."""
+    if not isinstance(error, Mapping) or error.keys() != {"sd", "time"}:
+        raise InputError(f"{where}: expected sd (how large the error is) and time (how long it lasts), got {error!r:.80}")
+    sd, time = (checks.scalar(f"{where}: {key}", error[key], above=0) for key in ("sd", "time"))
+    if sd > 1e150:
+        raise InputError(f"{where}: expected an sd below 1e150, got {sd:g}")
+    if time < dt:
+        raise InputError(f"{where}: expected a time of at least dt = {dt:g}, got {time:g}; a faster error is noise")
+    return sd, time
+
+
+def _named(kind: str, group: Any, model: Model) -> Mapping[str, Any]:
+    if not isinstance(group, Mapping | None):
+        raise InputError(f'{kind}: expected a dict of name: {{"sd": ..., "time": ...}}, got {group!r:.80}')
+    for name in group or ():
+        if name not in getattr(model, kind):
+            raise unknown_name(kind, name, getattr(model, kind))
+    return group or {}
+
+
+def _extended(model: Model, times: Mapping[tuple[str, str], float], dt: float) -> Model:
+    symbol = type(model.x).sym
+    errors = {key: symbol(f"{key[1]}_wander") for key in times}
+
+    def added(kind: str) -> Any:
+        return ca.vertcat(ca.DM(0, 1), *(errors.get((kind, name), 0) for name in getattr(model, kind)))
+
+    point = [model.x, model.z, model.u + added("inputs"), model.p + added("parameters")]
+    rates, alg = model.dynamics(*point)
+    fading = [(exp(-dt / time) if model.discrete else -1 / time) * errors[key] for key, time in times.items()]
+    return model.replace(
+        x=[model.x, *errors.values()],
+        y=dict(zip(model.outputs, ca.vertsplit(model.output(*point) + added("outputs")), strict=True)),
+        alg=alg,
+        **{"next" if model.discrete else "ode": ca.vertcat(rates, *fading)},
+    )
