@@ -62,7 +62,9 @@ def renewal(dt: float, time: float) -> float:
 def _checked(where: str, error: Any, dt: float) -> tuple[float, float]:
     """An error's (sd, time)."""
     if not isinstance(error, Mapping) or error.keys() != {"sd", "time"}:
-        raise InputError(f"{where}: expected sd (how large the error is) and time (how long it lasts), got {error!r:.80}")
+        raise InputError(
+            f"{where}: expected sd (how large the error is) and time (how long it lasts), got {error!r:.80}"
+        )
     sd, time = (checks.scalar(f"{where}: {key}", error[key], above=0) for key in ("sd", "time"))
     if sd > 1e150:
         raise InputError(f"{where}: expected an sd below 1e150, got {sd:g}")
@@ -87,7 +89,13 @@ def _extended(model: Model, times: Mapping[tuple[str, str], float], dt: float) -
     def added(kind: str) -> Any:
         return ca.vertcat(ca.DM(0, 1), *(errors.get((kind, name), 0) for name in getattr(model, kind)))
 
-    point = [model.x, model.z, model.u + added("inputs"), model.p + added("parameters")]
+    # Beyond a parameter's bounds the model may have no value.
+    moved = ca.vertsplit(model.p + added("parameters"))
+    for i, (name, lower, upper) in enumerate(zip(model.parameters, *model.limits(model.parameters), strict=True)):
+        if ("parameters", name) in errors:
+            moved[i] = ca.fmax(moved[i], lower) if np.isfinite(lower) else moved[i]
+            moved[i] = ca.fmin(moved[i], upper) if np.isfinite(upper) else moved[i]
+    point = [model.x, model.z, model.u + added("inputs"), ca.vertcat(ca.DM(0, 1), *moved)]
     rates, alg = model.dynamics(*point)
     fading = [(exp(-dt / time) if model.discrete else -1 / time) * errors[key] for key, time in times.items()]
     return model.replace(

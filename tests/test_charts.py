@@ -69,7 +69,10 @@ def test_a_long_log_can_be_explored_and_names_stay_text(tmp_path, browser):
     report.chart([Panel(HOSTILE, HOSTILE).dots(t, y, HOSTILE).mark(t, t == 61_237, HOSTILE)], HOSTILE, Axis(HOSTILE))
     runaway = Panel("other").steps(t, t // 50_000, "input").line(t, np.exp(t / 1000), "runaway", leads=False)
     report.chart([runaway], axis=Axis(HOSTILE))
-    report.chart([Panel("dated").line([0, 2], [1, 2], "line", sd=[1, 1])], axis=Axis("day", [0, 2], ["1 May", "3 May"]))
+    report.chart(
+        [Panel("dated").line([0, 1, 2], [1, np.nan, 2], "line", sd=[1] * 3)],
+        axis=Axis("day", [0, 2], ["1 May", "3 May"]),
+    )
     path = report.write(tmp_path)
     page.goto(path.as_uri())
 
@@ -90,6 +93,8 @@ def test_a_long_log_can_be_explored_and_names_stay_text(tmp_path, browser):
     values = page.evaluate(drawn(0, "y"))
     assert len(values) < 7000 and max(values) == 5 and min(values) == pytest.approx(y.min())
     assert page.evaluate(f"{PLOTS}[1].y_range.end") < 2
+    band = page.evaluate(f"{PLOTS}[2].renderers.find(r => r.glyph.type == 'VArea').data_source.data")
+    assert np.subtract(band["high"], band["low"]).tolist() == [0, 4, 0, 0, 4, 0], "a band does not bridge a gap"
     page.get_by_text("input").click()
     wait(f"{PLOTS}[1].y_range.end > 1e40")
 

@@ -42,7 +42,8 @@ def command(
     ] = None,
     hold: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Leave this as it is.")] = None,
     free_run: Annotated[
-        bool, typer.Option("--free-run", help="Fit the model as it runs on the inputs alone, and leave noise and drift.")
+        bool,
+        typer.Option("--free-run", help="Fit the model as it runs on the inputs alone, and leave noise and drift."),
     ] = False,
     skip: Annotated[int, typer.Option(help="Filter this many rows first, without counting them.")] = 0,
     outliers: Annotated[
@@ -111,7 +112,7 @@ def command(
     print(reporting.summary(tuning))
     with progress_bar("Checking on held-out rows"):
         trial = Trial(settings, data, tuning, fitted, share=holdout, ahead=ahead, skip=skip)
-        found = verdict(tuning, trial, [str(warning.message) for warning in caught])
+        found = verdict(tuning, trial, [str(warning.message) for warning in caught], free_run=free_run)
         reporting.TuningReport(tuning, trial, found).write(folder)
     if trial.checks:
         show_table(reporting.CHECK_TITLES, reporting.check_rows(trial))
@@ -122,7 +123,7 @@ def command(
 
 
 def _left_to_itself(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A filter that is sure of its state takes nothing from the readings, so its innovations are a free run's errors."""
+    """A filter that is sure of its state ignores the readings, so its innovations are a free run's errors."""
     constants = {name: replace(unknown, drift=0.0) for name, unknown in arguments["estimate"].items()}
     return arguments | {"P0": 0.0, "Q": 0.0, "estimate": constants}
 

@@ -174,6 +174,7 @@ class Config:
         self._add_wandering()
         self._read_estimator(dict(table("[estimator]", given.get("estimator", {}))))
         self.units = {name: e["unit"] for part in sections.values() for name, e in part.items() if "unit" in e}
+        self.units |= {state: self.units[name] for state, (_, name) in self.wanders.items() if name in self.units}
         self._read_reference(given.get("reference", {}))
         self._read_columns(given)
 

@@ -46,7 +46,7 @@ class Trial:
         ahead: int | None,
         skip: int,
     ) -> None:
-        self.log, (self.y, self.u, self.t) = log, log.in_hindsight()
+        self.config, self.log, (self.y, self.u, self.t) = config, log, log.in_hindsight()
         self.stretch = stretches(len(self.t), share, ahead, skip)
         self.checks: dict[str, Check] = {}
         self.scores: dict[str, tuple[Score, Score]] = {}

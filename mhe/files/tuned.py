@@ -14,10 +14,13 @@ def configuration(config: Config, tuning: Tuning) -> Config:
     """`config` with what was fitted. A constant gets its standard error for `sd0`; what is not identifiable stays."""
     moved = {
         name for name, fitted in tuning.fitted.items() if np.isfinite(fitted.error) or fitted.value != fitted.start
-    }
+    } - {*unsettled(tuning)}
     changes: dict[tuple[str, ...], Any] = {}
     own = [name for name in config.states if name not in config.wanders]
     for symbol, section, key, cov in (("Q", "states", "noise", tuning.Q), ("R", "outputs", "sd", tuning.R)):
+        kept = [f"{name}.{key}" in unsettled(tuning) for name in getattr(config, section)]
+        factors = np.sqrt(np.divide(np.diag(config.covariances[symbol]), np.diag(cov), np.ones(len(cov)), where=kept))
+        cov = factors[:, None] * cov * factors
         for name, variance in zip(getattr(config, section), np.diag(cov), strict=True):
             if not (f"{name}.{key}" in moved or (f"{symbol}.scale" in moved and variance)):
                 continue
@@ -39,6 +42,20 @@ def configuration(config: Config, tuning: Tuning) -> Config:
         if f"{name}.drift" in moved:
             changes[(*place, "drift")] = _short(unknown.drift)
     return config.changed(changes)
+
+
+def unsettled(tuning: Tuning) -> list[str]:
+    """The noise levels that fell, although the log can tell them neither from zero nor from where they started.
+
+    Such a fall changes no prediction of a reading, but would narrow the error bars of what is not read.
+    """
+    return [
+        name
+        for name, fitted in tuning.fitted.items()
+        if name.endswith((".noise", ".drift", ".sd"))
+        and fitted.value < min(fitted.start, 2 * fitted.error)
+        and fitted.start < fitted.value + 2 * fitted.error
+    ]
 
 
 def _wander(config: Config, section: str, name: str, noise: float) -> dict[tuple[str, ...], Any]:

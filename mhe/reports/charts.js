@@ -65,7 +65,7 @@ const charts = (() => {
         const spread = Math.min(reach[k], usual);
         widen(series.leads ? led : all, y[i] - spread, y[i] + spread);
       });
-      return [series.renderer.data_source, rows.map((i) => x[i]), rows.map((i) => y[i]), reach];
+      return [series, rows.map((i) => x[i]), rows.map((i) => y[i]), reach];
     });
     widen(all, ...led);
     const room = led[1] > led[0] ? (led[1] - led[0]) / 2 : Infinity;
@@ -76,9 +76,24 @@ const charts = (() => {
     panel.y.setv({start: low - margin, end: high + margin, reset_start: low - margin, reset_end: high + margin});
     // A canvas drops a whole line that has a point very far outside it.
     const near = (value) => Math.min(Math.max(value, low - 1e3 * margin), high + 1e3 * margin);
-    for (const [source, x, y, reach] of drawn) {
-      source.data = {x, y: y.map(near), low: y.map((v, k) => near(v - reach[k])), high: y.map((v, k) => near(v + reach[k]))};
+    for (const [series, x, y, reach] of drawn) {
+      series.renderer.data_source.data = {x, y: y.map(near)};
+      if (series.band) series.band.data = band(x, y, reach, near);
     }
+  }
+
+  // An area is drawn straight across a gap, so it is closed to no width on both sides of one.
+  function band(x, y, reach, near) {
+    const edges = {x: [], low: [], high: []};
+    y.forEach((value, k) => {
+      if (isNaN(value)) return;
+      for (const width of [...(isNaN(y[k - 1]) ? [0] : []), reach[k], ...(isNaN(y[k + 1]) ? [0] : [])]) {
+        edges.x.push(x[k]);
+        edges.low.push(near(value - width));
+        edges.high.push(near(value + width));
+      }
+    });
+    return edges;
   }
 
   // Both ends of the axis change in one zoom, and the panel is redrawn once.

@@ -139,12 +139,12 @@ class _Group:
         store = self.stores.get(x.tobytes()) or self.stores.setdefault(x.tobytes(), bokeh.ColumnDataSource({"x": x}))
         column = f"y{len(store.data)}"
         store.data[column] = _compact(series.y)
-        shown = bokeh.ColumnDataSource({key: [] for key in ("x", "y", "low", "high")})
-        renderers = []
+        shown, edges, renderers = bokeh.ColumnDataSource({"x": [], "y": []}), None, []
         if series.sd is not None:
             store.data[f"{column}_sd"] = _compact(series.sd)
             band = bokeh.VArea(x="x", y1="low", y2="high", fill_color=colour, fill_alpha=0.2)
-            renderers.append(plot.add_glyph(shown, band, level="underlay"))
+            edges = bokeh.ColumnDataSource({"x": [], "low": [], "high": []})
+            renderers.append(plot.add_glyph(edges, band, level="underlay"))
         if series.style == "line" and len(x) > 1:
             glyph = bokeh.Line(x="x", y="y", line_color=colour, line_width=1.3, line_join="round")
         elif series.style == "steps" and len(x) > 1:
@@ -155,7 +155,7 @@ class _Group:
             glyph = bokeh.Scatter(x="x", y="y", size=3 if len(x) > 200 else 6, line_color=None, fill_color=colour)
         renderers.append(plot.add_glyph(shown, glyph))
         entry = {"store": store, "column": column, "renderer": renderers[-1], "leads": series.leads}
-        return entry | {"held": series.style == "steps"}, renderers
+        return entry | {"band": edges, "held": series.style == "steps"}, renderers
 
     def _hover(self, plot: Any, panel: Panel, state: dict[str, Any]) -> None:
         """One tooltip for all the series, on a clear sheet that covers the plot."""

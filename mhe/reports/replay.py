@@ -17,6 +17,7 @@ from mhe.reports.replay_verdict import RunJudge
 from mhe.reports.verdict import Finding, Verdict
 
 MOST_TESTED = 2_000_000
+KNOWN = 0.1  # a prior's standard deviation over its mean
 
 
 class ReplayReport(Report):
@@ -27,7 +28,8 @@ class ReplayReport(Report):
     def __init__(self, config: Config, replay: Replay, notes: Sequence[str], alerts: Sequence[Finding]) -> None:
         log = replay.log
         self._replay, self._layout, self._t = replay, replay.last.layout, log.t[: replay.done]
-        self._axis, self._recent, self._judge = wording.time_axis(log), replay.recent(), RunJudge(replay)
+        self._axis, self._recent, self._wanders = wording.time_axis(log), replay.recent(), config.wanders
+        self._judge = RunJudge(replay, cautious=bool(config.wanders))
         self.scores = replay.scores()
         observability, unobservable = self._observe()
         verdict = self._judge.verdict([*alerts, *unobservable], self.scores)
@@ -63,16 +65,24 @@ class ReplayReport(Report):
                 paragraphs.append(f"Over the last window alone, without the arrival cost's memory: {window}")
         except (EstimationError, np.linalg.LinAlgError) as error:
             return [f"Observability could not be judged: {error}."], []
-        lasting = dict.fromkeys(name for mode in whole.modes if not mode.decays for name in mode.names)
+        modes = [mode for mode in whole.modes if not self._settled(mode.names)]
+        lasting = dict.fromkeys(n for mode in modes if not mode.decays for n in mode.names if n not in self._wanders)
         findings = []
         for label, names in (
-            ("Not identifiable", whole.unidentifiable),
+            ("Not identifiable", [n for n in whole.unidentifiable if n in lasting]),
             ("Unobservable, with errors that do not decay", [n for n in lasting if n not in whole.unknowns]),
         ):
             if names:
                 advice = "The readings do not settle this. Move the inputs more, add a sensor, or state a known value."
                 findings.append(Finding(f"{label} over {span}: {wording.listed(names, 12)}.", advice))
         return paragraphs, findings
+
+    def _settled(self, names: Sequence[str]) -> bool:
+        """Whether there are unknowns among `names`, and their priors fix them all, as a tuning's do."""
+        system = self._replay.estimator.system
+        places = [system.names.index(name) for name in names if name in system.unknowns]
+        spread = np.sqrt(np.diag(system.P0) + self._replay.done * np.diag(system.Q))
+        return bool(places) and bool((spread < KNOWN * np.abs(system.mean))[places].all())
 
     def _panel(self, name: str, unit: str | None = None) -> Panel:
         replay, rows = self._replay, slice(self._replay.done)
@@ -95,6 +105,9 @@ class ReplayReport(Report):
             times, values = self._replay.log.reference[name]
             inside = times <= self._t[-1]
             panels.append(self._estimate(name).dots(times[inside], values[inside], "reference", ORANGE))
+            t, mean, sd = self._replay.trace(name)
+            errors = Panel(f"{name}: reference − estimate", panels[-1].unit).line(t, 0 * t, "estimate", sd=sd)
+            panels.append(errors.dots(times[inside], (values - np.interp(times, t, mean))[inside], "error", ORANGE))
         caption = f"Estimates ±2 standard deviations, and values that the estimator never saw.{_part(names)}"
         self.chart(panels, caption, self._axis)
 

@@ -21,10 +21,13 @@ MOST_SENSORS = 6  # that get findings of their own
 
 
 class RunJudge:
-    """`sensors` has each output's check, and `findings` its findings. `verdict` sums up."""
+    """`sensors` has each output's check, and `findings` its findings. `verdict` sums up.
 
-    def __init__(self, replay: Replay) -> None:
-        self.replay, self.log, self.rows = replay, replay.log, replay.done
+    A `cautious` configuration allows for model error, so one-step errors below its expectation are no fault.
+    """
+
+    def __init__(self, replay: Replay, *, cautious: bool = False) -> None:
+        self.replay, self.log, self.rows, self._cautious = replay, replay.log, replay.done, cautious
         outputs, done = self.log.model.outputs, slice(replay.done)
         self.sensors = {
             name: SensorCheck(
@@ -122,13 +125,16 @@ class RunJudge:
         remedy = f'A robust loss discounts spikes: loss = "huber" for {name} under [outputs].'
         yield from on_spikes(name, spikes(check.far, y, u, log.model.inputs), remedy)
         if check.loses:
+            advice = "Check the model's parameters, inputs and units. `mhe tune` fits parameters and noise levels."
+            if check.misjudged < 0:
+                advice = f"The sd of {name} is well above its scatter. If that allows for model error, it does no harm."
             yield Finding(
                 f"Repeating the last reading predicts {name} better than the model does (RMS error "
                 f"{check.repeating:.3g} against {check.rms:.3g}).",
-                "Check the model's parameters, inputs and units. `mhe tune` fits parameters and noise levels.",
+                advice,
                 check.rms > 2 * check.repeating and check.misjudged >= 0,
             )
-        if check.misjudged:
+        if check.misjudged > 0 or (check.misjudged and not self._cautious):
             side = "narrow" if check.misjudged > 0 else "wide"
             yield Finding(
                 f"The errors in predicting {name} are {np.sqrt(check.nis):.2g} times as large as the estimator "

@@ -4,24 +4,31 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mhe.diagnostics.sensors import SensorCheck, spikes
+from mhe.diagnostics.sensors import LEVEL, SensorCheck, spikes
 from mhe.files.header import counted
 from mhe.files.trial import Trial
+from mhe.files.tuned import unsettled
 from mhe.reports.verdict import Finding, Verdict
 from mhe.reports.wording import WANDERING, at_steps, listed, missed, on_spikes, percent
 from mhe.tuning import Tuning
+from mhe.tuning.held_out import lasting
 
 # The starting configuration's RMSE against the reference, over the tuned one's: a finding, and a grave one.
 WORSE = (1.25, 2.0)
+STRAYED = 5.0  # of the standard deviations that a constant was given
 _KEEP = (
     "Keep the configuration that you started from. Likelihood takes the model's errors for noise: --hold the noise "
-    f"that you know, and if something slow is missing, {WANDERING}."
+    "that you know, or fit the constants alone with --free-run."
 )
 
 
-def verdict(tuning: Tuning, trial: Trial, warned: Sequence[str]) -> Verdict:
-    found = [*_compared(trial), *_shifted(trial), *map(Finding, warned), *_fitted(tuning), *_sensors(tuning, trial)]
-    return Verdict("This tuning", found, list(_evidence(trial)))
+def verdict(tuning: Tuning, trial: Trial, warned: Sequence[str], *, free_run: bool = False) -> Verdict:
+    found = [*_compared(trial), *_shifted(trial), *map(Finding, warned), *_fitted(tuning), *_vague(tuning, trial)]
+    found += [*_sensors(tuning, trial), *(_lasting if free_run else _coloured)(tuning, trial)]
+    evidence = list(_evidence(trial))
+    if kept := unsettled(tuning):
+        evidence.append(f"The log does not settle {listed(kept)}, so tuned.toml keeps what you gave.")
+    return Verdict("This tuning", found, evidence)
 
 
 def _evidence(trial: Trial) -> Iterator[str]:
@@ -48,7 +55,8 @@ def _compared(trial: Trial) -> Iterator[Finding]:
 
     def overall(rival: str) -> float:
         with np.errstate(all="ignore"):
-            return np.exp(np.mean([np.log(np.divide(c.rmse["tuned"], c.rmse[rival])) for c in checks.values()]))
+            ratios = [np.log(np.divide(c.rmse["tuned"], c.rmse[rival])) for c in checks.values()]
+            return np.exp(np.average(ratios, weights=[c.stretches for c in checks.values()]))
 
     if names := lost("start"):
         reason = f"The tuning that you started from was better: it forecasts the held-out rows of {names} more closely."
@@ -103,12 +111,28 @@ def _fitted(tuning: Tuning) -> Iterator[Finding]:
         yield Finding(f"Not identifiable: {listed(names)}.", advice)
     if names := noted("at a bound"):
         yield Finding(f"At a bound: {listed(names)}.", "The model or the bound may be wrong.")
-    if names := [name for name in noted("as good as zero") if name.endswith(".sd")]:
+    if names := [name for name in noted("as good as zero") if name.endswith(".sd") and name not in unsettled(tuning)]:
         yield Finding(f"As good as zero: {listed(names)}.", "No sensor is exact; if you know its noise, use --hold.")
 
 
+def _vague(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
+    """The fit uses no prior, so a constant that the log hardly knows can go anywhere."""
+    vague, strayed = [], []
+    for name, entry in trial.config.parameters.items():
+        fitted = tuning.fitted.get(name)
+        if fitted and max(entry["sd0"], abs(fitted.value) / 2) < fitted.error < np.inf:
+            far = abs(fitted.value - fitted.start) > STRAYED * entry["sd0"]
+            told = f"{name} is {fitted.value:.3g} ± {fitted.error:.2g}, and was {fitted.start:.3g} ± {entry['sd0']:.2g}"
+            (strayed if far else vague).append(told)
+    advice = "--hold those, or move the inputs more. If the model misses the readings in the report, try --free-run."
+    if strayed:
+        yield Finding(f"Constants ran away, as the log hardly settles them: {'; '.join(strayed[:4])}.", advice, True)
+    if vague:
+        yield Finding(f"The log says less than you knew: {'; '.join(vague[:4])}.", advice)
+
+
 def _sensors(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
-    model, coloured = trial.log.model, []
+    model = trial.log.model
     with np.errstate(invalid="ignore"):
         spread = np.sqrt(tuning.innovation_variance)
     checks = [
@@ -129,10 +153,31 @@ def _sensors(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
                 if dropped.explained
                 else Finding(f"{reason}.")
             )
-        test = tuning.whiteness[name]
-        if test.p_value < 1e-3 / len(model.outputs) and np.abs(test.autocorrelation).max() > 0.1:
-            coloured.append(name)
-    if coloured:
+
+
+def _not_white(tuning: Tuning) -> list[str]:
+    tests = tuning.whiteness
+    return [
+        n for n, test in tests.items() if test.p_value < LEVEL / len(tests) and abs(test.autocorrelation).max() > 0.1
+    ]
+
+
+def _lasting(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
+    """A free run's errors are seldom white. They tell how large and how slow the model's error is."""
+    config, entries = trial.config, []
+    for name in (name for name in _not_white(tuning) if "wander" not in config.outputs[name]):
+        sd, time = lasting(trial.t, tuning.innovation[:, config.model.outputs.index(name)])
+        if time > 2 * config.dt:
+            entries.append(f"wander = {{ sd = {sd:.2g}, time = {float(f'{time:.2g}'):g} }} for {name}")
+    if entries:
+        yield Finding(
+            "The model's errors last, which neither the standard errors nor a sensor's sd allow for.",
+            f"Unless the process noise covers that, add under [outputs]: {listed(entries, 4)}.",
+        )
+
+
+def _coloured(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
+    if coloured := _not_white(tuning):
         yield Finding(
             f"The innovations of {listed(coloured)} are not white.",
             "The model misses something, and the standard errors may be too small.",

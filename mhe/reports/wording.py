@@ -12,7 +12,7 @@ from mhe.files.logs import Log
 from mhe.reports.charts import Axis
 from mhe.reports.verdict import Finding
 
-WANDERING = "state it as an error that wanders (see 'Model error that wanders' in the manual's page on tuning)"
+WANDERING = "state it with wander = { sd = ..., time = ... }, for which `mhe tune --free-run` suggests values"
 SCORE_TITLES = ("name", "reference values", "RMSE", "within 2 sd (%)")
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.signal import fftconvolve
 from scipy.special import chdtri, stdtrit
 
 from mhe._base.checks import Array
@@ -26,6 +27,17 @@ def stretches(rows: int, share: float, ahead: int | None = None, skip: int = 0) 
         end = skip + (i + 1) * counted // count
         numbers[end - ahead : end] = i
     return numbers
+
+
+def lasting(t: Array, errors: Array) -> tuple[float, float]:
+    """The (sd, time) of the wandering error that has as much power at low frequencies as `errors` (rows,) at `t`.
+
+    Its time is the area under their autocorrelation, up to where that first falls to zero.
+    """
+    t, errors = t[np.isfinite(errors)], errors[np.isfinite(errors)]
+    products = fftconvolve(errors, errors[::-1])[len(errors) - 1 :]
+    positive = products[: np.argmax(np.append(products, 0) <= 0)]
+    return root_mean_square(errors), float((positive.sum() / products[0] - 0.5) * np.median(np.diff(t)))
 
 
 class Forecast(NamedTuple):
@@ -60,6 +72,9 @@ class Check:
 
     def loses_to(self, rival: str) -> bool:
         """Whether the tuned forecast is over a tenth worse, and worse in more stretches than chance would have it."""
+        # A sensor that is seldom read has too few stretches for the test below, but a gross error needs none.
+        if self.stretches > 1 and self.rmse["tuned"] > 3 * self.rmse[rival] and self.size > 3:
+            return True
         if self.stretches < FEWEST_STRETCHES or not self.rmse["tuned"] > 1.1 * self.rmse[rival]:
             return False
         with np.errstate(all="ignore"):

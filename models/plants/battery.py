@@ -19,8 +19,8 @@ def build(ocv: str | PathLike[str] | None = None) -> Model:
         Voltage = ocv(soc) + R0 rise Current + v1 + v2
         rise = 1 + empty exp(−soc / width)          the resistances grow as the cell empties
 
-    `ocv` is a CSV file with a row of titles, and then the charge and the open-circuit voltage; without one, the curve is
-    a stand-in. Heat and hysteresis are left out: state them as errors that wander.
+    `ocv` is a CSV file with a row of titles, and then the charge and the open-circuit voltage; without one, the curve
+    is a stand-in. Heat and hysteresis are left out: state them as errors that wander.
     """
     nominal = {"capacity": 3.0, "R0": 0.03, "R1": 0.02, "tau1": 20.0, "R2": 0.02, "tau2": 500.0}
     nominal |= {"empty": 5.0, "width": 0.05}
@@ -58,6 +58,7 @@ def _table(path: str | PathLike[str]) -> Array:
     if (
         table.shape[1] != 2
         or len(table) < 2
+        or not np.isfinite(table).all()
         or not (np.diff(table[:, 0]) > 0).all()
         or not np.abs(table[:, 0]).max() < 2
     ):
