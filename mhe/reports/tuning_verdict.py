@@ -117,7 +117,7 @@ def _fitted(tuning: Tuning) -> Iterator[Finding]:
 
 def _vague(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
     """The fit uses no prior, so a constant that the log hardly knows can go anywhere."""
-    vague, strayed = [], []
+    vague, strayed = list[str](), list[str]()
     for name, entry in trial.config.parameters.items():
         fitted = tuning.fitted.get(name)
         if fitted and max(entry["sd0"], abs(fitted.value) / 2) < fitted.error < np.inf:
