@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from mhe._base import checks
 from mhe._base.errors import InputError, unknown_name
-from mhe._base.noise import covariance
+from mhe._base.noise import Diffusion, covariance, process_noise
 from mhe.models.model import Model
 
 Errors = Mapping[str, Mapping[str, float]]
@@ -44,19 +44,20 @@ def wandering(
     if not errors:
         return dict(arguments)
     variances = np.array([sd**2 for sd, _ in errors.values()])
-    renewed = np.array([renewal(dt, time) ** 2 for _, time in errors.values()])
+    Q, diffuses = process_noise(model, arguments["Q"])
+    Q = block_diag(Q, np.diag([(sd * renewal(dt, time, diffuses)) ** 2 for sd, time in errors.values()]))
     return {
         **arguments,
         "model": _extended(model, {key: time for key, (_, time) in errors.items()}, dt),
         "x0": np.append(checks.vector("x0", arguments["x0"], model.states), np.zeros(len(errors))),
         "P0": block_diag(covariance("P0", arguments["P0"], model.states), np.diag(variances)),
-        "Q": block_diag(covariance("Q", arguments["Q"], model.states), np.diag(renewed * variances)),
+        "Q": Diffusion(Q) if diffuses else Q,
     }
 
 
-def renewal(dt: float, time: float) -> float:
-    """The standard deviation of w over that of e."""
-    return sqrt(-expm1(-2 * dt / time))
+def renewal(dt: float, time: float, diffuses: bool) -> float:
+    """The standard deviation of w, or the root of a diffusion's intensity, over the standard deviation of e."""
+    return sqrt(2 / time if diffuses else -expm1(-2 * dt / time))
 
 
 def _checked(where: str, error: Any, dt: float) -> tuple[float, float]:
@@ -96,11 +97,13 @@ def _extended(model: Model, times: Mapping[tuple[str, str], float], dt: float) -
             moved[i] = ca.fmax(moved[i], lower) if np.isfinite(lower) else moved[i]
             moved[i] = ca.fmin(moved[i], upper) if np.isfinite(upper) else moved[i]
     point = [model.x, model.z, model.u + added("inputs"), ca.vertcat(ca.DM(0, 1), *moved)]
+    point += [] if model.t is None else [model.t]
     rates, alg = model.dynamics(*point)
     fading = [(exp(-dt / time) if model.discrete else -1 / time) * errors[key] for key, time in times.items()]
     return model.replace(
         x=[model.x, *errors.values()],
         y=dict(zip(model.outputs, ca.vertsplit(model.output(*point) + added("outputs")), strict=True)),
+        derived=dict(zip(model.derived, ca.vertsplit(model.derive(*point)), strict=False)),
         alg=alg,
         **{"next" if model.discrete else "ode": ca.vertcat(rates, *fading)},
     )

@@ -20,7 +20,8 @@ MODEL = """
 import casadi as ca, mhe
 def build():
     x, u, gain = (ca.SX.sym(name) for name in ("x", "u", "gain"))
-    return mhe.Model(x=[x], u=[u], p=[gain], p0=[2], next=[0.8 * x + 0.2 * gain * u], y={"y": 3 * x})
+    return mhe.Model(x=[x], u=[u], p=[gain], p0=[2], next=[0.8 * x + 0.2 * gain * u], y={"y": 3 * x},
+                     derived={"square": x**2})
 """
 CONFIG = """model = "lag.py"
 states.x = { x0 = 0, sd0 = 1, noise = 0.05 }
@@ -75,8 +76,21 @@ def test_outputs_follow_the_old_columns_and_the_reference_is_scored_unseen(said)
     log = sound()
     said("estimate", log, "--set reference.x=truth")
     table = pd.read_csv("estimate/estimates.csv")
-    assert list(table) == ["time", "x", "x_sd", "gain", "gain_sd", "status", "y", "y_sd", "trusted"]
+    assert list(table) == [
+        "time",
+        "x",
+        "x_sd",
+        "gain",
+        "gain_sd",
+        "status",
+        "y",
+        "y_sd",
+        "square",
+        "square_sd",
+        "trusted",
+    ]
     assert_allclose(table[["y", "y_sd"]], 3 * table[["x", "x_sd"]])
+    assert_allclose(table.square_sd, 2 * abs(table.x) * table.x_sd)
     errors = abs(table.x - log.truth)
     expected = {"rmse": np.sqrt(np.mean(errors**2)), "within_2_sd": np.mean(errors <= 2 * table.x_sd)}
     assert scores() == {"x": pytest.approx(expected)}

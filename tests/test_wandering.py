@@ -35,6 +35,16 @@ def test_the_estimate_is_the_exact_posterior(form, place):
     assert history.sd("x")[-1] ** 2 == pytest.approx(state[-1, -1] - weights @ state[-1], abs=1e-4)
 
 
+def test_under_a_diffusion_the_error_keeps_its_size_and_time_and_derived_quantities_stay():
+    x, t, leak = (ca.SX.sym(name) for name in ("x", "t", "leak"))
+    model = mhe.Model(x=[x], t=t, p=[leak], p0=[1], ode=[t - leak], y=[x], derived={"lost": 2 * leak})
+    arguments = mhe.wandering(tank() | {"model": model, "Q": mhe.Diffusion(0)}, parameters={"leak": ERROR})
+    history = mhe.EKF(**arguments).run(np.full(9, np.nan))
+    assert_allclose([history["lost"][-1], history.sd("lost")[-1], history["x"][-1]], [2, 1.4, 4], rtol=5e-3)
+    # Taylor's formula for the variance of the integral of such an error.
+    assert history.sd("x")[-1] ** 2 == pytest.approx(4 + 2 * 0.49 * 2**2 * (2 - 1 + np.exp(-2)), rel=5e-3)
+
+
 def test_a_wandering_parameter_keeps_its_bounds():
     model = mhe.wandering(tank(bounds={"leak": (0, 3)}), parameters={"leak": ERROR})["model"]
     assert [float(model.dynamics([0, error], [], 0, 1)[0][0]) for error in (-5, 0.5, 5)] == [0, -1.5, -3]

@@ -71,7 +71,7 @@ def command(
             write_scores(folder / FILES[2], report.scores)
         report.write(folder)
     last, layout = replay.variables, replay.last.layout
-    shown = [*layout.states[:12], *layout.unknowns[:24], *getattr(data.model, "derived", ())[:12]]
+    shown = [*layout.states[:12], *layout.unknowns[:24], *data.model.derived[:12]]
     print(f"{counted(replay.done, 'row')}, {replay.failed:,} failed. At time {replay.last.t[-1]:.6g}:")
     show_table(["name", "estimate", "sd"], ([name, last[name].mean[-1], last[name].sd[-1]] for name in shown))
     if report.scores:
@@ -89,9 +89,9 @@ def _run(replay: Replay, folder: Path) -> tuple[list[Finding], int]:
     """Write estimates.csv as the rows are done. Return what the user must be told, and the exit status."""
     log, system, model = replay.log, replay.estimator.system, replay.log.model
     # Programs count on the places of the first columns, so whatever else is reported follows them.
-    further = [n for n in (*model.outputs, *getattr(model, "derived", ())) if n not in system.names + model.algebraics]
+    further = [n for n in (*model.outputs, *model.derived) if n not in system.names + model.algebraics]
     titles = ["time", *_with_sd(system.names), *model.algebraics, "status", *(["stamp"] if log.stamps else [])]
-    titles += [*_with_sd(further), "trusted"]
+    titles += [*(f"{name}_sd" for name in model.algebraics), *_with_sd(further), "trusted"]
     size = min(BLOCK_ROWS, BLOCK_NUMBERS // system.n**2)
     block: list[Estimate] = []
     cause = ""
@@ -107,6 +107,7 @@ def _run(replay: Replay, folder: Path) -> tuple[list[Finding], int]:
 
         stamps = [log.stamps[first : replay.done]] if log.stamps else []
         columns = [history.t.tolist(), *pairs(system.names), *history.z.T.tolist(), history.status, *stamps]
+        columns += pairs(model.algebraics)[1::2]
         writer.write(zip(*columns, *pairs(further), history.trusted.astype(int).tolist(), strict=True))
         advance(replay.done)
 

@@ -42,10 +42,10 @@ class SensorCheck:
     frozen           the first and last row of a stretch in which the reading stands still, if there is one
     """
 
-    def __init__(self, y: Array, errors: Array, sd: Array, sensors: int = 1) -> None:
+    def __init__(self, y: Array, errors: Array, sd: Array, sensors: int = 1, period: float | None = None) -> None:
         read = np.flatnonzero(np.isfinite(y))
         changes = np.full(len(y), np.nan)
-        changes[read[1:]] = np.diff(y[read])
+        changes[read[1:]] = short_way(np.diff(y[read]), period)
         rows = np.flatnonzero(np.isfinite(errors) & (sd > 0) & np.isfinite(changes))
         rows = rows[min(len(rows) // 10, FEWEST_READINGS) :]
         self.judged, self.far = len(rows) >= FEWEST_READINGS, np.zeros(len(y), dtype=bool)
@@ -71,6 +71,11 @@ class SensorCheck:
             chance, memory = clear / np.sqrt(count), float(z[1:] @ z[:-1] / (z @ z))
             self.offset = float(z.mean()) if abs(z.mean()) > max(chance, 0.3) * max(np.sqrt(self.nis), 1) else 0.0
             self.memory = memory if memory > max(chance, 0.3) else 0.0
+
+
+def short_way(differences: Array, period: float | None) -> Array:
+    """Of an output that wraps round after `period`, if it has one."""
+    return (differences + period / 2) % period - period / 2 if period else differences
 
 
 def root_mean_square(values: Array) -> float:

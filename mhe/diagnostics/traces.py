@@ -7,8 +7,7 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.results import History
-from mhe.diagnostics.sensors import root_mean_square
-from mhe.models.system import System
+from mhe.diagnostics.sensors import root_mean_square, short_way
 
 
 class Trace(NamedTuple):
@@ -28,37 +27,29 @@ class Score(NamedTuple):
     size: float
 
 
-def outputs(system: System, history: History, u: Array) -> dict[str, Trace]:
-    """The model's outputs at the estimates: h(x), with the variance C P Cᵀ. NaN where the model gives none."""
-    reader, ny = system.reader(1, derive=True), system.ny
-    means, slopes = np.full((len(history), ny), np.nan), np.full((len(history), ny, system.n), np.nan)
-    for k, (x, z) in enumerate(zip(history.mean, history.z, strict=True)):
-        reader.x[0], reader.z[0], reader.u[:] = x, z, u[k]
-        if reader.run():
-            means[k], slopes[k] = reader.out[0, :ny], reader.jacobian[0, :ny]
-    with np.errstate(all="ignore"):
-        sd = np.sqrt(np.maximum(((slopes @ history.cov) * slopes).sum(axis=2), 0))
-    return {name: Trace(history.t, means[:, i], sd[:, i]) for i, name in enumerate(system.model.outputs)}
-
-
-def variables(history: History) -> dict[str, Trace]:
-    """The states, unknowns and algebraic variables. They are copies, as a view would keep the covariances alive."""
+def by_name(history: History) -> tuple[dict[str, Trace], dict[str, Trace]]:
+    """The variables and derived quantities, and apart from them the outputs, which may share a state's name."""
     layout = history.layout
-    found = {name: Trace(history.t, history[name].copy(), history.sd(name)) for name in layout.names}
-    return found | {
-        name: Trace(history.t, history[name].copy(), np.full(len(history), np.nan)) for name in layout.algebraics
-    }
+    assert layout.reporter
+    further = list(dict.fromkeys([*layout.reporter.names, *layout.outputs]))
+    means, sds = (layout.reporter(further, history, spread).T for spread in (False, True))
+    reported = {name: Trace(history.t, mean, sd) for name, mean, sd in zip(further, means, sds, strict=True)}
+    # Copies, as a view would keep the covariances alive.
+    variables = {name: Trace(history.t, history[name].copy(), history.sd(name)) for name in layout.names}
+    variables |= {n: trace for n, trace in reported.items() if n in layout.algebraics or n not in layout.outputs}
+    return variables, {name: reported[name] for name in layout.outputs}
 
 
 def joined(parts: Sequence[Trace]) -> Trace:
     return Trace(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def scored(trace: Trace, times: Array, values: Array) -> Score:
+def scored(trace: Trace, times: Array, values: Array, period: float | None = None) -> Score:
     """Between two rows the estimate is interpolated. Values outside the trace's span are left out."""
     inside = (trace.t[0] <= times) & (times <= trace.t[-1])
-    mean, sd = (np.interp(times[inside], trace.t, part) for part in (trace.mean, trace.sd))
-    errors = np.abs(mean - values[inside])
+    unbroken = np.unwrap(trace.mean, period=period) if period else trace.mean
+    mean, sd = (np.interp(times[inside], trace.t, part) for part in (unbroken, trace.sd))
+    errors = np.abs(short_way(mean - values[inside], period))
     with np.errstate(all="ignore"):
         within = float(np.mean(errors <= 2 * sd)) if np.isfinite(sd).any() else np.nan
         return Score(len(errors), root_mean_square(errors), within, root_mean_square(errors / sd))

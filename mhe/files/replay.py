@@ -48,7 +48,7 @@ class Replay:
             model.states + model.algebraics,
             estimator.system.unknowns,
             model.outputs,
-            getattr(model, "derived", ()),
+            model.derived,
         )
         self.traced = {*log.reference, *(name for names in kinds for name in some(names))}
         self.bound_rows = {name: np.zeros(len(log), dtype=bool) for name in self.traced}
@@ -91,8 +91,7 @@ class Replay:
         self._recent.append(block)
         while sum(map(len, self._recent)) - len(self._recent[0]) >= self._recent_rows:
             self._recent.popleft()
-        self.variables = traces.variables(block)
-        self.outputs = traces.outputs(self.estimator.system, block, self.log.u[rows])
+        self.variables, self.outputs = traces.by_name(block)
         for output, found in enumerate((self.variables, self.outputs)):
             for name in self.traced & found.keys():
                 self._extend(name, bool(output), found[name])
@@ -114,7 +113,8 @@ class Replay:
         return traces.joined(self._traces[name, output or name not in self.variables])
 
     def scores(self) -> dict[str, Score]:
-        return {name: traces.scored(self.trace(name), *known) for name, known in self.log.reference.items()}
+        periods, references = self.log.model.periodic, self.log.reference.items()
+        return {name: traces.scored(self.trace(name), *known, periods.get(name)) for name, known in references}
 
     def _extend(self, name: str, output: bool, trace: Trace) -> None:
         """A very long trace is thinned, unless it is to be scored."""

@@ -60,8 +60,9 @@ class Trial:
                 self.free = self._run(EKF(**tuning.arguments), np.full(self.y.shape, np.nan))
                 self.start, self.tuned = (self._run(self._estimator(each), self.y) for each in (config, tuned))
                 for name, known in log.reference.items():
-                    start, end = ((run.outputs | run.variables)[name] for run in (self.start, self.tuned))
-                    self.scores[name] = traces.scored(start, *known), traces.scored(end, *known)
+                    found = ((run.outputs | run.variables)[name] for run in (self.start, self.tuned))
+                    start, end = (traces.scored(trace, *known, log.model.periodic.get(name)) for trace in found)
+                    self.scores[name] = start, end
                 if not self.obstacle:
                     self._forecast(config, tuning, fit)
             except (InputError, EstimationError) as error:
@@ -76,7 +77,9 @@ class Trial:
             forecasts.append([Forecast(trace.mean, np.hypot(trace.sd, sd)) for trace, sd in pairs])
         readings = np.where(tuning.outliers, np.nan, self.y).T
         for name, y, start, tuned in zip(outputs, readings, *forecasts, strict=True):
-            if (check := Check(y, self.stretch, start, tuned, len(outputs))).readings:
+            if (
+                check := Check(y, self.stretch, start, tuned, len(outputs), self.log.model.periodic.get(name))
+            ).readings:
                 self.checks[name] = check
         self.obstacle = "" if self.checks else "no reading falls in the held-out rows"
 
@@ -89,7 +92,7 @@ class Trial:
         size, parts = max(1, BLOCK_NUMBERS // estimator.system.n**2), []
         for rows in (slice(first, first + size) for first in range(0, len(y), size)):
             history = estimator.run(y[rows], self.u[rows], self.t[rows])
-            parts.append((traces.variables(history), traces.outputs(estimator.system, history, self.u[rows])))
+            parts.append(traces.by_name(history))
         return Run(
             *(
                 {name: traces.joined([part[name] for part in kind]) for name in kind[0]}

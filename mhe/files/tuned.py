@@ -61,7 +61,7 @@ def unsettled(tuning: Tuning) -> list[str]:
 def _wander(config: Config, section: str, name: str, noise: float) -> dict[tuple[str, ...], Any]:
     """The whole table, since it may have come from "*"."""
     time = getattr(config, section)[name]["wander"]["time"]
-    return {(section, name, "wander"): {"sd": _short(noise / renewal(config.dt, time)), "time": time}}
+    return {(section, name, "wander"): {"sd": _short(noise / renewal(config.dt, time, False)), "time": time}}
 
 
 def _short(spread: float) -> float:

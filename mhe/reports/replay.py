@@ -6,6 +6,7 @@ import numpy as np
 
 from mhe import diagnostics
 from mhe._base.errors import EstimationError
+from mhe.diagnostics.sensors import short_way
 from mhe.files.config import Config
 from mhe.files.header import counted
 from mhe.files.replay import Replay, some
@@ -42,7 +43,7 @@ class ReplayReport(Report):
         self._readings()
         self._estimates("States", self._layout.states + self._layout.algebraics)
         self._estimates("Parameters", self._layout.unknowns)
-        self._estimates("Derived quantities", getattr(log.model, "derived", ()))
+        self._estimates("Derived quantities", log.model.derived)
         self._innovations()
         self.heading("Observability")
         for paragraph in observability:
@@ -107,7 +108,8 @@ class ReplayReport(Report):
             panels.append(self._estimate(name).dots(times[inside], values[inside], "reference", ORANGE))
             t, mean, sd = self._replay.trace(name)
             errors = Panel(f"{name}: reference − estimate", panels[-1].unit).line(t, 0 * t, "estimate", sd=sd)
-            panels.append(errors.dots(times[inside], (values - np.interp(times, t, mean))[inside], "error", ORANGE))
+            missed = short_way(values - np.interp(times, t, mean), self._replay.log.model.periodic.get(name))
+            panels.append(errors.dots(times[inside], missed[inside], "error", ORANGE))
         caption = f"Estimates ±2 standard deviations, and values that the estimator never saw.{_part(names)}"
         self.chart(panels, caption, self._axis)
 

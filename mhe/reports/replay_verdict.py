@@ -35,6 +35,7 @@ class RunJudge:
                 replay.innovation[done, i],
                 replay.innovation_sd[done, i],
                 len(outputs),
+                self.log.model.periodic.get(name),
             )
             for i, name in enumerate(outputs)
         }

@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 from scipy.special import chdtri, stdtrit
 
 from mhe._base.checks import Array
-from mhe.diagnostics.sensors import LEVEL, root_mean_square
+from mhe.diagnostics.sensors import LEVEL, root_mean_square, short_way
 
 STRETCHES, FEWEST_STRETCHES = 12, 4
 SHORTEST, LONGEST = 3, 500  # rows in a stretch, unless the user says
@@ -54,14 +54,17 @@ class Check:
     are of the tuned forecast. `sensors` is how many are checked in all.
     """
 
-    def __init__(self, y: Array, stretch: Any, start: Forecast, tuned: Forecast, sensors: int = 1) -> None:
+    def __init__(
+        self, y: Array, stretch: Any, start: Forecast, tuned: Forecast, sensors: int = 1, period: float | None = None
+    ) -> None:
         self.start, self.tuned, self._level = start, tuned, LEVEL / sensors
         seen = np.isfinite(y) & (stretch < 0)
         last = np.maximum.accumulate(np.where(seen, np.arange(len(y)), -1))
         rows = np.isfinite(y) & (stretch >= 0) & (last >= 0)
         means = {"start": start.mean, "tuned": tuned.mean, "repeating": y[last]}
         self._errors = {
-            kind: np.nan_to_num((y - mean)[rows], nan=np.inf, posinf=np.inf) for kind, mean in means.items()
+            kind: np.nan_to_num(short_way(y - mean, period)[rows], nan=np.inf, posinf=np.inf)
+            for kind, mean in means.items()
         }
         self._stretch = np.unique(stretch[rows], return_inverse=True)[1]
         self.readings, self.stretches = int(rows.sum()), len(set(self._stretch.tolist()))

@@ -5,6 +5,7 @@ from typing import Any
 
 from mhe._base.checks import Array
 from mhe._base.errors import unknown_name
+from mhe._base.noise import Diffusion
 from mhe.diagnostics import Consistency, Whiteness
 
 
@@ -46,8 +47,9 @@ class Tuning:
 
     @property
     def Q(self) -> Array:
-        """The covariance of the process noise per `dt`, (nx, nx)."""
-        return self.arguments["Q"]
+        """The covariance of the process noise per `dt`, (nx, nx); of a `Diffusion`, per unit of time."""
+        Q = self.arguments["Q"]
+        return Q.intensity if isinstance(Q, Diffusion) else Q
 
     @property
     def R(self) -> Array:
