@@ -13,7 +13,7 @@ from mhe._engine import compiler
 
 OK, FAILED, REFUSED = range(3)
 FLAGS = ("status", "trusted", "note", "doubt", "sensor", "restarted", "iterations", "inaccurate")
-AWKWARD_NAMES = ("a*/ #error", 'b"); %n %s\\', "c??/", "θ", "é", "int", "$mark exported_init")
+AWKWARD_NAMES = ("a*/ #error ??/ $mark exported_init", 'θ b"); %n %s\\')
 
 
 class Exported:
@@ -41,7 +41,9 @@ class Exported:
         fields = {name: np.array(getattr(head, name)) for name, _ in head._fields_}
         return SimpleNamespace(mean=mean, cov=cov, text=self.explain(), **fields)
 
-    def predict(self, u=None):
+    def predict(self, u=None, end=None):
+        if end is not None:
+            return self.library.it_predict_to(*map(_pointer, (self.state, u, end)))
         return self.library.it_predict(_pointer(self.state), _pointer(u))
 
     def explain(self):
@@ -71,7 +73,8 @@ def with_gaps(y):
 
 def awkwardly_named():
     x = [ca.SX.sym(name) for name in AWKWARD_NAMES]
-    model = mhe.Model(x=x, next=[0.9 * state for state in x], y={"/* sum": sum(x)})
+    u = [ca.SX.sym(name) for name in ("é", "int", "a.b", "a b")]
+    model = mhe.Model(x=x, u=u, next=[0.9 * state + sum(u) for state in x], y={"/* sum": sum(x)})
     return mhe.KF(model, x0=np.arange(len(x)), P0=1, Q=1, R=1)
 
 
@@ -111,6 +114,48 @@ def failing_cases():
     for name, build in {"ekf": mhe.EKF, "rti": partial(mhe.MHE, solver="rti", horizon=3)}.items():
         cases[f"{name}, out of the domain"] = partial(build, rooted, x0=[2, 0], P0=1, Q=0.1, R=0.01), low, gains
     return cases
+
+
+@cache
+def stated_cases():
+    """(build, y, u) by name, for a turning shaft whose angle wraps. Its load changes with time, and fails once.
+
+    Some are built, run and changed before they are exported.
+    """
+    angle, speed, torque, sign, drag, t = (
+        ca.SX.sym(name) for name in ("angle", "speed", "torque", "sign", "drag", "t")
+    )
+    ode = [speed, torque - drag * speed**2 + 0.3 * ca.sin(t) * ca.sqrt(sign)]
+    outputs = {"compass": angle, "meter": speed + 0.2 * torque + 0.1 * ca.cos(t)}
+    given = {"x": [angle, speed], "u": [torque, sign], "p": [drag], "p0": [0.5], "t": t, "ode": ode, "y": outputs}
+    model = mhe.Model(**given, periodic={"compass": 2 * np.pi})
+    u = np.c_[1.5 + np.sin(np.arange(60)), np.ones(60)]
+    y = with_gaps(model.simulate([0, 1], u, dt=0.4, R=1e-3, seed=0).y)
+    y[:, 0] %= 2 * np.pi
+    u[40, 1] = -1
+    tuning = {"dt": 0.4, "x0": [0, 1.2], "P0": 0.1, "Q": 1e-3, "R": 1e-3}
+    noisy = {"interpolate": ["torque"], "estimate": {"torque": mhe.Noise(0.3), "drag": mhe.Unknown(0.1)}}
+
+    def changed(kind, options, tunings, reset):
+        estimator = kind(model, **tuning, **options)
+        estimator.run(y[:12], u[:12])
+        for each in tunings:
+            estimator.retune(**each)
+        if reset:
+            estimator.predict(u[11], dt=0.1), estimator.reset(mean={"speed": 1.5}, sd={"speed": 0.5})
+        return estimator
+
+    rti, sqp = {"solver": "rti", "horizon": 4}, {"solver": mhe.SQP(max_iterations=3), "horizon": 4}
+    retuned, capped = {"Q": 2e-3, "R": {"meter": 0.01}, "p": {"drag": 0.45}}, {"bounds": {"speed": (0, 1.7)}}
+    changes = {
+        "ekf, retuned and reset": (mhe.EKF, {"interpolate": True}, [retuned], True),
+        "rti, retuned and reset": (mhe.MHE, rti | {"interpolate": True}, [retuned, capped], True),
+        "sqp, with its bounds lifted": (mhe.MHE, sqp | capped, [{"bounds": {"speed": (None, None)}}], False),
+        "no horizon, reset": (mhe.MHE, rti | {"horizon": 0}, [], True),
+    }
+    cases = {name: (partial(changed, *change), y[12:], u[12:]) for name, change in changes.items()}
+    builds = {"ekf": mhe.EKF, "rti": partial(mhe.MHE, **rti), "sqp": partial(mhe.MHE, **sqp)}
+    return cases | {name: (partial(build, model, **tuning, **noisy), y, u) for name, build in builds.items()}
 
 
 def _pointer(values):

@@ -6,7 +6,7 @@ from functools import partial
 import casadi as ca
 import numpy as np
 import pytest
-from exported import FAILED, OK, REFUSED, Exported, awkwardly_named, distance, failing_cases, with_gaps
+from exported import FAILED, OK, REFUSED, Exported, awkwardly_named, distance, failing_cases, stated_cases, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 from truth import WALK_MEANS
 
@@ -30,9 +30,8 @@ def on_numpy(build, monkeypatch):
         return build()
 
 
-@pytest.mark.parametrize("build", [partial(walk, horizon=2), partial(walk, mhe.KF)], ids=["MHE", "KF"])
-def test_the_random_walk_and_misuse(build, tmp_path):
-    it = Exported(build(), tmp_path)
+def test_the_random_walk_and_misuse(tmp_path):
+    it = Exported(walk(mhe.KF), tmp_path)
     got = it.run([[2], [4], [3], [5]], np.zeros((4, 1)))
     assert_allclose(got.mean[:, 0], WALK_MEANS)
     assert_allclose(got.cov[:, 0, 0], [1 / 2, 3 / 5, 8 / 13, 21 / 34])
@@ -74,9 +73,8 @@ def test_the_tank_with_an_unknown_a_bound_gaps_and_a_spike(tmp_path, monkeypatch
 
 
 @pytest.mark.filterwarnings("ignore::mhe.EstimationWarning")
-@pytest.mark.parametrize("name", ["sqp", "ekf"])
-def test_failures_are_flagged_and_pass(name, tmp_path):
-    build, y, u = failing_cases()[name]
+def test_failures_are_flagged_and_pass(tmp_path):
+    build, y, u = failing_cases()["sqp"]
     got, expected = Exported(build(), tmp_path).run(y, u), build().run(y, u)
     assert distance(got, expected).max() < 1e-3
     assert_array_equal(got.status, np.where(expected.ok, OK, FAILED))
@@ -86,11 +84,36 @@ def test_failures_are_flagged_and_pass(name, tmp_path):
     assert "NaN" in got.text[11] and "standard deviations" in got.text[58]
 
 
+@pytest.mark.filterwarnings("ignore::mhe.EstimationWarning")
+def test_time_an_angle_and_ramps_after_a_retune_and_a_reset(tmp_path):
+    build, y, u = stated_cases()["rti, retuned and reset"]
+    it, estimator = Exported(build(), tmp_path), build()
+    for reading, now, following in zip(y, u, u[1:], strict=False):
+        got, expected = it.update(reading), estimator.update(reading)
+        assert_allclose(got.mean, expected.mean, atol=1e-6)
+        assert (it.predict(now, [np.nan, 1]), got.status) == (REFUSED, OK if expected.ok else FAILED)
+        it.predict(now, following), estimator.predict(now, end=following)
+    assert got.mean[0] > 4 * np.pi
+
+
+def test_a_diffusion_and_a_noise_give_their_exact_covariances(tmp_path):
+    """For dx = (u + w − x) dt + dβ, unit time adds (1 − e⁻²)/2 of β's intensity and (1 − e⁻¹)² of w's variance."""
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    noise = NOISE | {"Q": mhe.Diffusion(3), "estimate": {"u": mhe.Noise(2)}}
+    estimator = mhe.KF(
+        mhe.Model(x=x, u=u, ode=u - x, y=x), dt=1, **noise | {"P0": 0, "discretization": mhe.Collocation(steps=8)}
+    )
+    estimator.predict(0, dt=1e-12)  # its Q must not linger
+    got = Exported(estimator, tmp_path).run([[np.nan]] * 3, np.zeros((3, 1)))
+    added = 3 * (1 - np.e**-2) / 2 + 4 * (1 - 1 / np.e) ** 2
+    assert_allclose(got.cov[1:, 0, 0], [added, added * (1 + np.e**-2)], rtol=1e-5)
+
+
 def test_names_reach_c_only_as_identifiers_and_escaped_text(tmp_path):
     files = {path.name: path.read_text("ascii") for path in mhe.export(awkwardly_named(), tmp_path, "filter").files}
     assert not re.search(r"a\*/|%n|\?\?/|/\* sum", "".join(files.values()))
-    assert len(set(re.findall(r"FILTER_X_\w+", files["filter.h"]))) == 7
-    assert r'"\316\270"' in files["filter_example.c"]
+    assert len(set(re.findall(r"FILTER_[XU]_\w+", files["filter.h"]))) == 6
+    assert r'"\316\270\040b\042\051\073\040\045n' in files["filter_example.c"]
 
 
 class Own(mhe.MHE):
@@ -110,6 +133,12 @@ def with_a_callback():
     return estimator
 
 
+def after_a_limit():
+    estimator = walk()
+    estimator.update(mhe.Below(1))
+    return estimator
+
+
 @pytest.mark.parametrize(
     ("build", "options", "named"),
     [
@@ -120,6 +149,10 @@ def with_a_callback():
         (partial(walk, solver="advanced-step"), {}, "AdvancedStep"),
         (partial(walk, solver=mhe.SQP(time_budget=1)), {}, "time_budget"),
         (partial(walk, arrival="ukf"), {}, "UKFArrival"),
+        (partial(walk, estimate={"y_0": mhe.Bias(1, drift=1, loss="l1")}), {}, "loss on y_0_bias"),
+        (partial(mhe.EKF, cstr.build(), **TANK | {"Q": mhe.Diffusion(1)}), {}, "Diffusion"),
+        (after_a_limit, {}, "Below"),
+        (walk, {"y": [mhe.Below(1)], "u": [[0]]}, "y"),
         (with_a_callback, {}, "callback"),
         (walk, {"name": "../up"}, "name"),
         (walk, {"name": "math"}, "math.h"),

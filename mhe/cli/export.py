@@ -24,7 +24,10 @@ def command(
     config: ConfigPath,
     log: Annotated[
         Path | None,
-        typer.Argument(metavar="[LOG]", help="Data for the self-test, and for an x0 that names a first reading."),
+        typer.Argument(
+            metavar="[LOG]",
+            help="Rows for the self-test, taken one period apart, and for an x0 that names a first reading.",
+        ),
     ] = None,
     output: Output = None,
     name: Annotated[

@@ -50,7 +50,7 @@ def export(
         raise InputError(
             f"export: one state would take {image.size / 2**30:.1f} GiB, over the limit of 1; shorten the horizon"
         )
-    calls = [template(chosen.calls), interface.texts(), template("calls.c")]
+    calls = [template("drive.c"), template(chosen.calls), interface.texts(), template("calls.c")]
     code = source.text(template("preamble.c", mark=MARK), image.source(), calls)
     size, limits = interface.state_size(system, image.size), work.sentences(estimator, chosen)
     summary = [
@@ -80,6 +80,7 @@ def _selftest(estimator: Any, y: Any, u: Any, nodes: int) -> str:
         mark=MARK,
         origin="The data are simulated." if y is None else "",
         samples=len(rows),
+        first_read=int(subject.has_readings(estimator)),
         rows=",\n".join(f"    {ctext.listed(map(ctext.number, row))}" for row in rows.tolist()),
         least_sd=ctext.listed(map(ctext.number, np.multiply(LEAST_SD, estimator.system.typical).tolist())),
     )

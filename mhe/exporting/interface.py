@@ -17,7 +17,7 @@ NOTES = {reason.name: reason.value or "ok" for reason in Reason} | {
     "COVARIANCE_RESET": recursion.LOST,
     "BAD_READING": "y is null, or a reading is infinite; a missing one is NaN",
     "BAD_INPUT": "u is null, or an input is not finite",
-    "READ_TWICE": "this sample has had a reading from that sensor, or another input; predict first",
+    "READ_TWICE": "this sample has had a reading from that sensor, or one with another input or angle; predict first",
     "NOT_INITIALISED": "the state has not been initialised by this export",
 }
 DOUBTS = {doubt.name: trust.explain(doubt, "a sensor") or "ok" for doubt in trust.Doubt}
@@ -63,6 +63,7 @@ def header(estimator: Any, mark: str, paragraphs: list[str], size: int) -> str:
     return template(
         "header.h", mark=mark, summary=summary, period=ctext.number(float(system.dt)), places="\n".join(places),
         notes=_codes("NOTE", NOTES), doubts=_codes("DOUBT", DOUBTS), size=size,
+        interpolates=int(bool(system.drive.interpolated)),
     )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from mhe._engine.structures import HEADER
 from mhe.exporting import ctext
 from mhe.exporting.ctext import Piece
 
-PUBLIC = ("exported_init", "exported_update", "exported_predict", "exported_explain")
+PUBLIC = ("exported_init", "exported_update", "exported_predict", "exported_predict_to", "exported_explain")
 _MACRO = re.compile(r"^ *#define (\w+)", re.MULTILINE)
 
 

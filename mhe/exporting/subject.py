@@ -1,14 +1,12 @@
 """What an estimator must be for an export, and which of its memory goes into one. Only this file looks inside it."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mhe._base.errors import EstimationWarning, InputError
+from mhe._base.errors import InputError
 from mhe._engine import algebra, compiler, libraries
 from mhe.arrival_cost import EKFArrival
 from mhe.exporting.image import Constant
@@ -49,6 +47,11 @@ def examine(estimator: Any) -> Subject:
         raise InputError(f"export: {type(estimator).__name__} cannot be exported; MHE, EKF and KF can")
     if (n := estimator.system.n) > MOST_VARIABLES:
         raise InputError(f"export: the model has {n} states and unknowns, and the limit is {MOST_VARIABLES}")
+    if not estimator.system.is_regular(estimator.dt):
+        raise InputError(
+            "export: a Diffusion can be exported only where the model's slopes are constant, since Python works out "
+            "each interval's covariance; give Q per period, or use Noise"
+        )
     if type(estimator) is MHE:
         _check_options(estimator)
     if not (estimator._engine if type(estimator) is MHE else estimator._compiled):
@@ -67,7 +70,7 @@ def examine(estimator: Any) -> Subject:
 
 def held_input(estimator: Any) -> Any:
     """None if it has yet to be given one."""
-    return estimator._held.copy() if estimator._input_known else None
+    return estimator._last_input() if estimator._input_known else None
 
 
 def has_readings(estimator: Any) -> bool:
@@ -78,23 +81,11 @@ def present_mean(estimator: Any) -> Any:
     return estimator._window.x[-1].copy() if type(estimator) is MHE else estimator._mean.copy()
 
 
-@contextmanager
-def rehearsal(estimator: Any) -> Iterator[Any]:
-    """The estimator without what C lacks. It is silent meanwhile, and afterwards it is as it was."""
-    before, kept, own = estimator._begin_call(), estimator._keep(), dict(vars(estimator))
-    batch = (estimator._kernel._intervals if hasattr(estimator, "_kernel") else estimator._integrate).structure
-    inaccurate = batch.inaccurate
-    estimator._on_failure = "warn"
-    if type(estimator) is MHE:
-        estimator._remainder = None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EstimationWarning)
-            yield estimator
-    finally:
-        vars(estimator).update(own)
-        estimator._kept_state, estimator._undoable, batch.inaccurate = kept, True, inaccurate
-        estimator._undo(before)
+def twin(estimator: Any) -> Any:
+    """A copy without what the C lacks."""
+    other = deepcopy(estimator)
+    other._on_failure, other._remainder = "warn", None
+    return other
 
 
 def _check_options(estimator: Any) -> None:
@@ -107,6 +98,10 @@ def _check_options(estimator: Any) -> None:
         raise InputError("export: SQP's time_budget cannot be exported, as the C has no clock; use max_iterations")
     if type(arrival) is not EKFArrival:
         raise InputError(f'export: arrival {type(arrival).__name__} cannot be exported; the default, "ekf", can')
+    if names := estimator.system.drift_losses:
+        raise InputError(f"export: the loss on {', '.join(names)} cannot be exported; only losses on readings can")
+    if estimator._window.side.any():
+        raise InputError("export: the window holds a reading Below or Above a limit; export once that has left it")
 
 
 def _common(estimator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -115,18 +110,27 @@ def _common(estimator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     roots = {"watch": estimator._watch, "mean": estimator._mean, "cov": estimator._cov, "z": estimator._z}
     roots |= {"input": estimator._u, "held": estimator._held, "first_cov": Constant(system.P0)}
     roots |= {"origin": float(estimator._origin), "ticks": float(estimator._ticks), "restarted": 0}
-    roots |= {"feedthrough": int(estimator._feedthrough), "input_known": int(estimator._input_known)}
+    roots |= {"reads_inputs": int(system.reads_inputs), "input_known": int(estimator._input_known)}
+    places = {"ramps": system.drive._ramps, "wrapped": system.drive._wrapped}
+    roots |= {name: Constant(np.array(indices, dtype=np.intp)) for name, indices in places.items()}
+    roots["parameters"] = Constant(system.p)
     # A prediction that has failed leaves a sentence for the next estimate, and C a number.
     roots["trouble"] = native.REASONS.index(native.Reason.MODEL_FAILED) * bool(estimator._trouble)
     return roots, {f"watch.{name}": array for name, array in vars(monitor).items() if isinstance(array, np.ndarray)}
+
+
+def _drive_macros(drive: Any) -> dict[str, int]:
+    starts = {"FIRST_SLOPE": drive._slopes, "FIRST_REFERENCE": drive._references, "FIRST_PARAMETER": drive._p}
+    sizes = {"DRIVE_SIZE": drive.size, "RAMP_COUNT": len(drive.interpolated)}
+    return sizes | {name: part.start for name, part in starts.items()}
 
 
 def _filter(estimator: Any) -> Subject:
     system, (roots, changes) = estimator.system, _common(estimator)
     roots |= {"filter": estimator._compiled.structure}
     roots |= {"lowest": Constant(system.lower), "highest": Constant(system.upper)}
-    changes |= {"filter.algebra.gemm": None, "filter.y": None}
-    macros = algebra.macros(system.n, system.ny)
+    changes |= {"filter.algebra.gemm": None, "filter.y": None, "filter.Q": system.Q}
+    macros = algebra.macros(system.n, system.ny) | _drive_macros(system.drive)
     return Subject(type(estimator).__name__, roots, changes, ["sweep.c"], macros, "filter_calls.c")
 
 
@@ -149,12 +153,13 @@ def _window(estimator: Any) -> Subject:
     changes |= {f"engine.{name}": np.zeros(size) for name, size in native.rooms(window, nodes).items()}
     changes |= {"engine.dual": dual, "engine.clock": None, "engine.seconds": None, "engine.window.algebra.gemm": None}
     changes |= {"engine.window.capacity": capacity, "engine.window.memory": memory, "marks.first": past}
-    changes |= {"marks.past": past}
+    changes |= {"marks.past": past, "marks.settling": 0, "engine.window.Q": system.Q}
     n, ny = system.n, system.ny
     roots |= {"engine": estimator._engine.structure, "marks": marks, "first_mean": Constant(system.mean)}
     roots |= {"mover": system.mover(1, derive=True).evaluator.structure}
     roots |= {"spare": np.zeros(max(n * (n + 1), ny * (ny + 1) + system.nz + system.nu))}
     macros = native.macros() | libraries.thresholds(recovery) | algebra.macros(n, ny, len(problem.equalities))
+    macros |= _drive_macros(system.drive)
     notes = []
     if type(solver) is SQP and solver.fallback and solver.max_iterations is None:
         notes.append("Where Python would hand a failed solve to IPOPT, the C reports a failure and falls back.")

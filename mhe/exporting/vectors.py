@@ -1,12 +1,13 @@
 """The self-test's samples, with what Python makes of them."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from mhe._base import checks
 from mhe._base.checks import Array
-from mhe._base.errors import InputError
+from mhe._base.errors import EstimationWarning, InputError
 from mhe.exporting import subject
 
 # The self-test must fit on the target, so a log is cut to this many rows.
@@ -22,27 +23,29 @@ def rows(estimator: Any, y: Any, u: Any, nodes: int) -> Array:
     if y is None:
         y, u = _simulated(estimator, min(nodes + SLIDES, MOST_SAMPLES))
     y, u = checks.log(y, u, estimator.model.outputs, estimator.model.inputs)
-    found = []
-    with subject.rehearsal(estimator) as twin:
-        # The estimator may have had this sample's readings already, and the C would refuse a second set.
-        readings = [np.full_like(y[0], np.nan) if subject.has_readings(twin) else y[0], *y[1:MOST_SAMPLES]]
-        for reading, held in zip(readings, u, strict=False):
-            estimate = twin.update(reading, held)
-            if "IPOPT" in estimate.status:  # from here on the two go different ways
-                break
-            found.append([*reading, *held, *estimate.mean, *np.sqrt(np.abs(estimate.cov.diagonal())), not estimate.ok])
-            twin.predict(held)
-    if not found:
-        raise InputError("export: the self-test's first sample needs IPOPT; give other y and u, or cap the iterations")
+    twin, found, first = subject.twin(estimator), [], int(subject.has_readings(estimator))
+    with warnings.catch_warnings(action="ignore", category=EstimationWarning):
+        for k, (reading, held) in enumerate(zip(y[:MOST_SAMPLES], u, strict=False)):
+            results = np.zeros(2 * twin.system.n + 1)
+            if k >= first:
+                estimate = twin.update(reading, held)
+                if "IPOPT" in estimate.status:  # from here on the two go different ways
+                    break
+                results[:] = *estimate.mean, *np.sqrt(np.abs(estimate.cov.diagonal())), not estimate.ok
+            found.append([*reading, *held, *results])
+            twin.predict(held, end=u[min(k + 1, len(u) - 1)] if twin.system.drive.interpolated else None)
+    if len(found) <= first:
+        raise InputError("export: the self-test has no sample that Python solves without IPOPT; give other y and u")
     return np.array(found, dtype=float)
 
 
 def _simulated(estimator: Any, samples: int) -> tuple[Array, Array]:
     """The estimator's own model with its noise, from its estimate. The input is the last one held, or else a guess."""
-    system, held = estimator.system, subject.held_input(estimator)
-    guesses = [np.ones(system.nu), np.zeros(system.nu)] if held is None else [held]
+    system, held, inputs = estimator.system, subject.held_input(estimator), len(estimator.model.inputs)
+    guesses = [np.ones(inputs), np.zeros(inputs)] if held is None else [held]
     y, u = max(
-        (_path(system, subject.present_mean(estimator), u, samples) for u in guesses), key=lambda log: len(log[0])
+        (_path(system, subject.present_mean(estimator), estimator.t, u, samples) for u in guesses),
+        key=lambda log: len(log[0]),
     )
     if len(y) < 2:
         raise InputError(
@@ -52,16 +55,17 @@ def _simulated(estimator: Any, samples: int) -> tuple[Array, Array]:
     return y, u
 
 
-def _path(system: Any, x: Array, held: Array, samples: int) -> tuple[Array, Array]:
+def _path(system: Any, x: Array, t: float, held: Array, samples: int) -> tuple[Array, Array]:
     """It ends where the model fails."""
     rng, mover, reader, readings = np.random.default_rng(0), system.mover(1), system.reader(1), []
-    mover.u[:], reader.u[:], mover.dt[0] = held, held, system.dt
+    mover.dt[0] = system.dt
     process, sensors = (
         rng.multivariate_normal(np.zeros(len(cov)), cov, samples, check_valid="ignore") for cov in (system.Q, system.R)
     )
     for w, v in zip(process, sensors, strict=True):
         mover.x[0] = reader.x[0] = np.clip(x, system.lower, system.upper)
-        mover.steps[0] = 0
+        mover.u[:] = reader.u[:] = system.drive.over(held, t, system.p)
+        mover.steps[0], t = 0, t + system.dt
         if not reader.run():
             break
         readings.append(np.where(rng.random(system.ny) < MISSING, np.nan, reader.out[0, : system.ny] + v))

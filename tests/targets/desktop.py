@@ -14,7 +14,7 @@ from runpy import run_path
 import casadi as ca
 import numpy as np
 import pytest
-from exported import AWKWARD_NAMES, awkwardly_named, failing_cases, with_gaps
+from exported import AWKWARD_NAMES, awkwardly_named, failing_cases, stated_cases, with_gaps
 
 import mhe
 from benchmarks import cliffs, problems
@@ -54,7 +54,9 @@ def check(folder, estimator, y, u):
     run(folder, "gcc", *STRICT, "it_selftest.c", "it.o", "-lm", "-o", "plain")
     run(folder, "clang", *STRICT, "-fsyntax-only", "it.c", "it_example.c")
     symbols = [line.split()[-2:] for line in run(folder, "nm", "it.o").splitlines()]
-    assert {name for kind, name in symbols if kind not in "Utr"} == {"it_init", "it_update", "it_predict", "it_explain"}
+    declared = re.findall(r"(it_\w+)\(", (folder / "it.h").read_text())
+    unasked = set() if estimator.system.drive.interpolated else {"it_predict_to"}
+    assert {name for kind, name in symbols if kind not in "Utr"} == set(declared) - unasked
     libm = run(folder, "nm", "-D", "--defined-only", run(folder, "gcc", "-print-file-name=libm.so.6").strip())
     needed = {name for kind, name in symbols if kind == "U"} - set(re.findall(r"(\w+)@", libm))
     assert needed <= {"memcpy", "memmove", "memset", "memcmp", "strlen", "_GLOBAL_OFFSET_TABLE_"}
@@ -115,6 +117,19 @@ def test_failures(name, tmp_path):
     check(tmp_path, build(), y, u)
 
 
+@pytest.mark.parametrize("name", stated_cases())
+def test_time_angles_ramps_noise_and_changes(name, tmp_path):
+    build, y, u = stated_cases()[name]
+    check(tmp_path, build(), y, u)
+
+
+@pytest.mark.xfail(strict=True, reason="GCC warns that reset_belief, in challenge.c, assigns to one element twice")
+def test_a_single_state(tmp_path):
+    x = ca.SX.sym("x")
+    estimator = mhe.MHE(mhe.Model(x=x, next=ca.sin(x), y=x), x0=[1], P0=1, Q=0.1, R=0.1, solver="rti")
+    check(tmp_path, estimator, np.cos(np.arange(30)), None)
+
+
 def test_the_fences_show_an_array_that_is_too_short(tmp_path):
     problem = problems.cstr()
     mhe.export(problem.estimator(solver="rti"), tmp_path, "it", y=problem.simulate(1)[1], u=problem.u)
@@ -141,8 +156,11 @@ def test_cmake_builds_several_exports_and_their_examples_run(tmp_path):
     run(tmp_path, "cmake", "-S", ".", "-B", "build", f"-DCMAKE_C_FLAGS={' '.join(STRICT)}")
     run(tmp_path, "cmake", "--build", "build")
     assert "0 tests failed out of 3" in run(tmp_path, "ctest", "--test-dir", "build")
-    assert all(f"{name} = " in run(tmp_path, "build/filter_example", given="1\nnan\n") for name in AWKWARD_NAMES)
-    assert "expected 1 numbers" in run(tmp_path, "build/filter_example", given="one", status=1)
+    assert all(
+        f"{name} = " in run(tmp_path, "build/filter_example", given="1 0 0 0 0\nnan 0 0 0 0\n")
+        for name in AWKWARD_NAMES
+    )
+    assert "expected 5 numbers" in run(tmp_path, "build/filter_example", given="one", status=1)
     # They share one program, which may be C++.
     names = "filter", "tclab", "reactor"
     calls = "".join(f"static {name}_state {name}; {name}_init(&{name});" for name in names)

@@ -34,7 +34,7 @@ static int update_screened(exported_state *s, Memory *m, const double *y) {
 /* Returns whether the update succeeded. */
 static int take_update(exported_state *s, Memory *m, const double *y, const double *u) {
     Filter *f = &m->filter;
-    RANGE(i, 0, EXPORTED_NU) m->input[i] = u[i];
+    copy(m->input, u, DRIVE_SIZE);
     RANGE(i, 0, EXPORTED_NY) s->rejected[i] = 0;
     f->y = y, s->note = 0;
     if (!filter_update(f)) {

@@ -10,6 +10,7 @@ extern "C" {
 #endif
 
 #define EXPORTED_PERIOD $period
+#define EXPORTED_INTERPOLATES $interpolates
 
 /* The lengths of `mean` (the states, then the unknowns), `y`, `u` and `z`, and the places in each. */
 $places
@@ -55,6 +56,11 @@ int exported_update(exported_state *s, const double *y, const double *u, double 
 
 /* Move on by one period with the input `u` held. A sample without readings needs no update. */
 int exported_predict(exported_state *s, const double *u);
+
+#if EXPORTED_INTERPOLATES
+/* The same, while the interpolated inputs go linearly from `u` to `end`. */
+int exported_predict_to(exported_state *s, const double *u, const double *end);
+#endif
 
 /* The note or the doubt as a sentence, which is never freed. */
 const char *exported_explain(const exported_state *s);

@@ -65,7 +65,7 @@ static int restart_ahead(Memory *m, const double *second, const double *cov, dou
         RANGE(i, 0, N * N) w->prior_cov[i] = cov[i] + w->Q[i];
     }
     make_sound(m, w->prior_cov, 0);
-    restart_window(m, t, m->z, m->held);
+    restart_window(m, t, m->z, m->input);
     copy(m->mean, AT(x, 0), N), copy(m->cov, w->prior_cov, N * N);
     return predicted;
 }
