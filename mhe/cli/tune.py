@@ -9,6 +9,7 @@ import typer
 from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import EstimationWarning, InputError
+from mhe._base.noise import Unknown
 from mhe.cli._common import (
     Changes,
     ConfigPath,
@@ -27,6 +28,7 @@ from mhe.files.format import Format
 from mhe.files.writing import output_folder, write_csv
 
 FILES = ("tuned.toml", "tuning.csv", "report.html")
+_SHARED = ("discretization", "bounds", "interpolate")
 # A robust loss says that the log has outliers, which would otherwise be fitted as noise.
 USUAL_OUTLIERS = 5.0
 
@@ -82,7 +84,9 @@ def command(
     if outliers is None and settings.options.get("loss") is not None:
         outliers = USUAL_OUTLIERS
     folder = output_folder(output or default_folder(logs[0], "-tuned"), FILES, [config, *logs])
-    y, u, t = data.in_hindsight()
+    if data.R is not None:
+        tell("One sd is fitted and checked for each sensor; sd_column is used only when you estimate.")
+    whole = data.without_delays()
 
     arguments = settings.arguments(data)
     arguments = _left_to_itself(arguments) if free_run else arguments
@@ -90,10 +94,10 @@ def command(
     def fitted(readings: Array) -> Tuning:
         return tune(
             **arguments,
-            **{key: settings.options[key] for key in ("discretization", "bounds") if key in settings.options},
+            **{key: settings.options[key] for key in _SHARED if key in settings.options},
             y=readings,
-            u=u,
-            t=t,
+            u=whole.u,
+            t=whole.t,
             fit=_names(fit) or ("Q", "R", "p"),
             hold=_names(hold),
             skip=skip,
@@ -103,7 +107,7 @@ def command(
 
     with progress_bar("Fitting"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
-        tuning = fitted(y)
+        tuning = fitted(whole.readings)
     paths = [folder / name for name in FILES]
     configuration(settings, tuning).save(paths[0])
     write_csv(paths[1], reporting.TITLES, reporting.rows(tuning))
@@ -124,7 +128,8 @@ def command(
 
 def _left_to_itself(arguments: dict[str, Any]) -> dict[str, Any]:
     """A filter that is sure of its state ignores the readings, so its innovations are a free run's errors."""
-    constants = {name: replace(unknown, drift=0.0) for name, unknown in arguments["estimate"].items()}
+    unknowns = {name: each for name, each in arguments["estimate"].items() if isinstance(each, Unknown)}
+    constants = {name: replace(unknown, drift=0.0, loss=None) for name, unknown in unknowns.items()}
     return arguments | {"P0": 0.0, "Q": 0.0, "estimate": constants}
 
 

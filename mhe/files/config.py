@@ -13,7 +13,8 @@ from tomlkit.exceptions import TOMLKitError
 
 from mhe._base import disk
 from mhe._base.errors import InputError, unknown_name
-from mhe._base.noise import Bias, Disturbance, Unknown, covariance
+from mhe._base.noise import Bias, Diffusion, Disturbance, Noise, Unknown, covariance
+from mhe._calls.offers import Offer
 from mhe.estimator import Estimator
 from mhe.files import config_code as code
 from mhe.files import text
@@ -46,6 +47,12 @@ _COVARIANCES = {
     "Q": ("states", "noise", "the standard deviation of the process noise per dt"),
     "R": ("outputs", "sd", "the sensor's standard deviation"),
 }
+_ADDED: tuple[tuple[str, str, type[Unknown | Noise]], ...] = (
+    ("outputs", "bias", Bias),
+    ("inputs", "disturbance", Disturbance),
+    ("inputs", "noise", Noise),
+    ("parameters", "noise", Noise),
+)
 
 
 class Config:
@@ -53,14 +60,14 @@ class Config:
 
         config = Config.load("lab.toml")
         log = config.read_log("run.csv")
-        history = config.estimator(log).run(log.y, log.u, log.t)
+        history = config.estimator(log).run(log.readings, log.u, log.t, R=log.R)
 
     `model` has the file's bounds and numeric parameter values. `states`, `algebraics`, `outputs`, `inputs` and
     `parameters` map each of the model's names to its entry. `covariances` has P0, Q and R as matrices, and `matrices`
     names those that the file gives in full. `options` are the estimator's own arguments as objects, and `stated`
     the same as the file has them. `reference` maps names to the columns that they are scored against, and `units` to
     the units that the file states. `wanders` maps each state that stands for a wandering error to its (section, name).
-    `notes` are sentences for the user.
+    If it `diffuses`, Q is per unit of time. `interpolated` names inputs, and `notes` are sentences for the user.
     """
 
     def __init__(self, source: str, path: Path) -> None:
@@ -109,6 +116,10 @@ class Config:
             sample_times={name: e["sample_time"] for name, e in self.outputs.items() if "sample_time" in e},
             reference=self.reference,
             units=self.units,
+            sd=np.sqrt(np.diag(self.covariances["R"])),
+            sd_columns={name: e["sd_column"] for name, e in self.outputs.items() if "sd_column" in e},
+            without_limits=self._without_limits(),
+            interpolated=self.interpolated,
         )
 
     def arguments(self, log: Log | None = None) -> dict[str, Any]:
@@ -122,14 +133,22 @@ class Config:
                 raise InputError(f"{where}: the first reading of {value[0]} needs a log")
             return float(np.mean([log.first(name) for name in value])) if isinstance(value, list) and log else value
 
-        def unknown(kind: type[Unknown], where: str, entry: Mapping[str, Any]) -> Unknown:
-            value = number(where, entry["value"]) if "value" in entry else None
-            return kind(entry["sd0"], entry.get("drift", 0.0), limits(where, entry), value)
+        def unknown(kind: type[Unknown | Noise], where: str, entry: Mapping[str, Any]) -> Unknown | Noise:
+            loss = code.part(f"{where}.loss", "loss", entry["loss"], self.path.parent) if "loss" in entry else None
+            bounds, value = limits(where, entry), number(where, entry["value"]) if "value" in entry else None
+            try:
+                if issubclass(kind, Noise):
+                    return Noise(entry["sd"], bounds, loss)
+                # A parameter's value and bounds are the model's.
+                own = () if kind is Unknown else (bounds, value)
+                return kind(entry["sd0"], entry.get("drift", 0.0), *own, loss=loss)
+            except InputError as error:
+                raise InputError(f"{where}: {error}") from error
 
         with self._named():
             values = {n: number(f"parameters.{n}", e["value"]) for n, e in self.parameters.items() if "value" in e}
-            estimate = {n: Unknown(e["sd0"], e.get("drift", 0.0)) for n, e in self.parameters.items() if "sd0" in e}
-            for section, key, kind in (("outputs", "bias", Bias), ("inputs", "disturbance", Disturbance)):
+            estimate = {n: unknown(Unknown, f"parameters.{n}", e) for n, e in self.parameters.items() if "sd0" in e}
+            for section, key, kind in _ADDED:
                 for name, entry in getattr(self, section).items():
                     if key in entry and name in estimate:
                         raise InputError(f"{section}.{name}.{key}: another unknown goes by the name {name}")
@@ -138,7 +157,7 @@ class Config:
             x0 = [number(f"states.{name}.x0", entry["x0"]) for name, entry in self.states.items()]
             same = all(self.model.p0.get(name) == value for name, value in values.items())
             model = self.model if same else self.model.replace(p0=values)
-        return {"model": model, "dt": self.dt, "x0": np.array(x0), **self.covariances, "estimate": estimate}
+        return {"model": model, "dt": self.dt, "x0": np.array(x0), **self._noise(), "estimate": estimate}
 
     def estimator(self, log: Log | None = None, **overrides: Any) -> Estimator:
         """A new estimator. `overrides` replace its arguments, as in `timing=True`."""
@@ -164,7 +183,7 @@ class Config:
         model = code.load_model(given["model"], self.path.parent, options)
         self.dt = model.period(given.get("dt"))
         sections = {section: entries(section, given.get(section, {}), model) for section in KEYS}
-        self.states, self.algebraics, self.outputs, self.inputs, self.parameters = sections.values()
+        self.states, self.algebraics, self.outputs, self.inputs, self.parameters, _ = sections.values()
         self.model = self._adjusted(model)
         require("states", self.states, "x0", "the first guess")
         require(
@@ -173,6 +192,7 @@ class Config:
         self._read_covariances(table("[covariances]", given.get("covariances", {}), _COVARIANCES))
         self._add_wandering()
         self._read_estimator(dict(table("[estimator]", given.get("estimator", {}))))
+        self._read_interpolated()
         self.units = {name: e["unit"] for part in sections.values() for name, e in part.items() if "unit" in e}
         self.units |= {state: self.units[name] for state, (_, name) in self.wanders.items() if name in self.units}
         self._read_reference(given.get("reference", {}))
@@ -180,9 +200,9 @@ class Config:
 
     def _read_reference(self, given: Any) -> None:
         unknowns = [name for name, entry in self.parameters.items() if "sd0" in entry]
-        unknowns += [f"{name}_bias" for name, entry in self.outputs.items() if "bias" in entry]
-        unknowns += [f"{name}_disturbance" for name, entry in self.inputs.items() if "disturbance" in entry]
-        known = [*self.states, *unknowns, *self.outputs, *self.algebraics, *getattr(self.model, "derived", ())]
+        for section, key, _ in _ADDED:
+            unknowns += [f"{name}_{key}" for name, entry in getattr(self, section).items() if key in entry]
+        known = [*self.states, *unknowns, *self.outputs, *self.algebraics, *self.model.derived]
         given = table("[reference] (what is estimated = its column)", given, dict.fromkeys(known))
         self.reference = {name: column(f"reference.{name}", value) for name, value in given.items()}
 
@@ -209,11 +229,19 @@ class Config:
         }
         values = {name: e["value"] for name, e in self.parameters.items() if isinstance(e.get("value"), float)}
         guesses = [entry.get("guess", usual) for entry, usual in zip(self.algebraics.values(), model.z0, strict=True)]
+        if periods := {name: entry["period"] for name, entry in self.outputs.items() if "period" in entry}:
+            model = model.replace(periodic={**model.periodic, **periods})
         unchanged = not bounds and not values and guesses == list(model.z0)
         return model if unchanged else model.replace(bounds=bounds, p0=values, z0=guesses)
 
     def _read_covariances(self, matrices: dict[str, Any]) -> None:
         self.matrices, self.covariances = tuple(matrices), {}
+        diffusing = [name for name, entry in self.states.items() if "diffusion" in entry]
+        self.diffuses = bool(diffusing)
+        if diffusing and self.model.discrete:
+            raise InputError(f"states.{diffusing[0]}.diffusion: a discrete-time model has no rates; give noise")
+        if diffusing and ("Q" in matrices or any("noise" in entry for entry in self.states.values())):
+            raise InputError(f"states.{diffusing[0]}.diffusion: it cannot go with a state's noise, or covariances.Q")
         for symbol, (section, key, meaning) in _COVARIANCES.items():
             given = getattr(self, section)
             if symbol in matrices:
@@ -221,10 +249,13 @@ class Config:
                     raise InputError(f"{section}.{name}.{key}: covariances.{symbol} states this too; keep one of them")
                 value = matrices[symbol]
             elif symbol == "Q":
-                value = np.square([entry.get(key, 0.0) for entry in given.values()])
+                value = np.square([entry.get(key, entry.get("diffusion", 0.0)) for entry in given.values()])
             else:
                 value = np.square(require(section, given, key, meaning))
             self.covariances[symbol] = covariance(f"covariances.{symbol}", value, list(given), definite=symbol == "R")
+
+    def _noise(self) -> dict[str, Any]:
+        return self.covariances | ({"Q": Diffusion(self.covariances["Q"])} if self.diffuses else {})
 
     def _add_wandering(self) -> None:
         groups = {
@@ -232,9 +263,11 @@ class Config:
             for section in ("outputs", "inputs", "parameters")
         }
         self.wanders = {f"{name}_wander": (section, name) for section, group in groups.items() for name in group}
-        given = {"model": self.model, "dt": self.dt, "x0": np.zeros(len(self.states)), **self.covariances}
+        given = {"model": self.model, "dt": self.dt, "x0": np.zeros(len(self.states)), **self._noise()}
         extended = wandering(given, **groups)
         self.model, self.covariances = extended["model"], {symbol: extended[symbol] for symbol in self.covariances}
+        if self.diffuses:
+            self.covariances["Q"] = extended["Q"].intensity
         self.states |= {name: {"x0": 0.0} for name in self.wanders}
 
     def _read_estimator(self, options: dict[str, Any]) -> None:
@@ -267,6 +300,23 @@ class Config:
         if losses:
             options["loss"] = dict.fromkeys(self.outputs, options.get("loss")) | losses
         self.options, self.stated = ({k: v for k, v in form.items() if k not in unused} for form in (options, given))
+
+    def _read_interpolated(self) -> None:
+        given = self.options.get("interpolate", False)
+        names = list(self.inputs) * given if isinstance(given, bool) else [given] if isinstance(given, str) else given
+        if not isinstance(names, list):
+            raise InputError(f"estimator.interpolate: expected true, false or a list of inputs, got {given!r:.80}")
+        for name in (name for name in names if name not in self.model.inputs):
+            raise unknown_name("estimator.interpolate", name, self.model.inputs)
+        self.interpolated = tuple(names)
+
+    def _without_limits(self) -> dict[str, str]:
+        """Why an output cannot be read as lying beyond a limit."""
+        if Offer.LIMITS not in code.estimator_class(self.method)._offers:
+            return dict.fromkeys(self.outputs, f"the method {self.method} cannot use them")
+        correlated = np.count_nonzero(self.covariances["R"], axis=1) > 1
+        found = {name: "its noise is correlated" for name, tied in zip(self.outputs, correlated, strict=True) if tied}
+        return found | dict.fromkeys(self.model.periodic, "it is periodic")
 
     @contextmanager
     def _named(self) -> Iterator[None]:

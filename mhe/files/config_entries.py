@@ -11,13 +11,16 @@ from mhe.models.model import Model
 Entries: TypeAlias = dict[str, dict[str, Any]]
 
 KEYS = {
-    "states": ("x0", "sd0", "noise", "min", "max", "unit"),
+    "states": ("x0", "sd0", "noise", "diffusion", "min", "max", "unit"),
     "algebraics": ("guess", "min", "max", "unit"),
-    "outputs": ("sd", "loss", "bias", "wander", "sample_time", "unit"),
-    "inputs": ("value", "disturbance", "wander", "unit"),
-    "parameters": ("value", "sd0", "drift", "wander", "min", "max", "unit"),
+    "outputs": ("sd", "sd_column", "period", "loss", "bias", "wander", "sample_time", "unit"),
+    "inputs": ("value", "noise", "disturbance", "wander", "unit"),
+    "parameters": ("value", "sd0", "drift", "loss", "noise", "wander", "min", "max", "unit"),
+    "derived": ("unit",),
 }
-_OFFSET_KEYS = ("value", "sd0", "drift", "min", "max")
+_OFFSET_KEYS = ("value", "sd0", "drift", "loss", "min", "max")
+_NOISE_KEYS = ("sd", "loss", "min", "max")
+_SPREADS = ("sd0", "noise", "diffusion", "drift")
 EVERY = "*"
 
 
@@ -47,6 +50,8 @@ def entries(section: str, given: Any, model: Model) -> Entries:
         checked[name] = _entry(f"{section}.{name}", {"value": entry} if short else entry, KEYS[section], model)
     merged = {name: checked.get(EVERY, {}) | checked.get(name, {}) for name in names}
     for name, entry in merged.items():
+        if section == "parameters" and "loss" in entry and not entry.get("drift"):
+            raise InputError(f"{section}.{name}: a loss acts on the drift, so give that too")
         if entry.get("drift") and "sd0" not in entry:
             raise InputError(f"{section}.{name}: drift needs sd0, since only then is {name} estimated")
     return merged
@@ -67,6 +72,14 @@ def limits(where: str, entry: Mapping[str, Any], usual: tuple[float, float] | No
     return checks.interval(where, (entry.get("min", lower), entry.get("max", upper)))
 
 
+def _noise(where: str, given: Any, model: Model) -> dict[str, Any]:
+    """Of an input or a parameter. A number is short for its sd."""
+    entry = _entry(where, given if isinstance(given, dict) else {"sd": given}, _NOISE_KEYS, model)
+    if "sd" not in entry:
+        raise InputError(f"{where}: no sd; add it, as in noise = {{ sd = 0.1 }}")
+    return entry
+
+
 def _entry(where: str, given: Any, keys: Sequence[str], model: Model) -> dict[str, Any]:
     entry = dict(table(where, given, keys))
     for key, value in entry.items():
@@ -77,7 +90,9 @@ def _entry(where: str, given: Any, keys: Sequence[str], model: Model) -> dict[st
                 raise InputError(f"{place}: no sd0 (how large it may be); add it, as in {key} = {{ sd0 = 1 }}")
         elif key == "wander":
             table(place, value, ("sd", "time"))
-        elif key == "sample_time":
+        elif key == "noise" and "value" in keys:
+            entry[key] = _noise(place, value, model)
+        elif key in ("sample_time", "sd_column"):
             column(place, value)
         elif key == "unit":
             if not isinstance(value, str):
@@ -85,9 +100,9 @@ def _entry(where: str, given: Any, keys: Sequence[str], model: Model) -> dict[st
         elif key in ("x0", "value") and isinstance(value, str | list) and "sd0" in keys:
             entry[key] = _readings(place, value, model)
         elif key != "loss" and not (key in ("min", "max") and value in (math.inf, -math.inf)):
-            least = 0 if key in ("sd0", "noise", "drift") else -math.inf
-            entry[key] = checks.scalar(place, value, minimum=least, above=0 if key == "sd" else -math.inf)
-            if key in ("sd0", "noise", "drift", "sd") and entry[key] > 1e150:
+            least = 0 if key in _SPREADS else -math.inf
+            entry[key] = checks.scalar(place, value, minimum=least, above=0 if key in ("sd", "period") else -math.inf)
+            if key in (*_SPREADS, "sd") and entry[key] > 1e150:
                 raise InputError(f"{place}: expected a standard deviation below 1e150, got {value:g}")
     return entry
 

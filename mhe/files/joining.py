@@ -91,7 +91,7 @@ class Rows:
         rows = self.rows_of(series.clock.t[np.isnan(series.numbers)])
         return int(((rows >= 0) & (rows < len(self))).sum())
 
-    def readings(self, series: Series) -> Cells:
+    def readings(self, series: Series, quietly: bool = False) -> Cells:
         """Each reading in its row. Of several, the nearest is taken: a mean would have another noise, and a lag."""
         if not self.joined and len(series.numbers):
             return series.numbers[self.kept], series.beyond[self.kept]
@@ -103,6 +103,8 @@ class Rows:
         best, moved = cells[nearest], off[nearest].max(initial=0.0)
         numbers, beyond = np.full(len(self), np.nan), np.zeros(len(self), dtype=np.int8)
         numbers[rows[best]], beyond[rows[best]] = series.numbers[best], series.beyond[best]
+        if quietly:
+            return numbers, beyond
         if len(best) < len(cells):
             self._notes.append(
                 f"Of {len(cells):,} readings of {series.title!r}, the {len(best):,} nearest to the rows were used."

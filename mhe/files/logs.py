@@ -1,9 +1,8 @@
 """The files of a run, matched to a model: readings, inputs and times, with the readings that came late set apart."""
 
 import math
-import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,20 +12,24 @@ from numpy.typing import NDArray
 
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
+from mhe._base.readings import Above, Below
+from mhe.files import inputs
 from mhe.files.clocks import Scale
-from mhe.files.format import SECONDS, setting
+from mhe.files.format import setting
 from mhe.files.header import Column, counted
 from mhe.files.joining import Rows, on_one_clock
 from mhe.files.run import Found, Run
 from mhe.files.series import Series
-from mhe.files.tables import left_out_limits, refuse_limits, split_limits
+from mhe.files.spacing import check_steps, check_unit, tolerance_of
+from mhe.files.tables import left_out_limits
 from mhe.models.model import Model
 
 
 class Late(NamedTuple):
     """A reading of output number `output`, taken at time `t`, that became known at row index `row`.
 
-    `beyond` is -1 if it is only known to lie below `limit`, and +1 above; `value` is then NaN.
+    `beyond` is -1 if it is only known to lie below `limit`, and +1 above; `value` is then NaN. `sd` is its
+    own standard deviation, or NaN.
     """
 
     row: int
@@ -35,6 +38,12 @@ class Late(NamedTuple):
     value: float
     beyond: int = 0
     limit: float = math.nan
+    sd: float = math.nan
+
+    @property
+    def reading(self) -> float | Below | Above:
+        """As `update` takes it."""
+        return _beyond(self.beyond, self.limit) if self.beyond else self.value
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +57,9 @@ class Log:
     numbered from 1.
 
     `beyond` (rows, ny) is -1 where a cell said <limit, +1 where it said >limit, and otherwise 0. There `y` is NaN and
-    `limit` (rows, ny) holds the limit; elsewhere `limit` is NaN. `reference` maps names to (times, values), finite and
-    within the span of `t`. `units` has the names, and "time", whose unit is known.
+    `limit` (rows, ny) holds the limit; elsewhere `limit` is NaN. `readings` has both. `R` (rows, ny) has each reading's
+    variance, if a column gives any. `reference` maps names to (times, values), finite and within the span of `t`.
+    `units` has the names, and "time", whose unit is known. The inputs `interpolated` are linear between their values.
     """
 
     path: Path
@@ -70,9 +80,20 @@ class Log:
     limit: Array
     reference: dict[str, tuple[Array, Array]]
     units: dict[str, str]
+    R: Array | None = None
+    interpolated: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.t)
+
+    @property
+    def readings(self) -> Any:
+        """`y` with a `Below` or an `Above` for each limit, as in `run(log.readings, log.u, log.t, R=log.R)`."""
+        if not self.beyond.any():
+            return self.y
+        y, limited = self.y.astype(object), self.beyond != 0
+        y[limited] = list(map(_beyond, self.beyond[limited].tolist(), self.limit[limited].tolist()))
+        return y
 
     def first(self, name: str) -> float:
         """The first value of an output or input."""
@@ -86,20 +107,40 @@ class Log:
         return float(min(found)[1])
 
     def in_hindsight(self) -> tuple[Array, Array, Array]:
-        """(y, u, t) with each late reading at its sample time, in a new row if need be, for work on a whole log.
+        """(y, u, t) of `without_delays`."""
+        whole = self.without_delays()
+        return whole.y, whole.u, whole.t
+
+    def without_delays(self) -> "Log":
+        """With each late reading at its sample time, in a new row if need be, for work on a whole log.
 
         A discrete-time model takes the nearest row. Readings from before the first row are left out.
         """
-        late = [reading for reading in self.late if reading.t >= self.t[0] and not reading.beyond]
+        if not self.late:
+            return self
+        late = [reading for reading in self.late if reading.t >= self.t[0]]
         taken = np.array([reading.t for reading in late])
         nearest = self.t[np.searchsorted((self.t[1:] + self.t[:-1]) / 2, taken)]
-        taken = np.where(self.model.discrete | (np.abs(taken - nearest) <= _tolerance(self.t)), nearest, taken)
+        taken = np.where(self.model.discrete | (np.abs(taken - nearest) <= tolerance_of(self.t)), nearest, taken)
         t = np.union1d(self.t, taken)
-        y = np.full((len(t), self.y.shape[1]), np.nan)
-        y[np.searchsorted(t, self.t)] = self.y
+        own, before = np.searchsorted(t, self.t), np.searchsorted(self.t, t, side="right") - 1
+        y, limit = np.full((2, len(t), self.y.shape[1]), np.nan)
+        beyond, u, R = np.zeros(y.shape, np.int8), self.u[before], None if self.R is None else self.R[before]
+        y[own], limit[own], beyond[own] = self.y, self.limit, self.beyond
         for k, reading in zip(np.searchsorted(t, taken), late, strict=True):
-            y[k, reading.output] = reading.value
-        return y, self.u[np.searchsorted(self.t, t, side="right") - 1], t
+            cell = k, reading.output
+            y[cell], limit[cell], beyond[cell] = reading.value, reading.limit, reading.beyond
+            if R is not None:
+                R[cell] = R[cell] if math.isnan(reading.sd) else reading.sd**2
+        for i in map(self.model.inputs.index, self.interpolated):
+            u[:, i] = np.interp(t, self.t, self.u[:, i])
+        return replace(
+            self, y=y, u=u, t=t, R=R, limit=limit, beyond=beyond, late=[], rows=self.rows[before], stamps=None
+        )
+
+
+def _beyond(side: int, limit: float) -> Below | Above:
+    return Below(limit) if side < 0 else Above(limit)
 
 
 def read_log(
@@ -112,15 +153,23 @@ def read_log(
     sample_times: Mapping[str, Column],
     reference: Mapping[str, Column],
     units: Mapping[str, str],
+    sd: Array,
+    sd_columns: Mapping[str, Column],
+    without_limits: Mapping[str, str],
+    interpolated: Collection[str],
 ) -> Log:
-    """`columns` maps "time" and names to columns (False for none); other names are looked for among the titles."""
+    """`columns` maps "time" and names to columns (False for none); other names are looked for among the titles.
+
+    `sd` (ny,) stands for readings that have none in `sd_columns`. `without_limits` says why an output can take none.
+    """
     notes = run.notes
     scored = {("reference", name): _reference_column(run, name, column) for name, column in reference.items()}
     found = _columns(run, model, columns, constants, {name: where for (_, name), where in scored.items()})
     # A model may take the time itself as an input.
     time = columns.get("time", found["time"][0].at + 1 if "time" in found else True)
     sampled = {name: column for name, column in sample_times.items() if name in found}
-    recording = run.read(found | scored, time, dt, sampled=sampled, aside=scored)
+    spreads = {("sd", name): run.index(column) for name, column in sd_columns.items() if name in found}
+    recording = run.read(found | scored | spreads, time, dt, sampled=sampled, aside=scored | spreads)
     series, scale = {name: recording.series[name] for name in found}, recording.scale
     uses = [(spot.layout, spot.at) for where in found.values() for spot in where]
     if type(time) in (int, str) and "time" not in found:
@@ -130,24 +179,30 @@ def read_log(
         notes.append(f"No time column was found, so rows are taken as dt = {dt:g} apart; [columns] can name one.")
     rows = _rows(run, scale, series, model, dt)
     y, beyond = np.full((len(rows), len(model.outputs)), np.nan), np.zeros((len(rows), len(model.outputs)), np.int8)
-    late: list[Late] = []
+    late, R = list[Late](), np.tile(sd**2, (len(rows), 1)) if spreads else None
     for i, name in ((i, name) for i, name in enumerate(model.outputs) if name in series):
         if np.isnan(series[name].numbers).all():
             notes.append(f"The column {series[name].title!r} is empty, so {name} is never measured.")
-        prompt = series[name]
+        prompt = _with_usable_limits(series[name], without_limits.get(name), notes)
+        own = _own_sd(prompt, recording.series["sd", name], sd[i], notes) if ("sd", name) in spreads else None
         if name in sampled:
-            prompt, own = _set_apart(prompt, str(sampled[name]), rows, i, notes)
-            late += own
+            prompt, delayed = _set_apart(prompt, own, str(sampled[name]), rows, i, notes)
+            late += delayed
         y[:, i], beyond[:, i] = rows.readings(prompt)
+        if R is not None and own is not None:
+            beside = replace(prompt, numbers=np.where(np.isnan(prompt.numbers), np.nan, own))
+            R[:, i] = np.nan_to_num(rows.readings(beside, quietly=True)[0], nan=sd[i]) ** 2
     if not late and np.isnan(y).all():
         raise InputError(f"{run.name}: there is no reading of {' or '.join(model.outputs[:8])} in any row")
     if rows.joined and not late:
         _note_late_start(rows, scale, int(np.argmin(np.isnan(y).all(axis=1))), dt, notes)
     titles = {name: each.title for name, each in series.items()}
-    limit = split_limits(y, beyond, [titles.get(name, name) for name in model.outputs], notes)
+    limit = np.where(beyond, y, np.nan)
+    y[beyond != 0] = np.nan
     u = np.empty((len(rows), len(model.inputs)))
     for i, name in enumerate(model.inputs):
-        u[:, i] = constants[name] if name in constants else _held(series[name], rows, scale, notes)
+        fill = inputs.linear if name in interpolated else inputs.held
+        u[:, i] = constants[name] if name in constants else fill(series[name], rows, scale, notes)
     known = [(name, recording.series[kind, name].unit) for kind, name in scored]
     known += [*((name, each.unit) for name, each in series.items()), ("time", scale.unit), *units.items()]
     return Log(
@@ -169,6 +224,8 @@ def read_log(
         limit=limit,
         reference={key[1]: _within(recording.series[key], rows.t, notes) for key in scored},
         units={name: unit for name, unit in known if unit},
+        R=R,
+        interpolated=tuple(interpolated),
     )
 
 
@@ -234,14 +291,14 @@ def _rows(run: Run, scale: Scale, series: Mapping[str, Series], model: Model, dt
     period = run.format.resample or (dt if model.discrete and not on_one_clock(read + held) else None)
     rows = Rows(run.name, scale, read, held, run.notes, period, dt)
     finest = min(series.values(), key=lambda each: each.clock.step)
-    _check_unit(run, scale, finest, dt)
+    check_unit(run, scale, finest, dt)
     if rows.joined and not period and len(rows) > 1:
         note = f"The clocks were joined into {counted(len(rows), 'row')}. Each reading keeps its time."
         if (dense := dt / np.mean(np.diff(rows.t))) > 1.5:
             advice = setting("resample", f"{dt:g}")
             note += f" There are {dense:.3g} rows in each dt, and the horizon counts rows; {advice} gives one."
         run.notes.append(note)
-    _check_steps(run, scale, rows, dt, model)
+    check_steps(run, scale, rows, dt, model)
     return rows
 
 
@@ -253,42 +310,37 @@ def _note_late_start(rows: Rows, scale: Scale, first: int, dt: float, notes: lis
         )
 
 
-def _held(series: Series, rows: Rows, scale: Scale, notes: list[str]) -> Array:
-    """An input with each gap filled by the value before it, or at the start by the first value."""
-    refuse_limits(series)
-    clock, title, gaps = series.clock, series.title, np.isnan(series.numbers)
-    if gaps.all():
-        where = series.place(0) if len(gaps) else repr(title)
-        raise InputError(f"{where}: this input has no value in any row")
-    first, cells, own = int(np.argmin(gaps)), np.arange(len(gaps)), rows.rows_of(clock.t)
-    source = np.maximum.accumulate(np.where(gaps, first, cells))
-    if (felt := gaps & (own >= 0) & (own < len(rows))).any():
-        longest = counted(int(np.abs(cells - source)[felt].max()), "row")
-        note = (
-            f"The input {title!r} was held at its last value over {counted(int(felt.sum()), 'missing row')} "
-            f"(first: row {clock.rows[np.argmax(felt)]}; longest gap: {longest})."
-        )
-        if felt[:first].any():
-            note += f" Its first value, in row {clock.rows[first]}, also stands for the rows before."
-        notes.append(note)
-    if not rows.joined:
-        return series.numbers[source][rows.kept]
-    if own[0] > 0:
+def _with_usable_limits(series: Series, obstacle: str | None, notes: list[str]) -> Series:
+    count = int(np.count_nonzero(series.beyond))
+    if count and obstacle:
+        notes.append(f"{left_out_limits(series.title, count)[:-1]}, since {obstacle}.")
+        return replace(series, numbers=series.values, beyond=np.zeros_like(series.beyond))
+    if count:
         notes.append(
-            f"The input {title!r} begins at {scale.shown(clock.t[0])}, so its first value also stands for the "
-            f"{counted(min(int(own[0]), len(rows)), 'row')} before."
+            f"{counted(count, 'reading')} of {series.title!r} gave < or >, and will count as beyond that limit."
         )
-    if rows.t[-1] > clock.until + 2 * (clock.step if len(gaps) > 1 else 0):
-        notes.append(f"The log of the input {title!r} ends at {scale.shown(clock.until)}; its last value was held.")
-    column = rows.held(clock.t, series.numbers[source])
-    return np.where(np.isnan(column), series.numbers[first], column)
+    return series
 
 
-def _set_apart(series: Series, title: str, rows: Rows, output: int, notes: list[str]) -> tuple[Series, list[Late]]:
+def _own_sd(series: Series, spreads: Series, usual: float, notes: list[str]) -> Array:
+    """For each cell of `series`, the cell of `spreads` at the same time, or else `usual`."""
+    found, read = np.full(len(series.numbers), np.nan), ~np.isnan(series.numbers)
+    _, ours, theirs = np.intersect1d(series.clock.t, spreads.clock.t, return_indices=True)
+    found[ours] = spreads.numbers[theirs]
+    for k in theirs[read[ours] & ((found[ours] < 1e-150) | (found[ours] > 1e150))][:1].tolist():
+        raise InputError(f"{spreads.place(k)}: expected a standard deviation above 0, got {spreads.numbers[k]:g}")
+    if lacking := int((read & np.isnan(found)).sum()):
+        notes.append(f"{counted(lacking, 'reading')} of {series.title!r} had no {spreads.title!r}; {usual:g} was used.")
+    return np.nan_to_num(found, nan=usual)
+
+
+def _set_apart(
+    series: Series, sd: Array | None, title: str, rows: Rows, output: int, notes: list[str]
+) -> tuple[Series, list[Late]]:
     """The series without the readings that have an earlier sample time, and those."""
     assert series.taken is not None
     t, taken, numbers, beyond = series.clock.t, series.taken, series.numbers.copy(), series.beyond.copy()
-    present, tolerance, known = ~np.isnan(numbers), _tolerance(t), rows.rows_of(t)
+    present, tolerance, known = ~np.isnan(numbers), tolerance_of(t), rows.rows_of(t)
     late, seen, again = [], set(), 0
     if untimed := int((present & np.isnan(taken)).sum()):
         notes.append(f"{counted(untimed, 'reading')} had no sample time in {title!r}, so the row's own time was used.")
@@ -302,18 +354,17 @@ def _set_apart(series: Series, title: str, rows: Rows, output: int, notes: list[
             numbers[k], beyond[k], again = np.nan, 0, again + 1
         elif 0 <= row < len(rows) and when < min(t[k], rows.t[row]) - tolerance:
             numbers[k], beyond[k] = np.nan, 0
-            late.append(Late(row, when, output, math.nan, side, number) if side else Late(row, when, output, number))
+            value, limit = (math.nan, number) if side else (number, math.nan)
+            late.append(Late(row, when, output, value, side, limit, math.nan if sd is None else float(sd[k])))
         seen.add(reading)
     if again:
         notes.append(f"{counted(again, 'row')} repeated a result with the same time in {title!r}; each counts once.")
-    if limits := sum(bool(reading.beyond) for reading in late):
-        notes.append(left_out_limits(series.title, limits))
     return replace(series, numbers=numbers, beyond=beyond), late
 
 
 def _within(series: Series, t: Array, notes: list[str]) -> tuple[Array, Array]:
     """A reference's times and values, where the run has estimates to compare them with."""
-    times, values, slack = series.clock.t, series.values, _tolerance(t)
+    times, values, slack = series.clock.t, series.values, tolerance_of(t)
     known = ~np.isnan(values)
     inside = known & (times >= t[0] - slack) & (times <= t[-1] + slack)
     if limits := int(np.count_nonzero(series.beyond)):
@@ -323,63 +374,3 @@ def _within(series: Series, t: Array, notes: list[str]) -> tuple[Array, Array]:
     elif outside := int((known & ~inside).sum()):
         notes.append(f"The reference {series.title!r} has {outside:,} of its {known.sum():,} values outside the run.")
     return np.clip(times[inside], t[0], t[-1]), values[inside]
-
-
-def _check_unit(run: Run, scale: Scale, series: Series, dt: float) -> None:
-    """Catch a time column in another unit than the model's, which would give wrong estimates and no error."""
-    t, usual, format, notes = series.clock.t, series.clock.step, run.format, run.notes
-    if len(t) < 2:
-        return
-    if not scale.stamped and 2e4 < t[0] < 8e4 and usual < dt / 10 and not (scale.unit or format.resample):
-        raise InputError(
-            f"{run.name}, row {series.clock.rows[0]}: the time {t[0]:.10g} looks like a spreadsheet's serial date; "
-            f"if it is, say so with {setting('dates', 'serial')}, and otherwise set dt near the spacing of {usual:.3g}"
-        )
-    if not scale.stamped and re.fullmatch(r"20\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", f"{t[0]:.15g}"):
-        pattern = setting("dates", "%Y%m%d%H%M%S"[: len(f"{t[0]:.15g}") - 2])
-        notes.append(f"The time {t[0]:.15g} was read as a number. If it is a date, say so with {pattern}.")
-    if not scale.stamped and 7e5 < t[0] < 7.5e5 and usual < dt / 10:
-        notes.append(
-            f"The time {t[0]:.10g} was read as a number. If it is a datenum, use {setting('dates', 'serial')}."
-        )
-    if not 0.2 < usual / dt < 5 and not (format.resample and usual < dt):
-        seconds = usual * SECONDS[scale.unit or "s"]
-        unit = min(SECONDS, key=lambda unit: abs(np.log(seconds / SECONDS[unit] / dt)))
-        advice = "Check that the time is in the model's unit."
-        if scale.unit and unit != scale.unit:
-            advice = (
-                f"{'Stamps' if scale.stamped else 'Times'} were counted in {scale.unit}; if the model's unit is "
-                f"another, use {setting('time_unit', unit)}."
-            )
-        if usual < dt:
-            advice += f" For one row in each dt, use {setting('resample', f'{dt:g}')}."
-        notes.append(f"Rows are about {usual:.4g} apart, but dt is {dt:g}. {advice}")
-    if format.time_unit and not scale.stamped and not (series.clock.unit or format.elapsed or run.several):
-        notes.append(
-            "time_unit applies to time stamps, and to times whose unit is known. This log's times are numbers, and "
-            f"were used as they are; {setting('elapsed', 's')} gives their unit."
-        )
-
-
-def _check_steps(run: Run, scale: Scale, rows: Rows, dt: float, model: Model) -> None:
-    steps = np.diff(rows.t)
-    if not len(steps):
-        return
-    gaps = np.flatnonzero(steps > 10 * max(float(np.median(steps)), dt))
-    if gaps.size:
-        k = gaps[np.argmax(steps[gaps])]
-        where = scale.shown(rows.t[k + 1]) if rows.joined else f"row {rows.numbers[k + 1]}"
-        run.notes.append(f"{counted(gaps.size, 'gap')} in time (longest: {steps[k]:.6g}, before {where}).")
-    periods = steps / dt
-    off = np.flatnonzero((np.abs(periods - np.round(periods)) > 0.25) | (periods < 0.5))
-    if model.discrete and off.size:
-        raise InputError(
-            f"{run.name}, row {rows.numbers[off[0] + 1]}: the time moves on by {steps[off[0]]:.6g}, but a "
-            f"discrete-time model moves in whole periods of dt = {dt:g}"
-            + (f"; for stamps in another unit use {setting('time_unit', 'min')}" if scale.stamped else "")
-            + f"; to put the values on such rows use {setting('resample', f'{dt:g}')}"
-        )
-
-
-def _tolerance(t: Array) -> float:
-    return 1e-6 * float(np.median(np.diff(t))) if len(t) > 1 else 0.0

@@ -55,7 +55,7 @@ class Replay:
         self._traces: defaultdict[tuple[str, bool], list[Trace]] = defaultdict(list)
         self._recent: deque[History] = deque()
         self._late_outliers: defaultdict[float, list[tuple[float, str, float]]] = defaultdict(list)
-        self._steps = estimator.replay(log.y, log.u, log.t)
+        self._steps = estimator.replay(log.readings, log.u, log.t, R=log.R)
 
     @property
     def failed(self) -> int:
@@ -132,7 +132,8 @@ class Replay:
     def _revised(self, estimate: Estimate, late: Late) -> Estimate:
         outputs = self.log.model.outputs
         try:
-            revised = self.estimator.update({outputs[late.output]: late.value}, t=late.t)
+            own = {} if np.isnan(late.sd) else {"R": {outputs[late.output]: late.sd**2}}
+            revised = self.estimator.update({outputs[late.output]: late.reading}, t=late.t, **own)
         except InputError as error:
             reason = "it was older than the window" if isinstance(error, LateReadingError) else str(error)
             self.unused.append((late, reason))

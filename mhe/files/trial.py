@@ -47,6 +47,7 @@ class Trial:
         skip: int,
     ) -> None:
         self.config, self.log, (self.y, self.u, self.t) = config, log, log.in_hindsight()
+        self._readings = log.without_delays().readings
         self.stretch = stretches(len(self.t), share, ahead, skip)
         self.checks: dict[str, Check] = {}
         self.scores: dict[str, tuple[Score, Score]] = {}
@@ -58,7 +59,7 @@ class Trial:
             warnings.simplefilter("ignore", EstimationWarning)
             try:
                 self.free = self._run(EKF(**tuning.arguments), np.full(self.y.shape, np.nan))
-                self.start, self.tuned = (self._run(self._estimator(each), self.y) for each in (config, tuned))
+                self.start, self.tuned = (self._run(self._estimator(each), self._readings) for each in (config, tuned))
                 for name, known in log.reference.items():
                     found = ((run.outputs | run.variables)[name] for run in (self.start, self.tuned))
                     start, end = (traces.scored(trace, *known, log.model.periodic.get(name)) for trace in found)
@@ -69,7 +70,7 @@ class Trial:
                 self.obstacle = str(error)
 
     def _forecast(self, config: Config, tuning: Tuning, fit: Callable[[Array], Tuning]) -> None:
-        seen, outputs = np.where(self.stretch[:, None] < 0, self.y, np.nan), self.log.model.outputs
+        seen, outputs = np.where(self.stretch[:, None] < 0, self._readings, np.nan), self.log.model.outputs
         forecasts = []
         for each in (config, configuration(config, fit(seen))):
             run, noise = self._run(self._estimator(each), seen), np.sqrt(np.diag(each.covariances["R"]))

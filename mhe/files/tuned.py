@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe._base.noise import Bias, Disturbance
+from mhe._base.noise import Bias, Disturbance, Noise
 from mhe.files.config import Config
 from mhe.models.wandering import renewal
 from mhe.tuning import Tuning
@@ -30,9 +30,16 @@ def configuration(config: Config, tuning: Tuning) -> Config:
                 size = len(own) if symbol == "Q" else None
                 changes["covariances", symbol] = cov[:size, :size]
             else:
-                changes[section, name, key] = _short(variance**0.5)
+                changes[section, name, "diffusion" if symbol == "Q" and config.diffuses else key] = _short(
+                    variance**0.5
+                )
     changes |= {("states", name, "x0"): tuning[f"{name}.x0"].value for name in own if f"{name}.x0" in moved}
     for key, unknown in tuning.arguments["estimate"].items():
+        if isinstance(unknown, Noise) and f"{key}_noise.sd" in moved:
+            section = "inputs" if key in config.inputs else "parameters"
+            changes[section, key, "noise"] = getattr(config, section)[key]["noise"] | {"sd": _short(unknown.sd)}
+        if isinstance(unknown, Noise):
+            continue
         name, place = key, ["parameters", key]
         for kind, section, word in ((Bias, "outputs", "bias"), (Disturbance, "inputs", "disturbance")):
             if isinstance(unknown, kind):
@@ -61,7 +68,7 @@ def unsettled(tuning: Tuning) -> list[str]:
 def _wander(config: Config, section: str, name: str, noise: float) -> dict[tuple[str, ...], Any]:
     """The whole table, since it may have come from "*"."""
     time = getattr(config, section)[name]["wander"]["time"]
-    return {(section, name, "wander"): {"sd": _short(noise / renewal(config.dt, time, False)), "time": time}}
+    return {(section, name, "wander"): {"sd": _short(noise / renewal(config.dt, time, config.diffuses)), "time": time}}
 
 
 def _short(spread: float) -> float:
