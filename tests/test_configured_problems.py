@@ -112,8 +112,9 @@ def test_the_model_sees_the_logs_time_and_reports_what_it_derives(run):
 
 
 @pytest.mark.parametrize(("section", "name", "key"), [("states", "x", "diffusion"), ("inputs", "u", "noise")])
-def test_tune_fits_the_new_noise_and_uses_the_limits(run, tmp_path, section, name, key):
+def test_tune_fits_the_new_noise_and_uses_the_limits(run, tmp_path, monkeypatch, section, name, key):
     """Half the readings lie under the limit; without them the level would seem higher, and the noise less."""
+    monkeypatch.delenv("MHE_COMPILE")
     rng, rows, a = np.random.default_rng(0), 150, np.exp(-1)
     spread = 2 * (np.sqrt((1 - a * a) / 2) if key == "diffusion" else 1 - a)
     y = lfilter([0, spread], [1, -a], rng.normal(size=rows)) + rng.normal(0, 0.3, rows)
