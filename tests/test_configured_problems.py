@@ -86,6 +86,7 @@ def test_an_interpolated_input_is_linear_between_its_own_times(run):
 def test_noise_enters_where_it_is_stated(run, changes, variance):
     found = run("t,u,y\n0,0,0\n1,0,\n2,0,\n3,0,\n", "states.x.sd0=1e-6", *changes)
     assert_allclose(found["x_sd"][3] ** 2, variance, rtol=1e-3)
+    assert "Not identifiable" not in run.said
 
 
 def test_noise_that_is_never_negative_lets_nothing_fall(run):

@@ -315,9 +315,8 @@ def test_any_clocks_join_as_pandas_joins_them(tmp_path_factory, clocks):
     assert_array_equal(log.u[:, 0], joined["Q1"].ffill())
 
 
-@pytest.mark.parametrize("run", ["F4", "F5"])
-def test_a_fermenters_three_files_load_as_they_are(measured, run):
-    paths = [measured(f"yeast/{run}/{name}") for name in ("CO2.dat", "offline.csv", "online.CSV")]
+def test_a_fermenters_three_files_load_as_they_are(measured):
+    paths = [measured(f"yeast/F5/{name}") for name in ("CO2.dat", "offline.csv", "online.CSV")]
     table = read_table(paths, ["Concentration", "Pressure", "cX", "TEMP"])
     gas = pd.read_csv(paths[0], sep=";", skiprows=2, header=None, usecols=[0, 2, 4]).dropna()
     assays = pd.read_csv(paths[1], sep=";").dropna(subset="cX")

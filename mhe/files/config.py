@@ -140,8 +140,8 @@ class Config:
                 if issubclass(kind, Noise):
                     return Noise(entry["sd"], bounds, loss)
                 # A parameter's value and bounds are the model's.
-                own = () if kind is Unknown else (bounds, value)
-                return kind(entry["sd0"], entry.get("drift", 0.0), *own, loss=loss)
+                own: dict[str, Any] = {} if kind is Unknown else {"bounds": bounds, "value": value}
+                return kind(entry["sd0"], entry.get("drift", 0.0), loss=loss, **own)
             except InputError as error:
                 raise InputError(f"{where}: {error}") from error
 

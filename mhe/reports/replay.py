@@ -67,7 +67,9 @@ class ReplayReport(Report):
         except (EstimationError, np.linalg.LinAlgError) as error:
             return [f"Observability could not be judged: {error}."], []
         modes = [mode for mode in whole.modes if not self._settled(mode.names)]
-        lasting = dict.fromkeys(n for mode in modes if not mode.decays for n in mode.names if n not in self._wanders)
+        # A noise is drawn anew in each interval, so there is nothing to identify.
+        passing = {*self._wanders, *replay.estimator.system.names[replay.estimator.system.noises]}
+        lasting = dict.fromkeys(n for mode in modes if not mode.decays for n in mode.names if n not in passing)
         findings = []
         for label, names in (
             ("Not identifiable", [n for n in whole.unidentifiable if n in lasting]),
