@@ -128,6 +128,15 @@ def test_tune_says_when_the_start_was_better(said):
     options = "--set reference.x=truth --set states.x.noise=0.002 --set outputs.y.sd=1 --set parameters.gain.sd0=0.01"
     printed = said("tune", log.assign(y=log.y + slow(1, 1, 30)), options)
     assert "should not be used" in printed and "The tuning that you started from was better" in printed
+    shocks = 4 * log.u.diff().fillna(0)  # with no reference, and a model that plainly does not fit
+    printed = said("tune", log.assign(y=log.y + shocks + slow(1, 1, 30)), "--holdout 0 --set states.x.noise=0.002")
+    assert "--hold x.noise or --free-run" in printed
+
+
+def test_tune_rules_out_a_constant_that_ran_away(said):
+    log = sound()
+    printed = said("tune", log.assign(u=1e-4 * log.u, y=log.y - 3 * log.truth), "--holdout 0 --hold Q")
+    assert "should not be used" in printed and "Constants ran away" in printed
 
 
 def test_the_wander_that_a_free_run_suggests_makes_the_error_bars_hold(said):

@@ -15,6 +15,7 @@ from mhe.tuning.held_out import lasting
 
 # The starting configuration's RMSE against the reference, over the tuned one's: a finding, and a grave one.
 WORSE = (1.25, 2.0)
+INFLATED = 30.0  # a fitted noise over its start
 STRAYED = 5.0  # of the standard deviations that a constant was given
 _KEEP = (
     "Keep the configuration that you started from. Likelihood takes the model's errors for noise: --hold the noise "
@@ -23,8 +24,9 @@ _KEEP = (
 
 
 def verdict(tuning: Tuning, trial: Trial, warned: Sequence[str], *, free_run: bool = False) -> Verdict:
-    found = [*_compared(trial), *_shifted(trial), *map(Finding, warned), *_fitted(tuning), *_vague(tuning, trial)]
-    found += [*_sensors(tuning, trial), *(_lasting if free_run else _coloured)(tuning, trial)]
+    misfit = [*_shifted(trial), *_sensors(tuning, trial), *(_lasting(tuning, trial) if free_run else _coloured(tuning))]
+    found = [*_compared(trial), *map(Finding, warned), *_fitted(tuning), *_vague(tuning, trial)]
+    found += [*_inflated(tuning, trial), *misfit] if misfit else []
     evidence = list(_evidence(trial))
     if kept := unsettled(tuning):
         evidence.append(f"The log does not settle {listed(kept)}, so tuned.toml keeps what you gave.")
@@ -102,6 +104,18 @@ def _shifted(trial: Trial) -> Iterator[Finding]:
         )
 
 
+def _inflated(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
+    """Where the model does not fit, the noise of a state takes up its error."""
+    noises = (f"{name}.noise" for name in trial.log.model.states if name not in trial.config.wanders)
+    factors = {name: tuning[name].value / tuning[name].start for name in noises if name in tuning.fitted}
+    if names := [name for name, factor in factors.items() if factor > INFLATED]:
+        yield Finding(
+            f"The fit raised {listed([f'{name} {factors[name]:,.0f}-fold' for name in names])}, so the estimate will "
+            "follow the readings, with the model's errors in them, more than its own equation.",
+            f"If you trust that equation, as you would a balance, use --hold {','.join(names[:8])} or --free-run.",
+        )
+
+
 def _fitted(tuning: Tuning) -> Iterator[Finding]:
     def noted(note: str) -> list[str]:
         return [name for name, fitted in tuning.fitted.items() if fitted.note == note]
@@ -176,7 +190,7 @@ def _lasting(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
         )
 
 
-def _coloured(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
+def _coloured(tuning: Tuning) -> Iterator[Finding]:
     if coloured := _not_white(tuning):
         yield Finding(
             f"The innovations of {listed(coloured)} are not white.",
