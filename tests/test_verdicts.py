@@ -128,7 +128,7 @@ def test_tune_says_when_the_start_was_better(said):
     options = "--set reference.x=truth --set states.x.noise=0.002 --set outputs.y.sd=1 --set parameters.gain.sd0=0.01"
     printed = said("tune", log.assign(y=log.y + slow(1, 1, 30)), options)
     assert "should not be used" in printed and "The tuning that you started from was better" in printed
-    shocks = 4 * log.u.diff().fillna(0)  # with no reference, and a model that plainly does not fit
+    shocks = 10 * (log.time == 100)  # with no reference, and a model that plainly does not fit
     printed = said("tune", log.assign(y=log.y + shocks + slow(1, 1, 30)), "--holdout 0 --set states.x.noise=0.002")
     assert "--hold x.noise or --free-run" in printed
 

@@ -1,11 +1,14 @@
 """Model error that wanders, against the covariances that define it. The plants that the manual uses it on."""
 
+from pathlib import Path
+
 import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import mhe
+from mhe.files.config import Config
 from mhe.models.plants import battery, yeast
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -64,6 +67,15 @@ def test_a_wandering_parameter_keeps_its_bounds():
 def test_bad_errors_are_refused(outputs, message):
     with pytest.raises(mhe.InputError, match=message):
         mhe.wandering(tank(), outputs=outputs)
+
+
+@pytest.mark.parametrize("name, u", [("battery", [-2]), ("yeast", [2.5, 0.5])])
+def test_the_examples_follow_their_own_simulation(name, u):
+    config = Config.load(Path(__file__).parents[1] / "examples" / f"{name}.toml")
+    given = config.arguments()
+    run = config.model.simulate(given["x0"], [u] * 4, dt=config.dt)
+    wrong = config.changed({("states", config.model.states[0], "x0"): 0.8, "estimator.method": "ekf"})
+    assert wrong.estimator().run(run.y, run.u).x[-1, 0] == pytest.approx(run.x[-1, 0], abs=0.1)
 
 
 def test_the_yeast_conserves_carbon():
