@@ -15,6 +15,8 @@ import numpy as np
 from acados.acados_template import AcadosOcp, AcadosOcpSolver
 from scipy.linalg import block_diag
 
+MOST_EXPLICIT_STEPS = 10
+
 
 def build(data: Any, kind: str) -> Any:
     """The noise is a control, spread over the interval."""
@@ -30,15 +32,21 @@ def build(data: Any, kind: str) -> Any:
     cost.cost_type_0 = cost.cost_type = cost.cost_type_e = "LINEAR_LS"
     cost.Vx, cost.Vu = np.vstack([C, np.zeros((n, n))]), np.vstack([0 * C, np.eye(n)])
     cost.Vx_0, cost.Vu_0, cost.Vx_e = np.vstack([cost.Vx, np.eye(n)]), np.vstack([cost.Vu, np.zeros((n, n))]), C
+    if readings := getattr(_equations, f"{data['name']}_readings", None):
+        cost.cost_type_0 = cost.cost_type = cost.cost_type_e = "NONLINEAR_LS"
+        model.cost_y_expr_e, model.cost_y_expr = readings(x), ca.vertcat(readings(x), w)
+        model.cost_y_expr_0 = ca.vertcat(model.cost_y_expr, x)
     # acados multiplies stage costs by the step length.
     cost.W_e = np.linalg.inv(data["R"])
     cost.W = block_diag(cost.W_e, np.linalg.inv(data["Q"])) / dt
     cost.W_0 = block_diag(cost.W, np.linalg.inv(data["P0"]) / dt)
     cost.yref_0, cost.yref, cost.yref_e = (np.zeros(len(W)) for W in (cost.W_0, cost.W, cost.W_e))
-    for stage in ("_0", "", "_e"):
-        for field, value in (("idxbx", np.arange(n)), ("lbx", data["lower"]), ("ubx", data["upper"])):
+    bounded = np.flatnonzero(data["upper"] - data["lower"] < 2e3)
+    for stage in ("_0", "", "_e") if bounded.size else ():
+        for field, value in (("idxbx", bounded), ("lbx", data["lower"][bounded]), ("ubx", data["upper"][bounded])):
             setattr(limits, field + stage, value)
-    stiff = data["rk4_steps"] > 1
+    stiff = data["rk4_steps"] > MOST_EXPLICIT_STEPS
+    options.sim_method_num_steps = 1 if stiff else int(data["rk4_steps"])
     options.integrator_type, options.sim_method_num_stages = ("IRK", 2) if stiff else ("ERK", 4)
     options.collocation_type = "GAUSS_RADAU_IIA" if stiff else "GAUSS_LEGENDRE"
     options.qp_solver, options.hpipm_mode, options.qp_solver_warm_start = "PARTIAL_CONDENSING_HPIPM", "SPEED", 1
@@ -53,7 +61,9 @@ def replay(data: Any, solver: Any) -> dict[str, Any]:
     y, u = data["y"] - data["offset"], data["u"] if data["u"].shape[1] else np.zeros((len(data["y"]), 1))
     mean, P, W = data["x0"], data["P0"], block_diag(np.linalg.inv(R), np.linalg.inv(Q), np.eye(n)) / dt
     references = np.hstack([y, np.zeros((len(y), n))])
-    path = list(data["guess"])
+    path, x = list(data["guess"]), ca.SX.sym("x", n)
+    readings = getattr(_equations, f"{data['name']}_readings", None)
+    slopes = readings and ca.Function("slopes", [x], [ca.jacobian(readings(x), x)])
     estimates, seconds, inside = np.full((len(y), n), np.nan), [], []
     estimates[:N] = data["early"]
     for k in range(N, len(y)):
@@ -70,6 +80,7 @@ def replay(data: Any, solver: Any) -> dict[str, Any]:
         solver.solve()
         path = [solver.get(j, "x") for j in range(N + 1)]
         estimates[k], A = path[N], solver.get_from_qp_in(0, "A")
+        C = slopes(path[0]).full() if slopes else C
         K = np.linalg.solve(C @ P @ C.T + R, C @ P).T
         mean, P = path[1] - solver.get(0, "u") + A @ (estimates[k - N] - path[0]), A @ (P - K @ C @ P) @ A.T + Q
         path = [*path[1:], path[N]]

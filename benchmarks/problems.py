@@ -16,7 +16,10 @@ from mhe._base.checks import Array
 
 @dataclass
 class Problem:
-    """dx/dt = rates(x, u, exp) and y = C x + offset. `rates` takes arrays or symbols, with the `exp` to match."""
+    """dx/dt = rates(x, u, exp) and y = C x + offset. `rates` takes arrays or symbols, with the `exp` to match.
+
+    Where `_equations` has NAME_readings, that gives y, and C only its size.
+    """
 
     name: str
     rates: Callable[..., Any]
@@ -32,7 +35,8 @@ class Problem:
     @cached_property
     def model(self) -> mhe.Model:
         x, u = ca.SX.sym("x", len(self.start)), ca.SX.sym("u", self.u.shape[1])
-        y = ca.sparsify(ca.DM(self.C)) @ x + self.offset
+        readings = getattr(_equations, f"{self.name}_readings", None)
+        y = readings(x) if readings else ca.sparsify(ca.DM(self.C)) @ x + self.offset
         bounds = {f"x_{i}": pair for i, pair in enumerate(self.bounds)}
         return mhe.Model(x=x, u=u, ode=self.rates(x, u, ca.exp), y=y, bounds=bounds)
 

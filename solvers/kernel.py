@@ -15,6 +15,7 @@ from mhe._window import objective
 from mhe._window.window import Window
 from mhe.models.flow_numpy import NumpyEvaluator
 from mhe.solvers import limits, marginal, sweep
+from mhe.solvers.leaning import FASTEST_RATE, Leaning
 from mhe.solvers.reasons import Reason
 
 PHASES = ("linearise", "factorise", "substitute", "constraints", "arrival")
@@ -22,8 +23,6 @@ PHASES = ("linearise", "factorise", "substitute", "constraints", "arrival")
 OVERFLOWED = 1e100
 # Weights below this count as equal when they are compared, since such readings have no pull.
 NEGLIGIBLE_WEIGHT = 1e-3
-# A weight settles at the rate of its reading's leverage. A secant's estimate of that is believed up to this.
-FASTEST_RATE = 0.7
 # A call may cost some hundreds of linearisations of an ordinary window, which is enough for a line search. A window
 # that already needs many elements gets only a few, and these spare elements: about 10 ms on a small model.
 MOST_LINEARISATIONS, FEWEST_LINEARISATIONS, SPARE_ELEMENTS = 150, 40, 20_000
@@ -160,15 +159,23 @@ class Kernel:
     ) -> float:
         """As `step`, reweighting the readings from node `first` on, up to `most` times.
 
-        They have settled once they change by less than `tolerance`, or than this `share` of the step.
+        They have settled once they change by less than `tolerance`, or than this `share` of the step. With a `share`
+        the caller is to reweight at its next linearisation, so small changes act as a force, on the same factors.
         """
         window, size = self.window, self.step(force)
         earlier = used = earlier_found = window.weight[first:].copy()
+        leaning = Leaning(window)
         for _ in range(most if self.problem.robust else 0):
-            if size == inf or self._reweight_readings(window.sweep.trial, first) < max(tolerance, share * min(size, 1)):
+            settled = max(tolerance, share * min(size, 1))
+            if size == inf or (change := leaning.advance() if share else inf) < settled:
                 break
-            found, change = window.weight[first:].copy(), used - earlier
-            rate = np.clip((found - earlier_found) / np.where(change, change, inf), 0, FASTEST_RATE)
+            if change < inf:
+                size = self.step(leaning.force())
+                continue
+            if self._reweight_readings(window.sweep.trial, first) < settled:
+                break
+            found, moved = window.weight[first:].copy(), used - earlier
+            rate = np.clip((found - earlier_found) / np.where(moved, moved, inf), 0, FASTEST_RATE)
             ahead = np.clip(found + rate / (1 - rate) * (found - used), found / 2, 2 * found)
             window.set_weights(first, ahead)
             earlier, used, earlier_found, size = used, ahead, found, self.step(force)

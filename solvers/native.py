@@ -25,6 +25,7 @@ from mhe.solvers import (
     challenge,
     interior,
     kernel,
+    leaning,
     limits,
     line_search,
     marginal,
@@ -43,7 +44,7 @@ PREDICTING, UPDATING, REVISING = range(3)
 REPORT_HEAD = 5
 REASONS = [reason.value for reason in Reason]
 _WITH_THRESHOLDS = [columns, kalman, losses, quadratic, truncation, trust, gaps, assessment, challenge, interior]
-_WITH_THRESHOLDS += [kernel, limits, line_search, marginal, outliers, refinement, sqp, staleness]
+_WITH_THRESHOLDS += [kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness]
 _SWEEP_FUNCTIONS = ["filter_forwards", "smooth_backwards", "measure", "staleness", "find_force", "respond"]
 _SWEEP_FUNCTIONS += ["respond_to_limits", "hold_limits"]
 
@@ -172,7 +173,7 @@ def rooms(window: Window, rows: int) -> dict[str, int]:
     nm = ny + len(problem.equalities)
     cuts = min(2 * n, truncation.MOST_BOUNDS)
     return {
-        **dict.fromkeys(("unlimited", "pushes", "moves", "costates"), rows * n),
+        **dict.fromkeys(("unlimited", "pushes", "moves", "costates", "leaning"), rows * n),
         **dict.fromkeys(("badness", "known"), 2 * rows * nl),
         "block": rows * n * lanes,
         "sweep_work": (2 * n + rows * nm) * lanes,
@@ -182,7 +183,7 @@ def rooms(window: Window, rows: int) -> dict[str, int]:
         "force_work": (6 * n + 5 * nm + 2) * n + nm * (nm + 1) if len(problem.directions) else 0,
         "model_before": rows * (nl + ny) * (n + 1),
         "before": 6 * n,
-        "weights_before": 3 * rows * ny,
+        **dict.fromkeys(("weights_before", "pulls"), 3 * rows * ny),
         "screened": ny,
         "late_cov": ny * ny,
         "averaged": rows * window.solution_width,

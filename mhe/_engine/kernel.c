@@ -127,15 +127,40 @@ static void extrapolate_weights(Engine *e, Count first, int started) {
     }
 }
 
+/* Fill `leaning` with the force that makes up for the factors' weights at the trial path. Returns the largest change of a
+ * reading's share in that; or infinity, if a weight is too far off. `pulls` has what `extrapolate_weights` keeps. */
+static double lean(Engine *e, Count passes) {
+    const Window *w = &e->window;
+    double largest = 0;
+    NODES(k) {
+        double *r = residuals(e, k, w->at.trial), *force = e->leaning + k * N;
+        const double *weights = losses(e) + 1, *own = AT(weight, k), *T = AT(whiten, k);
+        clear(force, N);
+        EACH(i, NY) {
+            double *before = e->pulls + 3 * (k * NY + i), found = (weights[i] - own[i]) * r[i], used = passes ? before[1] : 0;
+            if (fabs(weights[i] - own[i]) > FARTHEST_LEANING * (weights[i] + own[i])) return INFINITY;
+            double rate = passes && used != before[0] ? clip((found - before[2]) / (used - before[0]), -FASTEST_RATE, FASTEST_RATE) : 0;
+            largest = larger(fabs(found - used), largest);
+            before[0] = used, before[1] = found + rate / (1 - rate) * (found - used), before[2] = found;
+            if (before[1] != 0) mix(i + 1, N, before[1], T + i * NY, AT(C, k), force);
+        }
+    }
+    return largest;
+}
+
 double robust_step(Engine *e, Count first, double tolerance, Count most, const double *force, double share) {
     const Window *w = &e->window;
     double size = step(e, force);
     if (!w->robust) return size;
     RANGE(k, first, COUNT) EACH(i, NY) e->weights_before[3 * (k * NY + i) + 1] = AT(weight, k)[i];
-    RANGE(pass, 0, most) {
-        if (size == INFINITY || reweight_readings(e, w->at.trial, first, 0) < larger(tolerance, share * smaller(size, 1))) break;
-        extrapolate_weights(e, first, pass > 0);
-        size = step(e, force);
+    Count leaned = 0;
+    for (Count pass = 0; pass < most && size < INFINITY; pass++) {
+        double settled = larger(tolerance, share * smaller(size, 1)), change = share ? lean(e, leaned) : INFINITY;
+        if (change < settled) break;
+        leaned = change < INFINITY ? leaned + 1 : 0;
+        if (!leaned && reweight_readings(e, w->at.trial, first, 0) < settled) break;
+        if (!leaned) extrapolate_weights(e, first, pass > 0);
+        size = step(e, leaned ? e->leaning : force);
     }
     return size;
 }

@@ -183,7 +183,7 @@ typedef struct Engine {
     double *mean, *cov, *z, *innovation, *innovation_cov; /* the result of an update */
     int *report;                                          /* five numbers, then at bound (n), rejected (ny) */
     double *unlimited, *pushes, *moves, *costates, *badness, *known, *block, *sweep_work, *held_work; /* room for limits.c */
-    double *screened, *weights_before, *late_cov, *force_work, *before, *model_before, *averaged;
+    double *screened, *weights_before, *pulls, *leaning, *late_cov, *force_work, *before, *model_before, *averaged;
     double *search, *saved, *scratch; /* and for the line search, for interior.c, and for whatever is brief */
 } Engine;
 
