@@ -202,3 +202,9 @@ def test_experiments_share_a_constant_that_the_filter_estimates():
     tuning = UNIT | {"Q": 0, "estimate": {"k": mhe.Unknown(2)}}
     found = mhe.tune(model, experiments=[{"y": y[:3]}, {"y": y[3:]}], fit=["R"], **tuning)
     assert found.log_likelihood == pytest.approx(-optimize.minimize_scalar(cost, bounds=(0.01, 3)).fun, abs=1e-3)
+
+
+def test_a_noise_is_no_unobservable_unknown():
+    model = TANK.replace(p=[k, t], p0=[0.5, 1])  # nothing depends on the second parameter
+    estimator = mhe.EKF(model, estimate={"t": mhe.Unknown(1), "k": mhe.Noise(0.1)}, interpolate=True, **UNIT)
+    assert mhe.diagnostics.observability(estimator, Y, U).unobservable == ("t",)

@@ -138,6 +138,7 @@ def _free_run(
     mover, reader, nx = system.mover(1, derive=True), system.reader(1, derive=True), system.nx
     lowest, highest = guide.min(axis=0) - reach, guide.max(axis=0) + reach
     x, spans = np.concatenate([guide[0], unknowns]), np.append(np.diff(t), system.dt)
+    x[system.noises] = 0
     for k in range(len(t)):
         for restart in (not ((lowest <= x[:nx]) & (x[:nx] <= highest)).all(), True):
             if restart:
@@ -161,7 +162,9 @@ def _unseen(system: System, slopes: Iterator[tuple[Array, Array]], present: Any,
     it is not swamped by unstable modes.
     """
     n, sharpest = system.n, SHARPEST / np.sqrt(len(present))
-    first, now, rows = VAGUE * np.eye(n), VAGUE * np.eye(n), []
+    first, rows = VAGUE * np.eye(n), []
+    first[system.noises] = 0  # a noise is drawn anew, so there is nothing of it to observe
+    now = first.copy()
     whiteners: dict[bytes, Array] = {}
     for k, (C, A) in enumerate(slopes):
         if (pattern := present[k].tobytes()) not in whiteners:
