@@ -13,6 +13,10 @@ if "OPENBLAS_NUM_THREADS" not in os.environ:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     threadpool_limits(1, "blas")
 
+# On Windows, Python 3.11 misreads an editable install's path unless it is ASCII. Child processes need that path.
+if os.name == "nt":
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.getenv("PYTHONPATH")]))
+
 # The only fixture that the property tests use picks the implementation, which all their examples may share.
 QUIET = [HealthCheck.function_scoped_fixture]
 # Shrinking a failure that needs whole runs would take minutes.
