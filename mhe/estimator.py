@@ -33,7 +33,13 @@ def detached(value: Any) -> Any:
 
 
 class Estimator(Replayer):
-    """The base of every estimator. `Stepper` says what a subclass gives."""
+    """The calls that every estimator has.
+
+    Each takes a `model`, its period `dt` (optional in discrete time), the prior `x0` and `P0`, the covariances `Q` and
+    `R`, and `estimate`, a dict of `Unknown`, `Bias`, `Disturbance` and `Noise` by name. `x0` and `P0` may cover the
+    unknowns too. `interpolate` is True or names inputs, `on_failure` is "warn" or "raise", and `timing` fills in each
+    result's `timing`. `copy.deepcopy` and `pickle` give an independent twin.
+    """
 
     x0, P0, horizon = (Fixed("build a new estimator, with {kind}(model, {name}=...)") for _ in range(3))
     Q, R, bounds = (
@@ -94,7 +100,12 @@ class Estimator(Replayer):
         checkpoint.write(path, self.system, self._settings(), self._snapshot())
 
     def restore(self, path: str | PathLike[str]) -> Self:
-        """Continue from a checkpoint that an estimator built with the same arguments wrote."""
+        """Continue from a checkpoint that an estimator built with the same arguments wrote.
+
+        A file is refused if it differs in the kind of estimator, its horizon, objective or parts, the names, `dt`, `Q`,
+        `R`, bounds, parameter values, losses, constraints or equations. The last three are compared by their values at
+        a few points. What was retuned since the estimator was built is restored. `x0` and `P0` may differ.
+        """
         state = checkpoint.read(path, self.system, self._settings())
         before = detached(self._snapshot())
         try:

@@ -43,6 +43,12 @@ class MHE(ChangingEstimator):
     estimate that is not `trusted` is challenged from other starts, and replaced if one is likelier.
     With `on_failure="raise"`, a failed step raises `EstimationError`.
     With `interpolate`, the inputs are linear between rows: all of them, or those that it names.
+
+    solver          "sqp", "rti", "advanced-step" or "ipopt"
+    arrival         "ekf", "qr", "ukf", "enkf", "particle", "mixture", "kde", "fixed" or "none"
+    discretization  "auto", "collocation" or "shooting"
+    loss            "huber", "fair", "l1", "cauchy" or "tukey", for all outputs or in a dict; by default least squares
+    constraints     a list of comparisons, such as a + b <= 1 or a == b, and of `Constraint`
     """
 
     _offers = EVERYTHING

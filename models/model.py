@@ -32,6 +32,12 @@ class Model:
     The names are in `states`, `algebraics`, `inputs`, `parameters`, `outputs` and `derived`. The CasADi functions
     `dynamics`, `output` and `derive` give (ode or next, alg), y and the derived quantities. They take (x, z, u, p),
     and then t if the model has one.
+
+    A vector `x` has the names `x_0`, `x_1`, ..., and a list `y` the names `y_0`, `y_1`, ... `ode` and `next` are a
+    list, a vector or a dict by state. `z0` picks the branch of z. In `bounds`, None is no limit.
+
+    `math.exp`, `float` and storing in an array of floats turn a symbol into NaN. A model that holds NaN is refused,
+    unless the NaN is a whole branch of `if_else`.
     """
 
     x: Any
@@ -171,6 +177,8 @@ class Model:
 
         The outputs are its measurements, unless `y` lists names of its variables, measurements or expressions, or is
         a dict of expressions in its symbols. `arguments` are those of `Model` that it lacks, such as `p0` and `bounds`.
+
+        Its noise variables are dropped: give the estimator `Q` and `R`.
         """
         return cls(**do_mpc.read(model).arguments(y, arguments))
 
@@ -179,6 +187,10 @@ class Model:
         """An `AcadosModel`, or that of an `AcadosOcp` or `AcadosSim` with its parameters' values.
 
         The outputs are the states, unless `y` is given. `y` and `arguments` are as in `from_do_mpc`.
+
+        An `AcadosOcp` or `AcadosSim` keeps its choice of equations. A bare model with several forms is continuous
+        unless `dt` is given. Where implicit equations cannot be solved for the rates, these become algebraic variables
+        `STATE_dot`.
         """
         return cls(**acados.arguments(model, y, arguments))
 
@@ -188,6 +200,10 @@ class Model:
 
         The numbers in its `params` become parameters, or those that `p` names. `y` and `arguments` are as in
         `from_do_mpc`.
+
+        Defaults in `params.get` become parameters too, and a subsystem's own are `SUBSYSTEM_NAME`. The functions are
+        traced with symbols, and then checked against their results for numbers. They may use NumPy and `if`, with up to
+        256 ways through the comparisons, but not `math`, `np.interp` or SciPy.
         """
         return cls(**control.read(system, p).arguments(y, arguments))
 

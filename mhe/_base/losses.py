@@ -17,6 +17,8 @@ REJECTION = 4.0
 
 
 class Loss(Protocol):
+    """The cost of a residual r in standard deviations. It may be lopsided, for faults on one side."""
+
     def cost(self, r: Any) -> Any:
         """ρ(r) for a CasADi scalar: smooth, least and zero at zero, and with ρ'(r)/r falling as |r| grows."""
 

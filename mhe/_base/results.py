@@ -201,6 +201,11 @@ class Estimate(_Result):
 
     `timing` is None unless the estimator was built with `timing=True`. It then holds the seconds of this `update` and
     of the `predict` before it, and of the phases inside those two.
+
+    MHE's phases are `linearise`, `factorise`, `substitute`, `constraints` and `arrival`.
+
+    `estimate["name"]` is a state, unknown, algebraic variable, output or derived quantity: the first of these that has
+    the name. `outcome` is the step's `Outcome`.
     """
 
     __slots__ = ("outcome", "timing")
@@ -225,11 +230,12 @@ class Estimate(_Result):
 
     @property
     def status(self) -> str:
-        """ "ok" or "failed: why", followed by anything unusual."""
+        """One of "ok", "ok; untrusted: why" and "failed: why", followed by anything unusual."""
         return self.outcome.status
 
     @property
     def iterations(self) -> int:
+        """The number of the solver's iterations."""
         return self.outcome.iterations
 
     @property
@@ -248,7 +254,10 @@ class Estimate(_Result):
 
 
 class History(_Result):
-    """Estimates stacked over time, with the readings `y` (rows, ny) that they came from."""
+    """Estimates stacked over time, with the readings `y` (rows, ny) that they came from.
+
+    It has the members of an `Estimate`, with one more axis in front, and `outcomes` in place of `outcome`.
+    """
 
     __slots__ = ("outcomes", "timing", "y")
     t: Array

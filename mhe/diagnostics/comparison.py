@@ -33,7 +33,13 @@ _TURN = threading.RLock()
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`scores[metric]` is (estimators, seeds), for each of `METRICS`. See `compare`."""
+    """`scores[metric]` is (estimators, seeds), for each of `METRICS`. See `compare`.
+
+    rmse                 over samples and states
+    nees, nis            squared errors and innovations over their covariances, per degree of freedom
+    violations, failed   the number of samples beyond a bound of the simulated model, and with `ok` false
+    step_ms              the median time of a sample
+    """
 
     names: tuple[str, ...]
     seeds: tuple[int, ...]
@@ -116,6 +122,9 @@ def compare(
 
     The metrics are those of `scoring.score`: the RMSE (each state over its `scale`), NEES and NIS leave out `skip`
     samples. Each seed is one task for the `executor`; only the times depend on where it runs.
+
+    The executor is one of `concurrent.futures`, or a Dask client's `get_executor()`. Processes need `partial` or
+    top-level functions, and threads gain nothing.
     """
     if not isinstance(estimators, Mapping) or not estimators or not all(isinstance(name, str) for name in estimators):
         raise InputError(f"estimators: expected a dict of name: function that builds one, got {estimators!r:.80}")

@@ -76,6 +76,8 @@ def whiteness(
 
     Give a `History`, or the innovations (rows, ny; NaN if missing) with their variances (rows, ny) or covariances
     (rows, ny, ny). `skip` leaves out the first rows. `level` is the chance that white innovations fail.
+
+    The mean is not removed, so a steady offset fails. Under five readings are too few to judge.
     """
     lags, level = checks.whole("lags", lags, minimum=1), _level(level)
     errors, spread, names = _checked(innovations, variances, names, skip)

@@ -93,6 +93,10 @@ def observability(estimator: Estimator, log: History | Any = None, u: Any = None
 
     The model is linearised along a free run with the latest values of the unknowns, since the jumps of a filtered
     trajectory would make inseparable parameters look separable. The verdict does not depend on units.
+
+    A square-root smoother without process noise finds how well the readings alone fix the first state and the unknowns.
+    A direction is unobservable if they cannot place it within 100 magnitudes, which come from the tuning and the range
+    of the estimates. It costs at most about an EKF over the same rows.
     """
     if not isinstance(estimator, Estimator):
         raise InputError(f"estimator: expected an estimator such as mhe.MHE or mhe.EKF, got {estimator!r:.80}")

@@ -40,6 +40,17 @@ class ParticleFilter(RecursiveFilter):
 
     `discretization="auto"` takes Runge-Kutta steps where a few are accurate, and collocation elsewhere.
     The same `seed` gives the same run.
+
+    SciPy distributions must be continuous and of one variable, so the entries are independent. `P0` is that of x −
+    `x0`. Over an interval other than `dt`, the mean and variance of `Q` scale with its length.
+
+    The "mhe" proposal draws 80 % around that solution (`horizon` is 10 by default) and 20 % from the prediction. It
+    weighs them against up to four Gaussians fitted to the prediction, so it is approximate for any `samples`.
+
+    `regularise` fits up to four Gaussian clusters, so that separate peaks stay separate. Shaking keeps each cluster's
+    mean and covariance. Where Q is small and readings halve the effective size, to below 1,000, the set is drawn again,
+    unless a bound has cut it lately. The stages, with Metropolis steps between, start below an effective size of 100 or
+    a tenth of `samples`. Below 2 the set has collapsed. More than 10⁸ stored numbers are refused.
     """
 
     _offers = EVERYTHING & ~Offer.DRIFT_LOSS

@@ -34,6 +34,12 @@ class RPE(Estimator):
 
     L starts from `gain` (nx, ny), by default the steady Kalman gain for Q and R. `gain_sd` is its prior spread, where 1
     is a gain that follows the readings fully; 0 holds it. `P` rests on Q and R, which the readings do not revise.
+
+    The memory is about 1/(1 − λ) samples: keep it well above the number of gains and unknowns. Forgetting returns to
+    the prior, so a quiet plant cannot wind the covariance up. The first few hundred samples, which were fitted with
+    poor parameters, are forgotten faster. If the predictor is unstable even without the step, the gain starts again
+    from Q and R. Missing readings are replaced by their expectation, given the others. `innovation_cov` is the learnt
+    Λ, and the predictor's gain in Ljung's notation is K = A L.
     """
 
     _offers = DRIVEN | Offer.OTHER_P

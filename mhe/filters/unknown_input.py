@@ -38,6 +38,22 @@ class MSUMV(Estimator):
 
     `Qd` is the covariance of the change in d over `steps` periods, taken as a steady ramp. The covariance that is
     reported is exact for a linear model and such a ramp. A nonlinear model is linearised at each filtered estimate.
+
+    With `steps=1`, `Qd` matters only where outputs read d or readings are missing. The value of d in `p0` is only the
+    first point of linearisation. Until the readings determine d, it keeps that value, with a standard deviation of
+    1,000 times the larger of that value and √`Qd` (1,000 if both are 0), and `status` says so.
+
+    An anchor, the smoothed state from just before the window, predicts the window's readings. Their errors are E = F δ
+    + Λ, where δ is the departure of d from its last estimate. Λ, with covariance R̃, collects the anchor's error and
+    the window's noise. F = H Γ needs full column rank. Then
+
+        δ̂ = (Fᵀ R̃⁻¹ F)⁻¹ Fᵀ R̃⁻¹ E
+        x̂ = prediction + Γ δ̂ + cov(x, Λ) R̃⁻¹ (E − F δ̂)
+
+    This differs from the printed paper in four ways. Its equations 13 and 15 lack the last R̃⁻¹, and 17 to 19 keep only
+    the last process noise. Here the newest state is corrected with all the window's residuals. The reported covariance
+    allows for the readings that the anchor has already seen, though the gains do not. And the paper's `Qd` is an offset
+    common to the window, which changes no estimate.
     """
 
     _offers = DRIVEN | Offer.DIFFUSION | Offer.NOISE | Offer.OTHER_Q | Offer.OTHER_R | Offer.OTHER_P

@@ -22,6 +22,12 @@ class UKF(RecursiveFilter):
 
     `bounds` is False, True for the model's, or a dict that replaces them by name. With bounds, the model is evaluated
     only within them, and the estimate lies there too.
+
+    Beyond the bounds the model is continued along its tangent. An estimate outside them is moved to the most probable
+    point inside; a vague state of a nonlinear model first gets the moments of the truncated Gaussian.
+
+    The simplex is not symmetric, so it gets odd moments wrong. Values of `beta` that could give a negative variance are
+    refused. `square_root` is for condition numbers beyond about 10¹⁵.
     """
 
     def __init__(

@@ -51,6 +51,10 @@ def identify(
     outliers     leave out spikes in the outputs beyond this many standard deviations of the noise; None keeps all
     unstable     for a pole outside the unit circle: "keep" it and warn, "reflect" it inside, or "raise"
     feedthrough  let u(k) act on y(k): the inputs' lags are then 0 to `order` − 1, and D is not zero
+
+    `order` is chosen up to 30, and must exceed the longest dead time in samples. `feedthrough` is not for data from a
+    closed loop. No equation reaches across a gap; only if that leaves too few is an input held, for up to ten rows and
+    with a note. The result is balanced in the data's units, unless those lie so far apart that this would cost digits.
     """
     if method is None:
         method = "ridge" if components is None else "pls"

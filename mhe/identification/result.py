@@ -179,7 +179,11 @@ class Identified:
         return control.ss(*self._matrices(), self.dt or 1.0, inputs=inputs, outputs=outputs)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model file, which `mhe.identification.load` and a configuration's `model` read."""
+        """Write the model file, which `mhe.identification.load` and a configuration's `model` read.
+
+        It is one JSON object of names and numbers, and nothing in it is run. `format` is "mhe-linear-model" and
+        `version` is 1. The other keys are this class's fields, with matrices as lists of rows.
+        """
         storage.write({field.name: getattr(self, field.name) for field in fields(self)}, path)
 
     def _matrices(self) -> tuple[Array, ...]:

@@ -99,6 +99,15 @@ class LearnedMHE(_Stepper):
     `LearnedMHE.fit` makes one. The other arguments are MHE's. The solver takes the first samples, and takes over at
     any that is outside the trained range, has a missing reading or follows an uneven period. It hands back after
     `horizon` samples in range. The status is "ok; learned" where the network answered.
+
+    Out of range is over 10 % beyond an input's training range, or outside the ellipsoid that holds the training data.
+    The solver also takes over at a sample with no update or with two, and where the network's answer breaks a hard
+    constraint or the algebraic equations. It opens a window at the network's last estimate, so each reading counts
+    once.
+
+    The model predicts the state, and the `NeuralNetwork` gives MHE's correction and the new standard deviations. The
+    estimate is clipped to the bounds. Its covariance has the mean correlations of the training data, plus the held-out
+    error. A checkpoint does not hold the network, and is restored only into an estimator with the same one.
     """
 
     def __init__(self, model: Model, *, network: NeuralNetwork | str | PathLike[str], **arguments: Any) -> None:
@@ -125,6 +134,8 @@ class LearnedMHE(_Stepper):
 
         `logs` is a list of simulations or of (y, u) pairs, with a row a period. The last share `held_out` of them (of
         its rows, if there is one log) is kept back for `network.error` and `network.coverage`.
+
+        Each log starts from `x0` and `P0`. There is a warning if `network.error` exceeds MHE's own standard deviation.
         """
         hidden = checks.whole("hidden", hidden, minimum=1, maximum=200)
         if not 0 < checks.scalar("held_out", held_out) < 1:
@@ -148,7 +159,11 @@ class LearnedMHE(_Stepper):
         return cls(model, network=network, **arguments)
 
     def save_network(self, path: str | PathLike[str]) -> None:
-        """Write the network as plain arrays, for `LearnedMHE(..., network=path)`."""
+        """Write the network as plain arrays, for `LearnedMHE(..., network=path)`.
+
+        The file is laid out as a checkpoint, with the settings {"estimator": "network of a LearnedMHE", "network
+        version": 1}. Its arrays `state.NAME` are the fields of `NeuralNetwork`.
+        """
         self.network.write(path, self.system)
 
     def window(self) -> History:

@@ -51,6 +51,15 @@ class PartitionedMHE(Network):
     `mhe.MHE(network.model, **network.tuning)` is the centralised estimator. In continuous time, the units agree on
     their streams over each interval in `forecasts` rounds; 0 holds them at their last estimates. With a Dask `client`,
     each unit's estimator lives on a worker, and counts as silent if it takes more than `timeout` seconds to answer.
+
+    `tuning` leaves out the units' losses and constraints. A coupled input is held at the mean of the neighbour's
+    estimate and its forecast. A neighbour's error is not white, so each unit predicts with a bound that holds for any
+    correlation:
+
+        A P Aᵀ/ω₀ + Σ Bⱼ Pⱼ Bⱼᵀ/ωⱼ + Q        the weights ω sum to 1, and minimise its scaled trace
+
+    The noises of different units must be independent. Where a sensor depends on a coupled input, the neighbour's
+    covariance is added to R, as if it were independent.
     """
 
     def __init__(

@@ -22,6 +22,8 @@ class ObserverMHE(MHE):
     `observer` is a `SetObserver`, or an object whose `start(system)` returns one with `update(y, u)` and
     `predict(u, dt)`, which each return (lower, upper) over the states and unknowns, and with `state()` and
     `load(state)` for checkpoints. If it then has a `trouble` text, that is reported. The other arguments are MHE's.
+
+    The status says "held by the observer: NAME" where the region shapes the estimate.
     """
 
     def __init__(self, model: Model, *, observer: Any = "set", **arguments: Any) -> None:

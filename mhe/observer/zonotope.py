@@ -25,6 +25,10 @@ class SetObserver:
     Uniform noise has a reach of √3. The set {centre + G s, |s| ≤ 1} moves with the linearised model, and is corrected
     with the gain that minimises ‖G‖ (Combastel's zonotopic Kalman filter). On a linear model it is certain to hold the
     true state. On others it is widened by the linearisation error at its vertices, which is an estimate and no proof.
+
+    It takes up to 200 states and unknowns, and uses neither the window's results nor late readings. It starts again if
+    the set grows without limit or the model is not finite over it, and widens the set if readings contradict it. Each
+    gives a warning, as the bound may then fail for a while.
     """
 
     reach: float = 3.0

@@ -28,6 +28,21 @@ class Flowsheet:
 
     The variables, in `names`, are each stream's flow "S", fractions "S.component", and temperature "S.T" (if the
     stream has a "cp") or specific enthalpy "S.h".
+
+    `meters` lists the variables that have a meter, and `balances` names the balances. A unit's options are
+
+        loss                a known share of the inflow that is lost; for an unknown one, add an outlet without a meter
+        components          those that balance here; by default all
+        energy              True for an energy balance
+        heat_in, heat_out   streams of heat or work, which imply `energy`; an exchanger is two units that share one
+        split               True if the outlets have the composition and specific enthalpy of the one inlet
+
+    A stream leaves at most one unit and enters at most one. Its settings describe its flow, and go in a nested dict for
+    its other variables, as in "T": {"sd": 0.5}. With a "cp", h = cp · T.
+
+        sd, percent         the meter's standard deviation, and a part in % of the reading; their squares add
+        value               alone, an exact value; with `sd` or `percent`, an assumed one that counts as a reading
+        min, max, guess     bounds, and a starting value
     """
 
     def __init__(

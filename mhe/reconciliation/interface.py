@@ -41,6 +41,10 @@ def reconcile(
     loss         a robust loss such as `mhe.Huber()`, for all or in a dict by name
     level        the chance that a test raises an alarm when nothing is wrong
     leaks        whether the search for gross errors considers leaks as well as biased meters
+
+    Dependent balances are allowed. Nonlinear ones are solved by successive linearisation. IPOPT takes over where that
+    does not settle, where a bound is crossed, and under a robust loss. A solve that does not converge raises
+    `EstimationError`.
     """
     options = {"cov": cov, "guess": guess, "rhs": rhs, "names": names, "bounds": bounds, "loss": loss}
     return Reconciliation(pose(constraints, measured, sd, level=level, leaks=leaks, **options))

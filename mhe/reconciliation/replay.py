@@ -20,6 +20,9 @@ class Replay:
     """The results for `readings` (rows, variables). A row that cannot be solved is NaN, with its cause in `failures`.
 
     `breaks` are the periods in which the global test keeps failing, and `faults` those in which a suspect recurs.
+
+    `readings` is an array or a data frame. `x`, `sd`, `statistic`, `critical`, `dof` and `suspects` are by row. A
+    cumulative sum of log odds finds the periods.
     """
 
     def __init__(

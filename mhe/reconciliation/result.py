@@ -26,6 +26,9 @@ class Reconciliation:
     x            from all the readings, suspects included; NaN where unobservable
     observable   measured, or fixed by the readings and balances
     redundant    measured, and observable even without its own reading
+
+    `result["name"]` is one value. `balances` names the balances, `measured` has the readings, and `global_test` is a
+    `GlobalTest`. The other tests are each a `MultipleTest`, computed when first read.
     """
 
     def __init__(self, problem: Problem) -> None:

@@ -65,6 +65,14 @@ def tune(
     A constant in `hold` is fixed during the fit. One that is in neither list is left for the filter to estimate.
     The first `skip` rows of a log are filtered but not counted. With `outliers`, readings that many robust standard
     deviations from their prediction are left out. `progress(iteration, log_likelihood)` is called after each pass.
+
+    `outliers` is at least 3. `bounds` and `discretization` are as for `MHE`, and are not part of the result's
+    `arguments`. `max_iterations` counts passes over the log, and a search that stops short warns.
+
+    One filter for each fitted quantity crosses the log, and their differences give the gradient and the Fisher
+    information. The search is damped Fisher scoring with secant corrections, and the standard errors come from the
+    inverse information. If a poor prior drives the filter onto a bound in the first 30 rows, the fit is repeated from
+    the first state that `FIE` finds there, and the likelier result is kept.
     """
     tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
     given = logs_of.listed(experiments, y, u, t)
