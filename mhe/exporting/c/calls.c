@@ -20,7 +20,7 @@ static int usable_input(const double *u) { return !EXPORTED_NU || (u && bounded(
 static double present_time(const Memory *m) { return m->origin + m->ticks * EXPORTED_PERIOD; }
 
 static int checked_update(exported_state *s, Memory *m, const double *y, const double *u) {
-    double seen[DRIVE_SIZE + 1];
+    double seen[DRIVE_SIZE + 1] = {0};
     if (!y) return refuse(s, EXPORTED_NOTE_BAD_READING);
     RANGE(i, 0, EXPORTED_NY) if (fabs(y[i]) == INFINITY) return refuse(s, EXPORTED_NOTE_BAD_READING);
     if (!m->reads_inputs) u = 0;
