@@ -97,7 +97,11 @@ class Config:
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the configuration, with the files that it names made relative to its new place."""
         path, document = Path(path), _parse(self._source)
-        _rebase(document, self.path.parent.resolve(), path.parent.resolve())
+        old, new = self.path.parent.resolve(), path.parent.resolve()
+        _rebase(document, old, new)
+        options = document.get("model_options", {})
+        for key in code.file_options(self.model_name, options) if old != new else ():
+            options[key] = _moved(options[key], old, new)
         path.parent.mkdir(parents=True, exist_ok=True)
         disk.write_text(path, tomlkit.dumps(document))
         return path
@@ -392,5 +396,9 @@ def _rebase(holder: Any, old: Path, new: Path) -> None:
         if isinstance(value, dict) and key not in ("columns", "reference", "files", "model_options"):
             _rebase(value, old, new)
         elif key in ("model", "name", "constraints", *code.PARTS) and code.is_file(value) and old != new:
-            same_drive = (old / value).drive == new.drive
-            holder[key] = Path(os.path.relpath(old / value, new) if same_drive else old / value).as_posix()
+            holder[key] = _moved(value, old, new)
+
+
+def _moved(name: str, old: Path, new: Path) -> str:
+    file = old / name.replace("\\", "/")
+    return Path(os.path.relpath(file, new) if file.drive == new.drive else file).as_posix()

@@ -35,6 +35,7 @@ PARTS: dict[str, Mapping[str, Any]] = {
     "discretization": discretization.PRESETS,
     "loss": losses.PRESETS,
 }
+_PLANT_FILES = {"battery": ("ocv",)}
 
 
 def keyword(where: str, value: Any, known: Mapping[str, Any]) -> str:
@@ -105,10 +106,20 @@ def load_model(name: Any, folder: Path, options: Mapping[str, Any]) -> Model:
         return import_module("mhe.identification").load(folder / name).model
     if ":" in name:
         raise InputError(f'model: expected a file with its ending, as in "lab.py:build", got {name!r}')
+    plant = keyword("model", name, dict.fromkeys(plants.names()))
+    files = {key: folder / options[key].replace("\\", "/") for key in file_options(plant, options)}
     try:
-        return plants.load(keyword("model", name, dict.fromkeys(plants.names())), **options)
+        return plants.load(plant, **{**options, **files})
     except TypeError as error:
         raise InputError(f"model_options: {error}") from error
+
+
+def file_options(name: str, options: Mapping[str, Any]) -> list[str]:
+    """Those of a model's options that name a file. Only a built-in plant says which they are."""
+    keys = [key for key in _PLANT_FILES.get(name.strip().lower(), ()) if key in options]
+    for key in (key for key in keys if not isinstance(options[key], str)):
+        raise InputError(f"model_options.{key}: expected the name of a file, got {options[key]!r:.80}")
+    return keys
 
 
 def call(where: str, name: str, folder: Path, /, *arguments: Any, **options: Any) -> Any:
