@@ -52,7 +52,8 @@ def score(
     parts: Mapping[str, NDArray[np.bool_]] | None = None,
 ) -> None:
     """Add how close each estimate of `name` came to the `values` measured at `t`: all of them, and each of `parts`."""
-    figure, (axis,) = plots.panels([name])
+    figure, (axis, below) = plots.panels([name, "estimate − measured"])
+    sparse = len(t) < 100
     lower, upper = model.limits(model.states)
     for label, history in runs.items():
         trace = Trace(history.t, history[name], history.sd(name))
@@ -70,7 +71,9 @@ def score(
             axis.plot(history.t, history[name], ":", color="grey", label=label)
         else:
             plots.band(axis, history, name, label)
-    axis.plot(t, values, "k." if len(t) < 100 else "k--", linewidth=1, label="measured, and withheld")
+            below.plot(t, np.interp(t, trace.t, trace.mean) - values, "." if sparse else "-", linewidth=1)
+    axis.plot(t, values, "k." if sparse else "k--", linewidth=1, label="measured, and withheld")
+    below.sharex(axis)
     plots.legend(figure)
     study.records("estimator", study.metrics)
     study.text("Violations are samples with a state beyond a bound. Times are medians, in milliseconds a sample.")

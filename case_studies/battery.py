@@ -42,7 +42,7 @@ width = { value = 0.04406, sd0 = 0.0004 }
 def run(quick: bool = False, data: _measured.Folder = None) -> Study:
     cycle, curve = _measured.find(data, "battery/US06.csv", "battery/ocv.csv")
     config = Config(SETTINGS, curve.with_name("battery.toml"))
-    log = config.read_log(cycle, Format(end=300) if quick else None)
+    log = config.read_log(cycle, Format(end=60) if quick else None)
     study = Study(
         "A lithium-ion cell's state of charge",
         "A circuit with two RC pairs was fitted on one drive cycle, and is run here on another, US06. The estimators "
