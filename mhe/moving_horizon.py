@@ -34,7 +34,7 @@ LARGEST_WINDOW_BYTES = 8 * 2**30
 
 
 class MHE(ChangingEstimator):
-    """Estimate by solving the `Problem` over the last `horizon` intervals (`horizon` + 1 readings).
+    """Estimate by solving the window problem over the last `horizon` intervals (`horizon` + 1 readings).
 
     `x0` and `P0` are the prior at time 0. `Q` (per `dt`) and `R` are the process and sensor covariances. `estimate`
     names the unknown parameters. `solver`, `arrival`, `discretization` and `loss` each take a name or an object.

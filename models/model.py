@@ -38,6 +38,8 @@ class Model:
 
     `math.exp`, `float` and storing in an array of floats turn a symbol into NaN. A model that holds NaN is refused,
     unless the NaN is a whole branch of `if_else`.
+
+    The attributes `x`, `z`, `u` and `p` are the symbols as vectors, and `p0`, `z0` and `bounds` the values given.
     """
 
     x: Any

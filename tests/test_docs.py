@@ -1,41 +1,113 @@
-"""Every Python example in the README and the docs runs, and every link between the pages leads somewhere."""
+"""The manual's examples run and assert what they show, its links lead somewhere, and it stays short."""
 
+import doctest
+import io
 import re
+import shlex
+import shutil
+import tokenize
 from pathlib import Path
 
 import pytest
 
 import mhe
+from mhe.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+GENERATED = re.compile(r"^::: (\S+)", re.MULTILINE)
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    """Python, commands behind a prompt, and configurations whose first line names their file."""
+    starts = {"python": "", "console": r"\$ ", "toml": r"# \S+\.toml\n"}
+    return [
+        (kind, code) for kind, code in FENCED.findall(text(page)) if kind in starts and re.match(starts[kind], code)
+    ]
+
+
+def run_command(example, capsys):
+    """The lines below the command must be its output, where ... stands for any text."""
+    command, shown = example.split("\n", 1)
+    _, program, *arguments = shlex.split(command)
+    assert program == "mhe"
+    capsys.readouterr()
+    assert main(arguments) == 0
+    printed = capsys.readouterr().out
+    assert doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), (
+        printed
+    )
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for number, code in enumerate(examples(page), 1):
-        exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
-    assert len(namespace) > 2
+    for number, (kind, code) in enumerate(examples(page), 1):
+        if kind == "python":
+            exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
+        elif kind == "console":
+            run_command(code, capsys)
+        else:
+            Path(code.split()[1]).write_text(code, encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    prose = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.MULTILINE | re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)(?:#[^)]*)?\)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def unasserted(code):
+    """The comments that could show a value: those with a number, and those on or below a `print`."""
+    lines = ["", *code.splitlines()]
+    tokens = tokenize.generate_tokens(io.StringIO(code).readline)
+    return [
+        token.string
+        for token in tokens
+        if token.type == tokenize.COMMENT
+        and (
+            re.search(r"\b\d", token.string) or "print(" in (token.line[: token.start[1]] or lines[token.start[0] - 1])
+        )
+    ]
+
+
+def test_examples_show_values_by_asserting_them():
+    assert unasserted("print(x)  # ok\ny = f()  # near 2\nprint(y)\n# True\nz = y  # a reason\n") == [
+        "# ok",
+        "# near 2",
+        "# True",
+    ]
+    shown = [(page.name, code) for page in PAGES for kind, code in examples(page) if kind == "python"]
+    assert [(name, comment) for name, code in shown for comment in unasserted(code)] == []
+
+
+def anchors(page):
+    prose = FENCED.sub("", text(page))
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).strip().lower().replace(" ", "-") for heading in headings} | {
+        *GENERATED.findall(prose)
+    }
+
+
+def broken_links(page):
+    links = re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", FENCED.sub("", text(page)))
+    targets = [(page.parent / name if name else page, anchor) for name, anchor in links]
+    return [
+        (path.name, anchor) for path, anchor in targets if not path.exists() or (anchor and anchor not in anchors(path))
+    ]
+
+
+def test_links_lead_to_a_page_and_its_heading(tmp_path):
+    (tmp_path / "a.md").write_text("# A `b`?\n[](#a-b) [](a.md#a-b) [](a.md) [](#c) [](d.md)\n```\n# c\n```\n")
+    assert broken_links(tmp_path / "a.md") == [("a.md", "c"), ("d.md", "")]
+    assert [(page.name, link) for page in PAGES for link in broken_links(page)] == []
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text(PAGES[0])] == []
 
 
-def test_every_public_name_exists_and_is_in_the_reference():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in mhe.__all__ if not (getattr(mhe, name) and re.search(rf"`{name}\b", reference))] == []
+def test_every_public_name_has_a_docstring_and_is_in_the_reference():
+    listed = GENERATED.findall(text(ROOT / "docs" / "api.md"))
+    assert [name for name in mhe.__all__ if not (getattr(mhe, name).__doc__ and f"mhe.{name}" in listed)] == []

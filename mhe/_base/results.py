@@ -32,10 +32,12 @@ class Outcome:
 
     @property
     def trusted(self) -> bool:
+        """As in `Estimate`."""
         return self.ok and not self.doubt
 
     @property
     def status(self) -> str:
+        """As in `Estimate`."""
         parts = ["ok", self.doubt and f"untrusted: {self.doubt}", self.note] if self.ok else [f"failed: {self.note}"]
         for label, names in (("at bound", self.at_bound), ("rejected", self.rejected)):
             parts += [f"{label}: {', '.join(names)}"] if names else []

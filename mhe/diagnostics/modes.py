@@ -36,6 +36,7 @@ class Mode:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The variables that take part in it."""
         return tuple(self.direction)
 
     def __str__(self) -> str:
@@ -57,6 +58,7 @@ class Observability:
 
     @property
     def observable(self) -> bool:
+        """Whether there is no such mode."""
         return not self.modes
 
     @property

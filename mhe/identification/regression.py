@@ -88,6 +88,7 @@ class Regression:
     variance: Array
 
     def predict(self, X: Any) -> Array:
+        """Y for the rows of X, in the data's units."""
         names = [f"X_{i}" for i in range(len(self.coefficients))]
         return checks.series("X", X, names) @ self.coefficients + self.intercept
 

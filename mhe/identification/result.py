@@ -117,6 +117,7 @@ class Identified:
 
     @property
     def states(self) -> int:
+        """The number of states."""
         return len(self.A)
 
     @property
@@ -127,6 +128,7 @@ class Identified:
 
     @property
     def stable(self) -> bool:
+        """Whether every pole is inside the unit circle."""
         return radius(self.A) < 1 - 1e-9
 
     @property

@@ -42,10 +42,12 @@ class MultipleTest:
 
     @property
     def flagged(self) -> list[int]:
+        """The indices whose statistic is beyond `critical`."""
         return np.flatnonzero(np.abs(self.statistic) > self.critical).tolist()
 
     @property
     def passed(self) -> bool:
+        """Whether none is flagged."""
         return not self.flagged
 
 

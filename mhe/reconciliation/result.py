@@ -55,6 +55,7 @@ class Reconciliation:
 
     @property
     def unobservable(self) -> list[str]:
+        """The names of the variables that are neither measured nor fixed by the balances."""
         return [self.names[j] for j in np.flatnonzero(~self._structure.observable)]
 
     def meters_for(self, variable: str | int) -> list[str]:
@@ -63,6 +64,7 @@ class Reconciliation:
 
     @cached_property
     def at_bound(self) -> Mask:
+        """Whether each variable ended on a bound."""
         sizes = self._structure.sizes(self._problem.sd)
         return at_bound(self._problem, self._fit.x, sizes) & self._structure.observable
 

@@ -58,6 +58,7 @@ class Tuning:
 
     @property
     def x0(self) -> Array:
+        """The first state, fitted or not."""
         return self.arguments["x0"]
 
     @property

@@ -112,15 +112,18 @@ def constructor(thing):
 
 
 def record_names():
-    """A class's member is public if the documentation shows it as code."""
-    pages = "".join(page.read_text(encoding="utf-8") for page in (Path(mhe.__file__).parents[1] / "docs").glob("*.md"))
-    shown, lines = set(re.findall(r"[`.]([A-Za-z]\w*)[`(]", pages)), []
+    """A member is public if the manual or its class's docstring shows it as code, or the built site has its entry."""
+    root, lines = Path(mhe.__file__).parents[1], []
+    pages = "".join(page.read_text(encoding="utf-8") for page in (root / "docs").glob("*.md"))
+    site = (root / "build" / "site" / "api" / "index.html").read_text(encoding="utf-8")
+    entries = set(re.findall(r'<h4 id="[\w.]+\.(\w+)"', site))
     for module, names in {"mhe": mhe.__all__, **DOCUMENTED}.items():
         for name in names:
             thing = getattr(import_module(module), name)
             is_class = inspect.isclass(thing)
             returned = name in RETURNED or (is_class and issubclass(thing, Exception))
             lines.append(f"{module}:{name}{'' if returned else arguments(constructor(thing))}")
+            shown = entries | set(re.findall(r"[`.]([A-Za-z]\w*)[`(]", pages + (thing.__doc__ or "")))
             for member in sorted(shown & {*dir(thing), *getattr(thing, "__annotations__", ())}) if is_class else ():
                 value = getattr(thing, member, None)
                 if inspect.isfunction(value) or inspect.ismethod(value):
