@@ -32,14 +32,17 @@ def find(data: Folder, *names: str) -> list[Path]:
     return paths
 
 
-def contest(tuning: Mapping[str, Any], y: Array, u: Array, t: Array) -> dict[str, mhe.History]:
-    """Three estimators with the same tuning, and the model without any reading, which shows what the readings add."""
-    return {
+def contest(tuning: Mapping[str, Any], y: Array, u: Array, t: Array, quick: bool) -> dict[str, mhe.History]:
+    """Estimators with the same tuning, and the model without any reading, which shows what the readings add."""
+    runs = {
         "MHE": mhe.MHE(**tuning, horizon=10, timing=True).run(y, u, t),
         "EKF": mhe.EKF(**tuning, timing=True).run(y, u, t),
         "UKF": mhe.UKF(**tuning, bounds=True, timing=True).run(y, u, t),
-        ALONE: mhe.EKF(**tuning).run(np.full_like(y, np.nan), u, t),
     }
+    if not quick:
+        # A window of ten samples is short against these processes, so the arrival cost decides much.
+        runs["MHE, UKF arrival"] = mhe.MHE(**tuning, horizon=10, arrival="ukf", timing=True).run(y, u, t)
+    return runs | {ALONE: mhe.EKF(**tuning).run(np.full_like(y, np.nan), u, t)}
 
 
 def score(

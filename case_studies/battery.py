@@ -50,6 +50,6 @@ def run(quick: bool = False, data: _measured.Folder = None) -> Study:
         "against the tester's charge counter, on a scale from 0 to 1. Time is in s. The cell is a Panasonic 18650PF, "
         "measured by P. Kollmeyer at the University of Wisconsin-Madison.",
     )
-    runs = _measured.contest(config.arguments(log), log.y, log.u, log.t)
+    runs = _measured.contest(config.arguments(log), log.y, log.u, log.t, quick)
     _measured.score(study, runs, config.model, "soc", *log.reference["soc"])
     return study

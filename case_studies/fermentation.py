@@ -55,7 +55,7 @@ def run(quick: bool = False, data: _measured.Folder = None) -> Study:
         "in the off-gas each minute, and start from an inoculum that is guessed 50 % high. They are scored against "
         "the laboratory's assays of the biomass X, in g/L. Time is in h. The runs are from P. Senck's biomoni.",
     )
-    runs = _measured.contest(config.arguments(log), log.y, log.u, log.t)
+    runs = _measured.contest(config.arguments(log), log.y, log.u, log.t, quick)
     t, assays = log.reference["X"]
     days = {"first day": t < NIGHT, "second day": t >= NIGHT}
     _measured.score(study, runs, config.model, "X", t, assays, parts=days)

@@ -49,6 +49,6 @@ def run(quick: bool = False, data: _measured.Folder = None) -> Study:
     )
     y, lost = log.y.copy(), log.t >= LOST
     y[lost, 0] = np.nan
-    runs = _measured.contest(config.arguments(log), y, log.u, log.t)
+    runs = _measured.contest(config.arguments(log), y, log.u, log.t, quick)
     _measured.score(study, runs, config.model, "T1", log.t[lost], log.y[lost, 0])
     return study
