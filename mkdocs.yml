@@ -24,6 +24,7 @@ nav:
       - networks.md
       - learned.md
   - Choosing:
+      - choosing.md
       - gallery.md
       - speed.md
       - arrival-costs.md

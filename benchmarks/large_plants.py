@@ -2,7 +2,7 @@
 
     python -m benchmarks.large_plants [NAME ...]
 
-A NAME is one of `CASES`, or "scaling" for docs/images/scaling.png. With no name all run, which IPOPT makes slow.
+A NAME is one of `CASES`, or "scaling" for a plot, out/scaling.png. With no name all run, which IPOPT makes slow.
 Every measurement has a process of its own, one BLAS thread, and an empty cache of compiled code.
 """
 
@@ -41,7 +41,7 @@ FARTHEST = 0.1  # standard deviations from the textbook iteration
 IPOPT_SECONDS = 300  # to build its program and solve twice
 SCALING_STAGES = (7, 14, 28, 56, 110, 190, 250)
 ROOT = Path(__file__).parents[1]
-PLOT = ROOT / "docs" / "images" / "scaling.png"
+PLOT = ROOT / "out" / "scaling.png"
 
 
 class Timed:

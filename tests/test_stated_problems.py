@@ -248,3 +248,24 @@ def test_one_run_starts_the_next_with_its_joint_covariance(uncompiled):
     for kind in (mhe.MHE, mhe.UKF):
         history = kind(first.model, x0=now.mean[0], P0=now.cov[0], **tuning).run(y[5:], u[5:-1])
         exact_log((), y, u, DT * np.arange(len(y)), None).check(history, 2e-4)
+
+
+@pytest.mark.parametrize("form", ["ode", "dae", "switch", "discrete"])
+def test_nonlinear_models_see_the_time_within_an_interval(form, each_implementation):
+    """Against SUNDIALS, across a gap and a reset. The noises are too small to let a wrong path follow the readings."""
+    a, b, z, u, t = (ca.SX.sym(name) for name in "abzut")
+    equations = {
+        "ode": {"ode": [u - a**2 + ca.sin(3 * t), a - b**2]},
+        "dae": {"ode": [u - z, a - b], "z": [z], "alg": [z + z**3 - a - u - 0.1 * t]},
+        "switch": {"ode": [ca.if_else(t > 2.3, 2, u) - a**2, a - b]},
+        "discrete": {"next": [a / 2 + ca.sin(t + a) + u, (a + b) / 2], "dt": DT},
+    }
+    model, ramps = mhe.Model(x=[a, b], u=[u], t=t, y=[b + 0.1 * t * u], **equations[form]), form != "discrete"
+    inputs, times = np.random.default_rng(0).uniform(1, 1.5, 7), 1 + DT * np.array([0, 1, 2, 5, 6, 7, 8])
+    truth = model.simulate([1, 1], inputs, t=times, interpolate=ramps)
+    tuning = {"dt": DT, "x0": [1, 1], "P0": 1e-8, "Q": mhe.Diffusion(1e-8) if ramps else 1e-8, "R": 1e-4}
+    solver = "sqp" if each_implementation == "C" else "ipopt"
+    estimator = mhe.MHE(model, horizon=3, solver=solver, interpolate=ramps, estimate={"u": mhe.Noise(1e-4)}, **tuning)
+    first = estimator.run(truth.y[:5], inputs[:5], times[:5])
+    estimator.reset(sd={"b": 1e-4})
+    assert_allclose([*first.x, *estimator.run(truth.y[5:], inputs[5:], times[5:]).x], truth.x, atol=2e-5)
