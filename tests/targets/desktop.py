@@ -3,13 +3,11 @@
 Each case is an export's own self-test, which compares every status, mean and standard deviation with Python's.
 """
 
-import os
 import re
 import subprocess
 from functools import partial
 from itertools import cycle
 from pathlib import Path
-from runpy import run_path
 
 import casadi as ca
 import numpy as np
@@ -17,7 +15,7 @@ import pytest
 from exported import AWKWARD_NAMES, awkwardly_named, failing_cases, stated_cases, with_gaps
 
 import mhe
-from benchmarks import cliffs, problems
+from benchmarks import cliffs, problems, wide
 from mhe.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -91,13 +89,10 @@ def test_benchmark_problems(name, method, tmp_path):
 
 
 @METHODS
-@pytest.mark.parametrize("name", ["pendulum", "quadrotor", "chain21", "chain57", "tanks"])
+@pytest.mark.parametrize("name", wide.PROBLEMS)
 def test_wider_problems(name, method, tmp_path):
-    path = Path(os.environ.get("MHE_DATA", ROOT.parent / "shared" / "data")).with_name("bench") / "wide.py"
-    if not path.exists():
-        pytest.skip("bench/wide.py is not beside the folder of measured data")
-    problem = run_path(str(path))["PROBLEMS"][name]()
-    check_with_a_bound(tmp_path, method, problem.estimator, *problem.simulate())
+    problem, x, y = wide.PROBLEMS[name](1)
+    check_with_a_bound(tmp_path, method, problem.estimator, x, y, problem.u)
 
 
 # The C takes no late readings.
