@@ -213,6 +213,8 @@ class ClusterExchange(Exchange):
                 # A plug-in may raise the very error by which Dask says that the task is still under way.
                 if not isinstance(error, TimeoutError) or _timed_out_itself(flight.future):
                     del self._flights[worker]
+                    if isinstance(error, TimeoutError):  # Dask's own, if the task failed just after the wait ended
+                        raise flight.future.exception() from None
                     raise
             if worker not in self._client.nthreads():
                 break
