@@ -15,6 +15,9 @@ from mhe.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MOST_WORDS = 25_000
+# Their models take longer to compile than to run.
+UNCOMPILED = {"diagnostics.md", "networks.md", "plant-data.md", "reduced-order.md"}
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 GENERATED = re.compile(r"^::: (\S+)", re.MULTILINE)
 
@@ -48,6 +51,8 @@ def run_command(example, capsys):
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    if page.name in UNCOMPILED:
+        monkeypatch.setenv("MHE_COMPILE", "0")
     namespace = {"__name__": "example"}
     for number, (kind, code) in enumerate(examples(page), 1):
         if kind == "python":
@@ -102,6 +107,10 @@ def test_links_lead_to_a_page_and_its_heading(tmp_path):
     (tmp_path / "a.md").write_text("# A `b`?\n[](#a-b) [](a.md#a-b) [](a.md) [](#c) [](d.md)\n```\n# c\n```\n")
     assert broken_links(tmp_path / "a.md") == [("a.md", "c"), ("d.md", "")]
     assert [(page.name, link) for page in PAGES for link in broken_links(page)] == []
+
+
+def test_the_manual_is_short():
+    assert sum(len(text(page).split()) for page in PAGES) <= MOST_WORDS
 
 
 def test_the_readme_lists_every_page():
