@@ -15,7 +15,7 @@ from mhe.files.writing import CsvWriter
 from mhe.reports.page import Report
 from mhe.reports.study import Study
 
-resource = pytest.importorskip("resource")
+resource = pytest.importorskip("resource", reason="Windows has no limit on file size to stand in for a full disk")
 
 MODEL = "import mhe\n\ndef build():\n    return mhe.Model.linear(0.8, 1, 1, dt=1)\n"
 CONFIG = 'model = "lag.py"\nstates."*" = { x0 = 0, sd0 = 1, noise = 0.1 }\noutputs."*" = { sd = 0.1 }\n'
