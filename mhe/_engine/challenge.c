@@ -36,7 +36,7 @@ static void unwhiten(const Window *w, Count k, double *root, double *R) {
 static void reset_belief(const Window *w, Belief b, Count k) {
     EACH(i, N) if (AT(fresh, k + 1)[i] == AT(fresh, k + 1)[i]) {
         b.mean[i] = AT(fresh, k + 1)[i];
-        EACH(j, N) b.cov[i * N + j] = b.cov[j * N + i] = AT(noise, k)[i * N + j];
+        EACH(j, N) b.cov[i * N + j] = AT(noise, k)[i * N + j], b.cov[j * N + i] = AT(noise, k)[i * N + j];
     }
 }
 

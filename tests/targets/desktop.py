@@ -118,7 +118,6 @@ def test_time_angles_ramps_noise_and_changes(name, tmp_path):
     check(tmp_path, build(), y, u)
 
 
-@pytest.mark.xfail(strict=True, reason="GCC warns that reset_belief, in challenge.c, assigns to one element twice")
 def test_a_single_state(tmp_path):
     x = ca.SX.sym("x")
     estimator = mhe.MHE(mhe.Model(x=x, next=ca.sin(x), y=x), x0=[1], P0=1, Q=0.1, R=0.1, solver="rti")
