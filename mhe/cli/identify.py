@@ -1,6 +1,8 @@
 """`mhe identify`: from a log to a linear model, and a configuration that `mhe estimate` runs."""
 
 import shlex
+import subprocess
+import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -103,4 +105,5 @@ def command(
     show_verdict(findings.verdict)
     print(f"Wrote {folder / 'report.html'} and the model." + " To estimate with it:" * findings.verdict.usable)
     if findings.verdict.usable:
-        print("  " + shlex.join(["mhe", "estimate", str(folder / "config.toml"), *map(str, first.paths)]))
+        join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join  # cmd knows no single quotes
+        print("  " + join(["mhe", "estimate", str(folder / "config.toml"), *map(str, first.paths)]))
