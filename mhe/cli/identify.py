@@ -105,5 +105,5 @@ def command(
     show_verdict(findings.verdict)
     print(f"Wrote {folder / 'report.html'} and the model." + " To estimate with it:" * findings.verdict.usable)
     if findings.verdict.usable:
-        join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join  # cmd knows no single quotes
-        print("  " + join(["mhe", "estimate", str(folder / "config.toml"), *map(str, first.paths)]))
+        quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join  # cmd knows no single quotes
+        print("  " + quoted(["mhe", "estimate", str(folder / "config.toml"), *map(str, first.paths)]))
