@@ -17,7 +17,7 @@ from mhe._base.noise import Noise, Unknown, unwhitened
 from mhe._base.results import OK, History, Known, Outcome, Rows
 from mhe._calls.offers import EVERYTHING
 from mhe._window import migration
-from mhe._window.columns import IN_GAP
+from mhe._window.columns import IN_GAP, SAME_WHITENER
 from mhe._window.constraints import stack
 from mhe._window.problem import Objective, Problem
 from mhe.arrival_cost import ArrivalCost, ArrivalName, EKFArrival, QRArrival, RunningArrivalCost, UKFArrival
@@ -125,7 +125,7 @@ class MHE(ChangingEstimator):
         self._kernel.factor()
         history.cov[:] = kalman.smooth(sweep.A, sweep.cov, sweep.slopes, sweep.cross, sweep.surprise)[1]
         history.innovation_cov[:] = self._expected_cov(slice(None))
-        other = ~np.isclose(window.whiten, self._problem.full_whitener, 1e-9, 0).all(axis=(1, 2))
+        other = ~np.isclose(window.whiten, self._problem.full_whitener, SAME_WHITENER, 0).all(axis=(1, 2))
         for k in np.flatnonzero(other & ~np.isnan(history.y).all(axis=1)).tolist():
             history.innovation_cov[k] += unwhitened(window.whiten[k], self.system.R) - self.system.R
         for k in range(window.count if window.marks.constrained else 0):

@@ -125,8 +125,8 @@ class System:
         return Tuning(process.copy(), self.diffuses, self.R.copy(), self.p.copy(), np.array([self.lower, self.upper]))
 
     def retune(self, tuning: Tuning) -> None:
-        self.R[:], self.p[:], (self.lower[:], self.upper[:]) = tuning.R, tuning.p, tuning.limits
-        self.set_process(tuning.process, tuning.diffuses)
+        self.p[:], (self.lower[:], self.upper[:]) = tuning.p, tuning.limits
+        self.set_noise(tuning)
         self.stepping.tolerance[:], self.stepping.rough[:] = self._tolerances()
 
     def set_noise(self, tuning: Tuning) -> None:

@@ -56,18 +56,22 @@ def _look_for_jumps(kernel: Kernel) -> None:
     So the likeliest jump is tried beside those that there are, and in their place.
     """
     window, usual = kernel.window, jumps.calm(kernel.window)
-    starts = [present := jumps.variances(window)]
-    for base in (present, usual)[: 1 + (jumps.JUMPED_WEIGHT * present > usual).any()]:
-        if base is usual:
-            window.set_drifts(usual)
+    present, starts = jumps.variances(window), list[Array]()
+
+    def try_one_more() -> None:
         if kernel.step() < inf and (start := jumps.with_likeliest_jump(window, usual)) is not None:
             starts.append(start)
-    settled = [(0.0, present)] if len(starts) == 1 else []
-    for start in starts * (len(starts) > 1):
+
+    def settled(start: Array) -> tuple[float, Array]:
         window.set_drifts(start)
         _settle(kernel, HURRIED_TOLERANCE)
-        settled.append((jumps.trial_cost(window, usual), jumps.variances(window)))
-    window.set_drifts(min(settled, key=lambda pair: pair[0])[1])
+        return jumps.trial_cost(window, usual), jumps.variances(window)
+
+    try_one_more()
+    if (jumps.JUMPED_WEIGHT * present > usual).any():
+        window.set_drifts(usual)
+        try_one_more()
+    window.set_drifts(min(map(settled, [present, *starts]), key=lambda pair: pair[0])[1] if starts else present)
 
 
 def _settle(kernel: Kernel, tolerance: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -68,6 +69,12 @@ def with_sides(check: Callable[[Any], Array], given: Any) -> tuple[Array, Array 
             raise
     sides = _mapped(given, lambda item: item.side if isinstance(item, _Beyond) else 0)
     return check(limits), np.nan_to_num(check(sides))
+
+
+def record(y: Any, u: Any, outputs: Sequence[str], inputs: Sequence[str]) -> Record:
+    """As `checks.log`, for readings among which there may be limits."""
+    y, sides = with_sides(partial(checks.series, "y", names=outputs, missing=True), y)
+    return Record(y, checks.inputs_of(y, u, inputs), sides=sides)
 
 
 def check_limits(sides: Array, R: Array, outputs: Sequence[str], periodic: Collection[str]) -> None:

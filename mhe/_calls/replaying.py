@@ -1,7 +1,6 @@
 """Many samples of any estimator: a log, and a forecast."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -100,17 +99,16 @@ class Replayer(Stepper):
 
     def _checked_log(self, y: Any, u: Any, t: Any, R: Any = None) -> Record:
         model = self.model
-        y, sides = readings.with_sides(partial(checks.series, "y", names=model.outputs, missing=True), y)
-        u = checks.inputs_of(y, u, model.inputs)
-        if sides is not None:
-            self._check_limits(sides, self.system.R)
+        log = readings.record(y, u, model.outputs, model.inputs)
+        if log.sides is not None:
+            self._check_limits(log.sides, self.system.R)
         if R is not None:
-            R = row_variances(R, y, model.outputs, self.system.R)
+            R = row_variances(R, log.y, model.outputs, self.system.R)
             self._retuned(R=R[0])
         if t is None:
-            return Record(y, u, None, R, sides, self._epoch)
+            return log._replace(R=R, epoch=self._epoch)
         t, epoch = self._seconds_of(t)
-        t = checks.times("t", t, len(y))
+        t = checks.times("t", t, len(log.y))
         gap = t[0] - self._t if self._started else 0.0
         if gap < -self._time_tolerance():
             raise InputError(
@@ -123,7 +121,7 @@ class Replayer(Stepper):
         spans = np.unique(np.diff(t))
         for span in (spans if self.model.discrete else spans[-1:]).tolist():
             self._span("t", span)
-        return Record(y, u, t, R, sides, epoch)
+        return log._replace(t=t, R=R, epoch=epoch)
 
     def _checked_plan(self, u: Any, samples: Any) -> Array:
         """The inputs now and at each sample of a forecast."""

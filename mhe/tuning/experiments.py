@@ -1,7 +1,6 @@
 """The logs that a tuning is fitted to, checked and laid end to end."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,11 +74,10 @@ def checked(system: System, experiments: list[Mapping[str, Any]], x0: Any) -> Ex
 
 def _record(system: System, experiment: Mapping[str, Any]) -> Record:
     model, t = system.model, experiment.get("t")
-    y, sides = readings.with_sides(partial(checks.series, "y", names=model.outputs, missing=True), experiment.get("y"))
-    u = checks.inputs_of(y, experiment.get("u"), model.inputs)
-    if sides is not None:
-        readings.check_limits(sides, system.R, model.outputs, model.periodic)
-    t = system.dt * np.arange(len(y), dtype=float) if t is None else checks.times("t", t, len(y))
+    log = readings.record(experiment.get("y"), experiment.get("u"), model.outputs, model.inputs)
+    if log.sides is not None:
+        readings.check_limits(log.sides, system.R, model.outputs, model.periodic)
+    t = system.dt * np.arange(len(log.y), dtype=float) if t is None else checks.times("t", t, len(log.y))
     for span in np.unique(np.diff(t)).tolist() if model.discrete else ():
         whole_periods("t", span, system.dt)
-    return Record(y, u, t, sides=sides)
+    return log._replace(t=t)
