@@ -164,6 +164,8 @@ def test_memory_is_flat_and_no_file_is_left(solver, tmp_path, monkeypatch, sized
             estimator.update(reading)
             estimator.predict()
         gc.collect()
+        # Python's cache of attributes keeps up to 4,096 of the names that CasADi's wrapper makes anew in each call.
+        getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     # The smallest array takes 112 bytes, so keeping one a sample would show.
