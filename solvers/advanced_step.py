@@ -82,7 +82,7 @@ def _sensitivity(kernel: Kernel) -> dict[str, Array]:
     forces = np.zeros((kernel.window.count, system.ny, system.n))
     forces[-1] = C
     respond, curve = _limited_response(kernel), _curvature(kernel)
-    scale = np.sqrt(np.abs(sweep.cov[-1].diagonal())) + kernel.problem.resolution
+    scale = np.sqrt(np.abs(sweep.cov[-1].diagonal())) + kernel.problem.negligible
     moves = change = respond(forces)
     bend, size, previous = np.zeros_like(forces), np.abs(moves / scale).max(axis=(0, 2)) + 1e-300, 1.0
     for _ in range(SENSITIVITY_PASSES):

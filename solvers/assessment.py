@@ -121,14 +121,14 @@ def note_collapse(window: Window, variances: Array) -> None:
     n, sweep, marks = len(variances), window.sweep, window.marks
     gaps = np.minimum(window.x[-1] - window.lower[-1, :n], window.upper[-1, :n] - window.x[-1])
     near = gaps < NEAR_BOUND * np.sqrt(np.abs(sweep.cov[-1].diagonal()))
-    shrunk = (variances / (np.abs(sweep.predicted[-1].diagonal()) + window.problem.resolution**2))[near].max(initial=1)
+    shrunk = (variances / (np.abs(sweep.predicted[-1].diagonal()) + window.problem.negligible**2))[near].max(initial=1)
     marks.collapse = min(max(COLLAPSE_FADING * marks.collapse, 1) * sqrt(shrunk), LARGEST_RECORDED)
 
 
 def foresee_lag(kernel: Kernel, reader: Points) -> None:
     """After an RTI step, judge what it has left undone: from its size, and from the outputs at the new estimate."""
     window, marks = kernel.window, kernel.window.marks
-    spread = linear_estimate(window, -1)[1] + window.problem.resolution
+    spread = linear_estimate(window, -1)[1] + window.problem.negligible
     marks.step = (np.abs(window.x[-1] - window.sweep.start[-1]) / spread).max()
     marks.lag = max(marks.lag, FORESEEN_SHARE * marks.bend * marks.step**2)
     reader.x[0], reader.z[0], reader.u[:] = window.x[-1], window.z[-1], window.u[-1]
@@ -139,4 +139,4 @@ def foresee_lag(kernel: Kernel, reader: Points) -> None:
 
 def lag(window: Window, before: Array, after: Array) -> float:
     """How far a new linearisation moved a `linear_estimate`, in its standard deviations."""
-    return float((np.abs(after - before) / (after[1] + window.problem.resolution)).max())
+    return float((np.abs(after - before) / (after[1] + window.problem.negligible)).max())

@@ -185,7 +185,7 @@ class Kernel:
         """From the solution to `trial`, in standard deviations, (count, n)."""
         window, problem = self.window, self.problem
         spread = np.minimum(np.sqrt(np.abs(window.sweep.cov[-1].diagonal())), problem.system.typical)
-        return (window.sweep.trial - window.x) / (spread + problem.resolution + ROUNDING * np.abs(window.x))
+        return (window.sweep.trial - window.x) / (spread + problem.negligible + ROUNDING * np.abs(window.x))
 
     def linearise_partly(self, values_share: float, slopes_share: float) -> bool:
         """As `linearise`, but the linear model moves only by these shares of the way to its new values and slopes."""

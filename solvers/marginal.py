@@ -53,7 +53,7 @@ class Curvature:
                 sweep.curved_at[k], curved[k] = point, 1
             if k < last and not window.dt[k]:
                 sweep.dA[k], curved[k] = 0, 2
-            elif k < last and source is not None and self._alike(k, source, spread + window.problem.resolution):
+            elif k < last and source is not None and self._alike(k, source, spread + window.problem.negligible):
                 sweep.dA[k], curved[k] = sweep.dA[source], 2
             elif k < last:
                 self.intervals.v[:], source = (

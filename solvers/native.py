@@ -230,7 +230,8 @@ def _window(window: Window) -> Any:
         at=structures.build("Columns", **window.offsets), solution_width=window.solution_width,
         prior_mean=window.prior.mean, prior_cov=window.prior.cov, Q=system.coming, R=system.R,
         full_whiten=problem.full_whitener, typical=system.typical, vague=problem.vague,
-        resolution=problem.resolution, softness=problem.softness, robust_sensor=problem.losses.robust.astype(float),
+        resolution=problem.resolution, negligible=problem.negligible,
+        softness=problem.softness, robust_sensor=problem.losses.robust.astype(float),
     )  # fmt: skip
 
 

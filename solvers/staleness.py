@@ -33,7 +33,7 @@ def staleness(window: Window) -> tuple[float, float]:
 
     The slopes are off in proportion to m, and the values to m².
     """
-    variances = np.abs(np.diagonal(window.sweep.cov, 0, 1, 2)) + window.problem.resolution**2
+    variances = np.abs(np.diagonal(window.sweep.cov, 0, 1, 2)) + window.problem.negligible**2
     moves = np.sqrt(((window.x - window.sweep.point) ** 2 / variances).max(axis=1))
     return float(np.sqrt(((moves + moves**2) ** 2).sum())), float(moves.max())
 
@@ -53,7 +53,7 @@ def note_renewal(window: Window, stale: float, before: Array, k: int) -> None:
     An unknown remembers the errors of all the windows that it was learnt from, and they add up as a random walk.
     """
     after, unknowns = linear_estimate(window, k), slice(window.problem.system.first_unknown, None)
-    spread = after[1] + window.problem.resolution
+    spread = after[1] + window.problem.negligible
     unread = window.sweep.predicted[0].diagonal() + np.diagonal(window.noise[:k], 0, 1, 2).sum(axis=0)
     learnt = np.clip(unread / spread**2 - 1, LEAST_LEARNT, 1)
     lasting = (np.abs(after[0] - before[0]) / spread / np.sqrt(learnt))[unknowns].max(initial=0)

@@ -49,7 +49,7 @@ static void linear_estimate(const Window *w, Count k, double *out) {
 
 static double lag(const Window *w, const double *before, const double *after) {
     double largest = 0;
-    EACH(i, 2 * N) largest = larger(fabs(after[i] - before[i]) / (after[N + i % N] + w->resolution[i % N]), largest);
+    EACH(i, 2 * N) largest = larger(fabs(after[i] - before[i]) / (after[N + i % N] + w->negligible[i % N]), largest);
     return largest;
 }
 
@@ -91,7 +91,7 @@ static void note_collapse(const Window *w, const double *cov) {
     EACH(i, N) {
         double x = AT(x, LAST)[i], gap = smaller(x - AT(lower, LAST)[i], AT(upper, LAST)[i] - x);
         if (!(gap * gap < NEAR_BOUND * NEAR_BOUND * fabs(AT(cov, LAST)[i * N + i]))) continue;
-        shrunk = larger(cov[i * N + i] / (fabs(AT(predicted, LAST)[i * N + i]) + w->resolution[i] * w->resolution[i]), shrunk);
+        shrunk = larger(cov[i * N + i] / (fabs(AT(predicted, LAST)[i * N + i]) + w->negligible[i] * w->negligible[i]), shrunk);
     }
     w->marks->collapse = smaller(larger(COLLAPSE_FADING * w->marks->collapse, 1) * sqrt(shrunk), LARGEST_RECORDED);
 }
@@ -101,7 +101,7 @@ static void foresee_lag(const Window *w) {
     Marks *marks = w->marks;
     marks->step = 0;
     EACH(i, N) {
-        double spread = sqrt(fabs(AT(cov, LAST)[i * N + i])) + w->resolution[i];
+        double spread = sqrt(fabs(AT(cov, LAST)[i * N + i])) + w->negligible[i];
         marks->step = larger(fabs(AT(x, LAST)[i] - AT(start, LAST)[i]) / spread, marks->step);
     }
     marks->lag = larger(FORESEEN_SHARE * marks->bend * marks->step * marks->step, marks->lag);

@@ -29,7 +29,7 @@ static int alike(const Window *w, Count k, Count source, const double *spread) {
     double change = 0, size = 0;
     EACH(j, N) {
         EACH(i, N) {
-            double scale = (spread[j] + w->resolution[j]) / (spread[i] + w->resolution[i]), slope = AT(A, source)[i * N + j];
+            double scale = (spread[j] + w->negligible[j]) / (spread[i] + w->negligible[i]), slope = AT(A, source)[i * N + j];
             change += pow((slope - AT(A, k)[i * N + j]) * scale, 2), size += pow((slope - (i == j)) * scale, 2);
         }
         if (j < w->nx - 1) continue;

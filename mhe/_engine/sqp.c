@@ -16,7 +16,7 @@ static double turn(Engine *e) {
     const Window *w = &e->window;
     double product = 0, square = 0;
     EACH(i, N) {
-        double unit = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->resolution[i];
+        double unit = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->negligible[i];
         NODES(k) {
             double move = (AT(trial, k)[i] - AT(x, k)[i]) / (unit + ROUNDING * fabs(AT(x, k)[i]));
             product += move * SEARCH(k)[i], square += SEARCH(k)[i] * SEARCH(k)[i], SEARCH(k)[i] = move;

@@ -12,7 +12,7 @@ static int may_keep(const Window *w, double tolerance, double stale, double fart
 static void note_renewal(const Window *w, double stale, const double *before, const double *after, Count k) {
     double moved = lag(w, before, after);
     RANGE(i, w->nx, N) {
-        double spread = after[N + i] + w->resolution[i], unread = AT(predicted, 0)[i * N + i];
+        double spread = after[N + i] + w->negligible[i], unread = AT(predicted, 0)[i * N + i];
         RANGE(j, 0, k) unread += AT(noise, j)[i * N + i];
         moved = larger(fabs(after[i] - before[i]) / spread / sqrt(clip(unread / (spread * spread) - 1, LEAST_LEARNT, 1)), moved);
     }

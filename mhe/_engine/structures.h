@@ -126,7 +126,7 @@ typedef struct Window {
     Marks *marks;
     Columns at;
     double *table, *prior_mean, *prior_cov;
-    const double *blank, *Q, *R, *full_whiten, *typical, *resolution, *vague, *softness, *robust_sensor;
+    const double *blank, *Q, *R, *full_whiten, *typical, *resolution, *negligible, *vague, *softness, *robust_sensor;
     const double *equality, *lowest, *highest, *widening;
 } Window;
 

@@ -101,7 +101,7 @@ double measure(const Window *w, int *violated) {
     double small[STATES + 1], *unit = STATES ? small : w->algebra.work, size = 0, poison = 0;
     const double *slack = w->algebra.slack;
     int any = 0;
-    EACH(i, N) unit[i] = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->resolution[i];
+    EACH(i, N) unit[i] = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->negligible[i];
     NODES(k) {
         const double *x = AT(x, k), *trial = AT(trial, k), *lower = AT(lower, k), *upper = AT(upper, k);
         EACH(i, N) {
@@ -124,9 +124,9 @@ double staleness(const Window *w, double *farthest) {
     double total = 0;
     *farthest = 0;
     NODES(k) {
-        const double *x = AT(x, k), *point = AT(point, k), *cov = AT(cov, k), *resolution = w->resolution;
+        const double *x = AT(x, k), *point = AT(point, k), *cov = AT(cov, k), *negligible = w->negligible;
         double square = 0;
-        EACH(i, N) square = larger((x[i] - point[i]) * (x[i] - point[i]) / (fabs(cov[i * N + i]) + resolution[i] * resolution[i]), square);
+        EACH(i, N) square = larger((x[i] - point[i]) * (x[i] - point[i]) / (fabs(cov[i * N + i]) + negligible[i] * negligible[i]), square);
         double move = sqrt(square);
         total += (move + move * move) * (move + move * move), *farthest = larger(move, *farthest);
     }

@@ -20,6 +20,9 @@ KEPT_WHITENERS = 256
 # A spread of up to this many times the process noise's is kept up by that noise, as in a trace component. It is no
 # sign of a poor prior, and cutting it off at a bound at every sample would push the estimate away from there.
 NOISE_ALONE = 10
+# Less than a molecule in a mole. A burnt-out component whose noise is given as a share of its value has such an error
+# bar. It is never near Gaussian, and would alone keep the solver busy and the estimate in doubt.
+TRACE = 1e-24
 
 
 class Problem:
@@ -75,6 +78,8 @@ class Problem:
         self.slack = 1e-4 * system.atol[: system.n]
         # The integrator cannot tell states apart that are closer than this.
         self.resolution = 0.1 * system.atol[: system.n]
+        # A smaller move never calls for another step or a doubt.
+        self.negligible = np.maximum(self.resolution, TRACE * min(system.typical.max(), 1) * (system.lower == 0))
         self.vague = np.maximum(VAGUE * system.typical, NOISE_ALONE * np.sqrt(system.Q.diagonal()))
         self._whiteners: dict[bytes, Array] = {}
         self._R, self.full_whitener = b"", np.zeros_like(system.R)
