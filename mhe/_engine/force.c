@@ -2,6 +2,20 @@
 
 INLINE double modest(double bias, double variance) { return bias != 0 ? bias * variance / (variance + bias * bias) : 0; }
 
+/* Few readings lie ahead of a node in a large plant's window. While they are fewer than the states, the information is
+ * kept as G' G, where G has `rank` rows, and each product with it is cheaper in that proportion. */
+#define THIN (!STATES && rank >= 0)
+
+/* G of node k, from `turned` = G A of the node after it. Returns its rank. */
+INLINE int thin_information(const Window *w, Count k, int rank, const double *turned, double *room, double *G) {
+    const double *slopes = AT(slopes, k);
+    copy(G, turned, rank * N);
+    product(&w->algebra, rank, NM, N, 1, turned, 0, AT(cross, k), 1, 0, room);
+    product(&w->algebra, rank, N, NM, -1, room, 0, slopes, 0, 1, G);
+    EACH(i, NM) if (dot(N, slopes + i * N, slopes + i * N) != 0) copy(G + rank++ * N, slopes + i * N, N);
+    return rank;
+}
+
 void find_force(const Window *w, double share, double *work) {
     const Algebra *a = &w->algebra;
     Count nd = w->directions, first = N - nd;
@@ -9,11 +23,15 @@ void find_force(const Window *w, double share, double *work) {
     double *information = work, *pull = information + N * N, *spare = pull + N * N, *weights = spare + N * N;
     double *own = weights + (N + NY) * N, *c = own + nd * N, *seen = c + NM * N, *moved = seen + NY * N;
     double *inner = moved + (NM + NY + nd) * N, *bias = inner + NM * NM + NY, *mixed = bias + N;
+    int rank = 0;
     for (Count k = LAST; k >= 0; k--) {
         const double *P = AT(cov, k), *A = AT(A, k), *T = AT(whiten, k), *slopes = AT(slopes, k), *cross = AT(cross, k);
         double *force = AT(force, k), *offset = AT(offset, k);
         int last = k == LAST;
-        if (last) {
+        if (THIN) {
+            product(a, rank, N, N, 1, information, 0, A, 0, 0, spare);
+            product(a, rank, N, N, 1, spare, 0, P, 0, 0, weights);
+        } else if (last) {
             clear(pull, N * N), clear(weights, N * N);
         } else {
             product(a, N, N, N, 1, information, 0, A, 0, 0, spare);
@@ -26,8 +44,13 @@ void find_force(const Window *w, double share, double *work) {
         product(a, NY, N, NY, 1, T, 1, c, 0, 0, seen);
         product(a, NY, N, N, 1, seen, 0, P, 0, 0, weights + N * N);
         copy(own, P + first * N, nd * N);
-        product(a, (int)(NY + nd), N, N, 1, weights + N * N, 0, pull, 0, 0, moved);
-        product(a, (int)(NY + nd), N, N, -1, moved, 0, P, 0, 1, weights + N * N);
+        if (THIN) {
+            product(a, (int)(NY + nd), rank, N, 1, weights + N * N, 0, spare, 1, 0, moved);
+            product(a, (int)(NY + nd), N, rank, -1, moved, 0, weights, 0, 1, weights + N * N);
+        } else {
+            product(a, (int)(NY + nd), N, N, 1, weights + N * N, 0, pull, 0, 0, moved);
+            product(a, (int)(NY + nd), N, N, -1, moved, 0, P, 0, 1, weights + N * N);
+        }
         EACH(i, N) offset[i] = bias[i] = 0;
         if (!last) {
             clear(inner, NY);
@@ -43,11 +66,14 @@ void find_force(const Window *w, double share, double *work) {
             const double *row = own + (j - first) * N;
             if (!(row[j] > CERTAIN * P[j * N + j])) continue;
             double inverse = 1 / row[j];
-            RANGE(i, 0, N + NY + nd) if (weights + i * N != row) add(N, -weights[i * N + j] * inverse, row, weights + i * N);
+            RANGE(i, 0, N + NY + nd) if (weights + i * N != row && !(THIN && i >= rank && i < N)) {
+                add(N, -weights[i * N + j] * inverse, row, weights + i * N);
+            }
         }
+        if (THIN && !last) product(a, N, N, rank, 1, information, 1, weights, 0, 0, pull);
         RANGE(j, 0, nd) {
             double slope = dot(NY * N, AT(dC, k) + j * NY * N, weights + N * N);
-            if (!last) slope += dot(N * N, AT(dA, k) + j * N * N, weights);
+            if (!last) slope += dot(N * N, AT(dA, k) + j * N * N, THIN ? pull : weights);
             double found = clip(-slope, -mixed[j], mixed[j]);
             found = fabs(found) < INFINITY ? found : 0;
             bias[first + j] += found, force[first + j] += share * (found - force[first + j]);
@@ -58,6 +84,11 @@ void find_force(const Window *w, double share, double *work) {
             EACH(i, N) offset[i] = fabs(offset[i]) < INFINITY ? offset[i] : 0;
         }
         if (!k) break;
+        if (THIN && rank + NM <= N) {
+            rank = thin_information(w, k, rank, spare, moved, information);
+            continue;
+        }
+        if (THIN) product(a, N, N, rank, 1, spare, 1, spare, 0, 0, pull), rank = -1;
         /* information = closed' pull closed + slopes' slopes, as pull + slopes' V + V' slopes. */
         product(a, NM, N, N, -1, cross, 0, pull, 0, 0, moved);
         product(a, NM, NM, N, -0.5, moved, 0, cross, 1, 0, inner);
