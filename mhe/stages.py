@@ -124,17 +124,16 @@ class StagedEstimator(Estimator):
         before = assessment.linear_estimate(window, -1)
         kernel.reweight(tolerance=tolerance)
         kernel.factor()
-        weighted, (stale, farthest) = assessment.linear_estimate(window, -1), staleness.staleness(window)
-        keep = staleness.may_keep(window, tolerance, stale, farthest)
-        first = window.count - staleness.always_renewed(window)
+        weighted, (first, stale) = assessment.linear_estimate(window, -1), staleness.first_renewed(window, tolerance)
         self._add_nodes(held, spans, t, noise)
 
         def moved(estimate: Array) -> float:
             return assessment.lag(window, estimate, assessment.linear_estimate(window, left))
 
-        if keep and not self._prepare_from(first, window.count + left):
+        if first and not self._prepare_from(first, window.count + left):
             return False
-        if keep and moved(weighted) < tolerance and moved(before) <= assessment.CATCHING_UP:
+        expected = max(tolerance, window.marks.sway * stale)
+        if first and moved(weighted) < expected and moved(before) <= assessment.CATCHING_UP:
             window.marks.kept += 1
         elif self._prepare_from(0):
             staleness.note_renewal(window, stale, weighted, left)

@@ -16,6 +16,10 @@ LARGEST_WATCHED = 40
 SWAY_FADING = 0.7
 # A node that has moved by more standard deviations than noise explains may be where the model behaves otherwise.
 FARTHEST_KEPT = 5.0
+# Often only the newer nodes have moved. The others stay if they use at most this share of the tolerance, and are at
+# least this share of the window. That uses the tolerance up at every sample, always in the same way, so each unknown
+# must owe at least the last share of what is known of it to the present window.
+CALM_SHARE, FEWEST_CALM, FORGETFUL = 0.9, 0.3, 0.5
 # An unknown counts as learnt from no more windows than the inverse of this.
 LEAST_LEARNT = 1e-3
 
@@ -28,23 +32,30 @@ def always_renewed(window: Window) -> int:
     return 1 if window.problem.system.n > LARGEST_WATCHED else 2
 
 
-def staleness(window: Window) -> tuple[float, float]:
-    """√Σ (m + m²)² and the largest m, where m is how far a node is from its point of linearisation, in deviations.
+def staleness(window: Window) -> tuple[Array, float]:
+    """√Σ (m + m²)² up to each node, and the largest m. That is how far a node is from its point of linearisation.
 
-    The slopes are off in proportion to m, and the values to m².
+    It is in standard deviations. The slopes are off in proportion to m, and the values to m².
     """
     variances = np.abs(np.diagonal(window.sweep.cov, 0, 1, 2)) + window.problem.negligible**2
     moves = np.sqrt(((window.x - window.sweep.point) ** 2 / variances).max(axis=1))
-    return float(np.sqrt(((moves + moves**2) ** 2).sum())), float(moves.max())
+    return np.sqrt(((moves + moves**2) ** 2).cumsum()), float(moves.max())
 
 
-def may_keep(window: Window, tolerance: float, stale: float, farthest: float) -> bool:
-    """Whether the older nodes may stay as they are. Each is renewed at least once before it leaves."""
-    marks, problem = window.marks, window.problem
+def first_renewed(window: Window, tolerance: float) -> tuple[int, float]:
+    """The first node to linearise again, and the whole window's staleness. Each is renewed before it leaves."""
+    marks, problem, (rising, farthest) = window.marks, window.problem, staleness(window)
+    stale, usual = float(rising[-1]), window.count - always_renewed(window)
     # The estimate by which the sway is measured is that without limits, so it does not feel a constraint's curvature.
     curved_limits = marks.constrained and problem.ng and not problem.system.node.linear
     settled = marks.slid and marks.kept + always_renewed(window) < window.length and not curved_limits
-    return bool(settled and farthest < FARTHEST_KEPT and marks.sway * stale < tolerance)
+    if not (settled and farthest < FARTHEST_KEPT):
+        return 0, stale
+    if marks.sway * stale < tolerance:
+        return usual, stale
+    calm = int((marks.sway * rising < CALM_SHARE * tolerance).sum())
+    forgetful = (_learnt(window, window.count - 1) >= FORGETFUL).all()
+    return min(calm, usual) if forgetful and calm >= FEWEST_CALM * window.count else 0, stale
 
 
 def note_renewal(window: Window, stale: float, before: Array, k: int) -> None:
@@ -53,9 +64,14 @@ def note_renewal(window: Window, stale: float, before: Array, k: int) -> None:
     An unknown remembers the errors of all the windows that it was learnt from, and they add up as a random walk.
     """
     after, unknowns = linear_estimate(window, k), slice(window.problem.system.first_unknown, None)
-    spread = after[1] + window.problem.negligible
-    unread = window.sweep.predicted[0].diagonal() + np.diagonal(window.noise[:k], 0, 1, 2).sum(axis=0)
-    learnt = np.clip(unread / spread**2 - 1, LEAST_LEARNT, 1)
-    lasting = (np.abs(after[0] - before[0]) / spread / np.sqrt(learnt))[unknowns].max(initial=0)
+    moves = np.abs(after[0] - before[0]) / (after[1] + window.problem.negligible)
+    lasting = (moves[unknowns] / np.sqrt(_learnt(window, k))).max(initial=0)
     moved = max(lag(window, before, after), lasting)
     window.marks.sway, window.marks.kept = max(SWAY_FADING * window.marks.sway, moved / max(stale, 1)), 0
+
+
+def _learnt(window: Window, k: int) -> Array:
+    """For each unknown, what the readings up to node k add to what was known without them: about 1/W for W windows."""
+    spread = linear_estimate(window, k)[1] + window.problem.negligible
+    unread = window.sweep.predicted[0].diagonal() + np.diagonal(window.noise[:k], 0, 1, 2).sum(axis=0)
+    return np.clip(unread / spread**2 - 1, LEAST_LEARNT, 1)[window.problem.system.first_unknown :]

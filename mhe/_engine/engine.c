@@ -152,18 +152,18 @@ static int extend(Engine *e, const double *held, double dt, double t, Count piec
 static int extend_lagging(Engine *e, const double *held, double dt, double t, Count pieces) {
     const Window *w = &e->window;
     const Count left = LAST;
-    double *before = e->before, *after = before + 2 * N, *weighted = after + 2 * N, tolerance = e->options.tolerance, farthest;
+    double *before = e->before, *after = before + 2 * N, *weighted = after + 2 * N, tolerance = e->options.tolerance, stale;
     factor(e);
     linear_estimate(w, left, before);
     if (w->robust) reweight_readings(e, w->at.x, 0, tolerance), factor(e);
     linear_estimate(w, left, weighted);
-    double stale = e->staleness(w, &farthest);
-    int keep = may_keep(w, tolerance, stale, farthest);
+    const Count first = first_renewed(e, &stale);
+    int keep = first > 0;
     add_nodes(e, held, dt, t, pieces);
     if (keep) {
-        if (!prepare_from(e, left + 1 - always_renewed(w), left)) return 0;
+        if (!prepare_from(e, first, left)) return 0;
         linear_estimate(w, left, after);
-        keep = lag(w, weighted, after) < tolerance && lag(w, before, after) <= CATCHING_UP;
+        keep = lag(w, weighted, after) < larger(tolerance, w->marks->sway * stale) && lag(w, before, after) <= CATCHING_UP;
     }
     if (!keep && !prepare_from(e, 0, 0)) return 0;
     linear_estimate(w, left, after);

@@ -2,19 +2,27 @@
 
 static Count always_renewed(const Window *w) { return N > LARGEST_WATCHED ? 1 : 2; }
 
-static int may_keep(const Window *w, double tolerance, double stale, double farthest) {
+static double learnt(const Window *w, Count k, Count i) {
+    double spread = sqrt(fabs(AT(cov, k)[i * N + i])) + w->negligible[i], unread = AT(predicted, 0)[i * N + i];
+    RANGE(j, 0, k) unread += AT(noise, j)[i * N + i];
+    return clip(unread / (spread * spread) - 1, LEAST_LEARNT, 1);
+}
+
+static Count first_renewed(const Engine *e, double *stale) {
+    const Window *w = &e->window;
     const Marks *marks = w->marks;
+    double farthest, tolerance = e->options.tolerance;
+    Count calm, usual = COUNT - always_renewed(w);
+    *stale = e->staleness(w, CALM_SHARE * tolerance / larger(marks->sway, 1e-100), &farthest, &calm);
     int curved_limits = marks->constrained && w->ng && w->curved_outputs;
-    int settled = marks->slid && (double)(marks->kept + always_renewed(w)) < w->length && !curved_limits;
-    return settled && farthest < FARTHEST_KEPT && marks->sway * stale < tolerance;
+    if (!marks->slid || (double)(marks->kept + always_renewed(w)) >= w->length || curved_limits || !(farthest < FARTHEST_KEPT)) return 0;
+    if (marks->sway * *stale < tolerance) return usual;
+    RANGE(i, w->nx, N) if (!(learnt(w, LAST, i) >= FORGETFUL)) return 0;
+    return (double)calm < FEWEST_CALM * (double)COUNT ? 0 : calm < usual ? calm : usual;
 }
 
 static void note_renewal(const Window *w, double stale, const double *before, const double *after, Count k) {
     double moved = lag(w, before, after);
-    RANGE(i, w->nx, N) {
-        double spread = after[N + i] + w->negligible[i], unread = AT(predicted, 0)[i * N + i];
-        RANGE(j, 0, k) unread += AT(noise, j)[i * N + i];
-        moved = larger(fabs(after[i] - before[i]) / spread / sqrt(clip(unread / (spread * spread) - 1, LEAST_LEARNT, 1)), moved);
-    }
+    RANGE(i, w->nx, N) moved = larger(fabs(after[i] - before[i]) / (after[N + i] + w->negligible[i]) / sqrt(learnt(w, k, i)), moved);
     w->marks->sway = larger(moved / larger(stale, 1), SWAY_FADING * w->marks->sway), w->marks->kept = 0;
 }

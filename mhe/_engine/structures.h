@@ -147,7 +147,7 @@ typedef struct Options {
 typedef void (*FilterForwards)(const Window *w, Count first, Count first_mean);
 typedef void (*SmoothBackwards)(const Window *w, const double *forces, double *moves, double *surprises);
 typedef double (*Measure)(const Window *w, int *violated);
-typedef double (*Staleness)(const Window *w, double *farthest);
+typedef double (*Staleness)(const Window *w, double small, double *farthest, Count *calm);
 typedef void (*FindForce)(const Window *w, double share, double *work);
 typedef void (*Respond)(const Window *w, const double *forces, double *moves, double *costates, double *work);
 typedef int (*HoldLimits)(const Window *w, const double *pushes, double *sides, double *room);

@@ -120,15 +120,16 @@ double measure(const Window *w, int *violated) {
 }
 
 /* The twin of `staleness` in solvers/staleness.py. */
-double staleness(const Window *w, double *farthest) {
+double staleness(const Window *w, double small, double *farthest, Count *calm) {
     double total = 0;
-    *farthest = 0;
+    *farthest = 0, *calm = 0;
     NODES(k) {
         const double *x = AT(x, k), *point = AT(point, k), *cov = AT(cov, k), *negligible = w->negligible;
         double square = 0;
         EACH(i, N) square = larger((x[i] - point[i]) * (x[i] - point[i]) / (fabs(cov[i * N + i]) + negligible[i] * negligible[i]), square);
         double move = sqrt(square);
         total += (move + move * move) * (move + move * move), *farthest = larger(move, *farthest);
+        *calm += total < small * small;
     }
     return sqrt(total);
 }
