@@ -16,16 +16,28 @@ from scipy.stats import binom, chi2
 import mhe
 from benchmarks.problems import show
 from mhe._base.checks import Array
-from mhe.case_studies import batch_reactor, cstr, distillation, learned, nmpc, reactor_network, sensor_network
+from mhe.case_studies import (
+    attitude,
+    batch_reactor,
+    cstr,
+    distillation,
+    learned,
+    nmpc,
+    pendulum,
+    reactor_network,
+    sensor_network,
+)
+from mhe.case_studies._contest import Case
 from mhe.models.simulation import Simulation
 
 # Two dozen bands are tested at once, so each is wide enough to keep a chance miss rare.
 TAILS = np.array([0.005, 0.995])
 WITHIN, TRUSTED = 0.9545, 0.99
 SEEDS, LARGE_SEEDS = 20, 8
-# Misses that are shown but do not count. The batch reactor's prior is 8 sd off, and ought to raise a doubt. The NMPC's
-# plant has no process noise, and its tuning has some to cover a wrong model.
-ON_PURPOSE = {"batch-reactor": ("trusted",), "nmpc": ("NEES low", "2 sd high")}
+# Misses that are shown but do not count. A prior that is far off ought to raise a doubt. The NMPC's plant has no process
+# noise, and its tuning has some to cover a wrong model.
+POOR_PRIORS = ("batch-reactor", "pendulum-poor", "attitude-far")
+ON_PURPOSE = {**dict.fromkeys(POOR_PRIORS, ("trusted",)), "nmpc": ("NEES low", "2 sd high")}
 
 
 @dataclass(frozen=True)
@@ -105,6 +117,13 @@ def igniting(**options: Any) -> Iterator[Run]:
     return (both(learned.simulate(500, seed, ignite=True), learned.TUNING, 10, **options) for seed in range(SEEDS))
 
 
+def contested(case: Case, **options: Any) -> Iterator[Run]:
+    for seed in range(SEEDS):
+        truth, y, u = case.simulate(seed)
+        estimators = mhe.MHE(**case.tuning, **options), mhe.EKF(**case.tuning)
+        yield Run(tuple((each.run(y, u), truth.x) for each in estimators), truth, slice(case.skip, None))
+
+
 # Each takes MHE's options, so that a miss can be run again with another solver or objective.
 STUDIES: dict[str, Callable[..., Iterator[Run]]] = {
     "batch-reactor": batch,
@@ -119,6 +138,10 @@ STUDIES: dict[str, Callable[..., Iterator[Run]]] = {
     "reactor-network": train,
     "sensor-network": levels,
     "learned": igniting,
+    "pendulum-fair": partial(contested, pendulum.case(0.9, 0.1)),
+    "pendulum-poor": partial(contested, pendulum.case(2, 1)),
+    "attitude-near": partial(contested, attitude.case(np.radians(10))),
+    "attitude-far": partial(contested, attitude.case(np.radians(170))),
 }
 
 

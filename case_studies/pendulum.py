@@ -26,6 +26,12 @@ def simulate(seed: int) -> Log:
     return Log(truth, truth.y, truth.u)
 
 
+def case(guess: float, spread: float) -> Case:
+    unknown = {"length": mhe.Unknown(spread, value=guess, bounds=(0.1, 5))}
+    prior = {"x0": [0, np.pi - spread, 0, 2 * spread], "P0": mhe.sd(spread * np.array([1, 1, 2, 2]))}
+    return Case(simulate, {"model": MODEL, "estimate": unknown, **prior, **NOISE}, ["length"])
+
+
 def run(quick: bool = False) -> Study:
     study = Study(
         "A pendulum of unknown length",
@@ -34,8 +40,5 @@ def run(quick: bool = False) -> Study:
         "the length, in m.",
     )
     for label, guess, spread in (("fair guess", 0.9, 0.1), ("poor guess", 2, 1))[quick:]:
-        unknown = {"length": mhe.Unknown(spread, value=guess, bounds=(0.1, 5))}
-        prior = {"x0": [0, np.pi - spread, 0, 2 * spread], "P0": mhe.sd(spread * np.array([1, 1, 2, 2]))}
-        case = Case(simulate, {"model": MODEL, "estimate": unknown, **prior, **NOISE}, ["length"])
-        contest(study, label, case, ["length", "spin"], quick)
+        contest(study, label, case(guess, spread), ["length", "spin"], quick)
     return study

@@ -232,6 +232,21 @@ def test_a_large_model_is_not_too_sure_of_combinations_of_its_states(solver):
     assert_allclose(ours.sd("x_9"), classical.sd("x_9"), rtol=0.05)
 
 
+@pytest.mark.parametrize("horizon", [3, 9], ids=["fewer readings than states", "more"])
+def test_the_force_on_a_model_of_any_size_is_that_of_numpy(horizon, monkeypatch):
+    x = ca.SX.sym("x", 18)
+    model = mhe.Model(x=x, p=[a, b], p0=[0.3, 1], next=0.6 * x + a * x[[17, *range(17)]], y=b * x[::6])
+    tuning = {"x0": np.zeros(18), "P0": 1, "Q": 1, "R": 0.1, "estimate": {"a": mhe.Unknown(0.1), "b": mhe.Unknown(0.2)}}
+    y = model.simulate(np.zeros(18), samples=14, Q=1, R=0.1, seed=0).y
+    y[5], y[7, 1] = np.nan, np.nan
+    compiled, joint = (
+        mhe.MHE(model, horizon=horizon, objective=objective, **tuning).run(y) for objective in ("marginal", "joint")
+    )
+    monkeypatch.setenv("MHE_COMPILE", "0")
+    assert_allclose(compiled.mean, mhe.MHE(model, horizon=horizon, **tuning).run(y).mean, atol=1e-4)
+    assert abs(compiled["b"][-1] - joint["b"][-1]) > 0.05
+
+
 def test_a_restored_large_model_has_the_same_covariance(tmp_path):
     model, _, tuning = copies_of_a_curve()
     first = mhe.MHE(model, horizon=3, **tuning)

@@ -45,6 +45,23 @@ def test_every_node_is_renewed_before_it_leaves():
     assert np.diff(np.flatnonzero(~kept)).max() <= 6
 
 
+@pytest.mark.usefixtures("each_implementation")
+def test_the_newer_nodes_alone_are_renewed_unless_an_unknown_remembers_its_errors():
+    inputs, partial = np.full(80, 0.6), []
+    y = BENDING.simulate([1, 0], inputs, seed=1, **NOISE).y
+    for estimate in (None, {"k": mhe.Unknown(0.02)}):
+        estimator = mhe.MHE(BENDING, x0=[1, 0], P0=0.01, horizon=20, solver="rti", estimate=estimate, **NOISE)
+        window, renewed, means = estimator._window, [], []
+        for reading, held in zip(y, inputs, strict=True):
+            means.append(estimator.update(reading))
+            estimator.predict(held)
+            renewed.append((window.x == window.sweep.point).all(axis=1).sum())
+        partial.append(np.isin(renewed[25:], range(4, 20)).mean())
+        textbook = replay(y, inputs, solver=mhe.RTI(0), horizon=20, estimate=estimate)[0]
+        assert distance(mhe.History.of(means), textbook).max() < 0.15
+    assert partial[0] > 0.1 and partial[1] == 0
+
+
 @pytest.mark.parametrize("tolerance", [-0.1, float("nan"), "tight"])
 def test_a_bad_tolerance_is_refused(tolerance):
     with pytest.raises(mhe.InputError, match="RTI: tolerance"):

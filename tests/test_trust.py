@@ -166,3 +166,20 @@ def test_an_error_bar_that_collapses_near_a_bound_is_doubted_only_if_the_model_b
         y = model.simulate([0.7, 0], samples=12, seed=seed, clip=True, **noise).y
         doubts += mhe.MHE(model, x0=[0.4, 0], P0=mhe.sd(0.4, 0.01), recover=False, **noise).run(y).status
     assert any("collapsed near a bound" in status for status in doubts) == saturating
+
+
+@pytest.mark.usefixtures("each_implementation")
+def test_a_burnt_out_trace_raises_no_doubt_but_the_same_state_in_bulk_does():
+    """What is left of a fuel falls steeply with a temperature that wanders."""
+    heat, left, feed = (ca.SX.sym(name) for name in ("heat", "left", "feed"))
+    model = mhe.Model(
+        x=[heat, left], u=[feed], next=[0.9 * heat, feed * ca.exp(-6 * heat)], y=[heat], bounds={"left": (0, None)}
+    )
+    y, trusted = model.simulate([0, 0], np.zeros(40), Q=[0.09, 0], R=0.25, seed=0).y, {}
+    for size in (1, 1e-40):
+        tuning = {"x0": [0, size], "P0": mhe.sd(0.5, 0.1 * size), "Q": mhe.sd(0.3, 1e-3 * size), "R": 0.25}
+        history = mhe.MHE(model, solver="rti", recover=False, **tuning).run(y, np.full(40, size))
+        trusted[size] = history.trusted.mean()
+    assert trusted[1] < 0.8 < trusted[1e-40] == 1
+    kalman = mhe.EKF(mhe.Model.linear([[0.9]]), x0=0, P0=0.25, Q=0.09, R=0.25).run(y)
+    assert np.abs(history["heat"] - kalman.x[:, 0]).max() < 0.1
