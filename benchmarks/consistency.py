@@ -34,8 +34,8 @@ from mhe.models.simulation import Simulation
 TAILS = np.array([0.005, 0.995])
 WITHIN, TRUSTED = 0.9545, 0.99
 SEEDS, LARGE_SEEDS = 20, 8
-# Misses that are shown but do not count. A prior that is far off ought to raise a doubt. The NMPC's plant has no process
-# noise, and its tuning has some to cover a wrong model.
+# Misses that are shown but do not count. A prior that is far off ought to raise a doubt. The NMPC's plant has no
+# process noise, and its tuning has some to cover a wrong model.
 POOR_PRIORS = ("batch-reactor", "pendulum-poor", "attitude-far")
 ON_PURPOSE = {**dict.fromkeys(POOR_PRIORS, ("trusted",)), "nmpc": ("NEES low", "2 sd high")}
 
