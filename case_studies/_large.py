@@ -9,7 +9,7 @@ import numpy as np
 import mhe
 from mhe._base import plots
 from mhe._base.checks import Array
-from mhe.estimator import Estimator
+from mhe.estimator import Estimator, detached
 from mhe.models.simulation import Simulation
 from mhe.reports.study import Study
 
@@ -78,19 +78,28 @@ def compare(study: Study, setup: Setup, show: Sequence[str], scale: Any = 1.0) -
     """Run MHE and the EKF, and report their scores and their final parameters. Errors are divided by `scale`."""
     truth = setup.truth
     skip = len(truth.t) // 4
-    histories = {"MHE": setup.run(setup.build_mhe()), "EKF": setup.run(setup.build_ekf(), "restamped")}
+    # One filter makes every run, since a large model takes longer to differentiate than to filter.
+    ekf = setup.build_ekf()
+    start = detached(ekf._snapshot())
+
+    def filtered(analyses: str, factor: float = 1) -> mhe.History:
+        ekf._resume(start)  # as `restore` does, without the file
+        ekf.retune(Q=factor * setup.tuning["Q"])
+        return setup.run(ekf, analyses)
+
+    histories = {"MHE": setup.run(setup.build_mhe()), "EKF": filtered("restamped")}
 
     def error(history: mhe.History) -> float:
         return float(np.mean(((history.x - truth.x)[skip:] / scale) ** 2))
 
     # More process noise than the plant has can make up for an EKF's linearisation.
     for factor in (10, 100):
-        trial = setup.run(setup.build_ekf(Q=factor * setup.tuning["Q"]), "restamped")
+        trial = filtered("restamped", factor)
         if error(trial) < min(error(history) for name, history in histories.items() if name != "MHE"):
             histories = {"MHE": histories["MHE"], "EKF": histories["EKF"], f"EKF, {factor} Q": trial}
     ratio = np.sqrt(error(histories["MHE"]) / min(map(error, list(histories.values())[1:])))
     if setup.delays:
-        histories["EKF, were there no delays"] = setup.run(setup.build_ekf(), "at once")
+        histories["EKF, were there no delays"] = filtered("at once")
     study.text(
         f"The model has {len(truth.model.states)} states, {len(truth.model.algebraics)} algebraic variables and "
         f"{len(truth.model.outputs)} readings. SUNDIALS simulates the plant, and the estimators use their own "

@@ -4,6 +4,7 @@ import numpy as np
 
 import mhe
 from mhe.case_studies import _large
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.models.plants import air_separation
 from mhe.reports.study import Study
 
@@ -27,6 +28,7 @@ def setup(samples: int = 61, stages: int = 40, seed: int = 0) -> _large.Setup:
     return _large.Setup(truth, noise | prior)
 
 
+@quick_compiles_little
 def run(quick: bool = False, stages: int = 40) -> Study:
     """`stages=190` gives 1,520 equations."""
     problem = setup(samples=15, stages=7) if quick else setup(stages=stages)

@@ -8,6 +8,7 @@ import numpy as np
 
 import mhe
 from mhe.case_studies._contest import Case, Log, contest
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.reports.study import Study
 
 q, gyroscope = ca.SX.sym("q", 4), ca.SX.sym("rate", 3)
@@ -41,6 +42,7 @@ def case(largest_angle: float) -> Case:
     )
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     study = Study(
         "Attitude with a biased gyroscope",

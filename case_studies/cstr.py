@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import mhe
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.models.plants import cstr, van_de_vusse
 from mhe.models.simulation import Simulation
 from mhe.reports.study import Study
@@ -50,6 +51,7 @@ def tuned(scenario: Callable[[int, int], tuple[Simulation, dict[str, Any]]]) -> 
     return tuning | {"estimate": {name: mhe.Unknown(value=given.value, sd=given.sd, drift=drift.value)}}, drift.error
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     study = Study(
         "Stirred tanks with a fouling cooler",

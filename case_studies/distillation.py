@@ -7,6 +7,7 @@ import numpy as np
 import mhe
 from mhe._base import plots
 from mhe._base.checks import Array
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.models.plants import column_a
 from mhe.models.simulation import Simulation
 from mhe.reports.study import Study
@@ -63,6 +64,7 @@ def replay_late(estimator: mhe.MHE, truth: Simulation) -> mhe.History:
     return mhe.History.of(estimates)
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     study = Study(
         "Column A with a late lab analysis",

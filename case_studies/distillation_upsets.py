@@ -7,6 +7,7 @@ import numpy as np
 import mhe
 from mhe.case_studies import distillation
 from mhe.case_studies._contest import Case, Log, contest, miswritten
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.models.plants import column_a
 from mhe.reports.study import Study
 
@@ -32,6 +33,7 @@ def case(upset: bool, samples: int) -> Case:
     return Case(simulate, tuning, ["x1", "x41"], stepping=["zF"], **lab)  # type: ignore[arg-type]
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     study = Study(
         "Column A, calm and upset",

@@ -8,6 +8,7 @@ import numpy as np
 
 import mhe
 from mhe.case_studies._contest import Case, Log, contest
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.reports.study import Study
 
 place, angle, speed, spin, force, length = (
@@ -32,6 +33,7 @@ def case(guess: float, spread: float) -> Case:
     return Case(simulate, {"model": MODEL, "estimate": unknown, **prior, **NOISE}, ["length"])
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     study = Study(
         "A pendulum of unknown length",

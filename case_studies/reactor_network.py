@@ -6,6 +6,7 @@ import numpy as np
 
 import mhe
 from mhe._base import plots
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.diagnostics.scoring import score
 from mhe.models.plants import reactor_separator as plant
 from mhe.models.simulation import Simulation
@@ -31,6 +32,7 @@ def simulate(samples: int, seed: int, reactors: int = 2, dt: float = DT) -> Simu
     return plant.build(reactors).simulate(start.ravel(), heat, dt=dt, seed=rng, clip=True, **noise)
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     samples, seeds = (60, 1) if quick else (200, 8)
     study = Study(

@@ -10,6 +10,7 @@ from scipy.signal import max_len_seq
 
 import mhe
 from mhe._base import plots
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.diagnostics.scoring import score
 from mhe.models.plants import acetic_column, methanol_column
 from mhe.models.plants._binary import Column
@@ -102,6 +103,7 @@ def report(
     study.records("estimator", {"true (simulated)": true, **parameters})
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     rows = 60 if quick else 900
     study = Study(

@@ -6,6 +6,7 @@ import numpy as np
 
 import mhe
 from mhe._base import plots
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.diagnostics import observability
 from mhe.diagnostics.scoring import score
 from mhe.models.plants import quadruple_tank
@@ -36,6 +37,7 @@ def simulate(samples: int, seed: int) -> Simulation:
     return MODEL.simulate([15, 9, 4, 2], pumps, p=inflows, seed=rng, clip=True, **noise)
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     samples, seeds = (60, 1) if quick else (200, 8)
     study = Study(

@@ -4,6 +4,7 @@ import numpy as np
 
 import mhe
 from mhe.case_studies import _large
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.models.plants import side_rectifier
 from mhe.reports.study import Study
 
@@ -25,6 +26,7 @@ def setup(samples: int = 121, seed: int = 0) -> _large.Setup:
     return _large.Setup(truth, noise | prior)
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     problem = setup(samples=12) if quick else setup()
     study = Study(

@@ -7,6 +7,7 @@ import numpy as np
 
 import mhe
 from mhe.case_studies._contest import Case, Log, contest, miswritten
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.models.plants import smb
 from mhe.reports.study import Study
 
@@ -34,6 +35,7 @@ def case(upset: bool, samples: int, cells: int) -> Case:
     return Case(simulate, tuning, [name for name in model.states if name[0] == "c"], stepping=["feed_A"], **ANALYSER)
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     study = Study(
         "A simulated moving bed, calm and upset",

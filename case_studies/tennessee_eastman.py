@@ -7,6 +7,7 @@ import numpy as np
 
 import mhe
 from mhe.case_studies import _large
+from mhe.case_studies._quick import quick_compiles_little
 from mhe.models.plants import tennessee_eastman as plant
 from mhe.models.simulation import Simulation
 from mhe.reports.study import Study
@@ -40,6 +41,7 @@ def setup(samples: int = 101, seed: int = 0) -> _large.Setup:
     return _large.Setup(truth, noise | prior, {name: round(plant.DELAYS[name] / dt) for name in ANALYSES})
 
 
+@quick_compiles_little
 def run(quick: bool = False) -> Study:
     problem = setup(samples=12) if quick else setup()
     study = Study(

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
+from mhe.case_studies import _quick
 from mhe.report import Report
 
 # Small matrices gain nothing from threads, and the tests run in several processes. The variable reaches only those
@@ -43,6 +45,14 @@ ON_EACH_IMPLEMENTATION = {
     "test_stored_formats.py",
     "test_unknown_input.py",
 }
+
+
+# The libraries and the collected tests are a million objects, which the garbage collector would visit again and again.
+gc.set_threshold(20_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_collectstart(collector):
@@ -97,3 +107,10 @@ def sized(each_implementation):
 def uncompiled(monkeypatch):
     """For a test that is not about the engine, and whose models take longer to compile than to run."""
     monkeypatch.setenv("MHE_COMPILE", "0")
+
+
+@pytest.fixture
+def little_compiled():
+    """For a large model, or one of a size that no other test has. It still runs in C, in the code for any size."""
+    with _quick.little_compiled():
+        yield

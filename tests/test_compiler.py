@@ -58,6 +58,11 @@ def caught():
         yield found
 
 
+def ours(said):
+    """An earlier test's garbage may be collected at any time, with a warning."""
+    return [warning for warning in said if warning.category is not ResourceWarning]
+
+
 def remove_compilers(monkeypatch):
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("CC", raising=False)
@@ -96,7 +101,7 @@ def test_a_broken_compiler_is_reported_once_and_the_next_is_used(broken, folder,
     with pytest.warns(mhe.EstimationWarning, match="passed over") as said:
         libraries = compiler.side_by_side(*(lambda i=i: load(SEVEN + "\n" * i) for i in range(3)))
     assert [library.seven() for library in libraries] == [7, 7, 7]
-    assert len(said) == 1
+    assert len(ours(said)) == 1
 
 
 def test_a_broken_compiler_does_no_harm_where_there_is_no_other(folder):
@@ -199,7 +204,7 @@ def test_what_a_read_only_cache_lacks_is_built_with_one_warning(folder, monkeypa
     monkeypatch.setattr(Path, "write_bytes", refuse)
     with pytest.warns(mhe.EstimationWarning, match="not cached.*Permission denied") as said:
         assert load().seven() == load(SEVEN + "\n").seven() == 7
-    assert len(said) == 1
+    assert len(ours(said)) == 1
     assert not compiler._broken
 
 
@@ -252,7 +257,7 @@ def test_jobs_side_by_side_warn_and_raise_in_the_caller(threads, monkeypatch):
         monkeypatch.setattr(threading.Thread, "start", refuse)
     with pytest.warns(mhe.EstimationWarning, match="late") as said:
         assert compiler.side_by_side(lambda: 1, lambda: compiler._warn("late"), lambda: 3) == [1, None, 3]
-    assert [warning.filename for warning in said] == [__file__]
+    assert [warning.filename for warning in ours(said)] == [__file__]
     with pytest.raises(mhe.EstimationWarning):
         compiler.side_by_side(int, lambda: mhe._base.errors.warn("an error, by the filter of these tests"))
     with pytest.raises(ZeroDivisionError):

@@ -9,7 +9,7 @@ import mhe
 from mhe.case_studies import nmpc_upsets, posterior
 from mhe.case_studies._contest import REWOUND, Case, Log, Reader, tuned
 
-pytestmark = pytest.mark.usefixtures("undrawn_figures")
+pytestmark = pytest.mark.usefixtures("undrawn_figures", "little_compiled")
 
 
 def by_estimator(study):

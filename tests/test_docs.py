@@ -48,11 +48,13 @@ def run_command(example, capsys):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_examples_run(page, tmp_path, monkeypatch, capsys, request):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     if page.name in UNCOMPILED:
         monkeypatch.setenv("MHE_COMPILE", "0")
+    elif page.name == "how-do-i.md":
+        request.getfixturevalue("little_compiled")
     namespace = {"__name__": "example"}
     for number, (kind, code) in enumerate(examples(page), 1):
         if kind == "python":

@@ -305,6 +305,7 @@ def test_one_failure_does_not_stick(kind, fault):
     y[3], inputs[2] = {"model": (1.01, -1), "reading": (9.9e37, 1), "overflow": (1.01, 1.5e308)}[fault]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ResourceWarning)  # an earlier test's garbage may be collected here
         history = kind(model, x0=[0.5], P0=1, Q=0.1, R=0.1).run(y, inputs)
     assert {warning.category for warning in caught} == {mhe.EstimationWarning}
     assert not history.ok[3] and np.isfinite(history.x).all() and np.isfinite(history.P).all()

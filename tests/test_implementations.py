@@ -179,6 +179,7 @@ def test_other_threads_run_while_the_engine_works():
     finally:
         done.set()
         sys.setswitchinterval(interval)
+        other.join()
     assert sum(seen) > 0
 
 
@@ -222,14 +223,16 @@ def test_bounded_least_squares(each_implementation, seed, width, repeat):
 
 
 @pytest.mark.parametrize(("n", "m"), [(3, 70), (40, 5), (70, 3)])
-def test_many_active_bounds(each_implementation, n, m):
+def test_many_active_bounds(each_implementation, n, m, request):
+    if n > algebra.LARGEST_UNROLLED:
+        request.getfixturevalue("little_compiled")
     ours, best = bounded_window(1, n, m, 0.1)
     assert (np.abs(best) > 0.1 - 1e-9).sum() > 80
     assert_allclose(ours, best, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [mhe.MHE, mhe.KF])
-def test_the_product_for_large_models_skips_only_rounding(kind):
+def test_the_product_for_large_models_skips_only_rounding(kind, little_compiled):
     rng, n = np.random.default_rng(0), 200
     distance, scale = np.abs(np.subtract.outer(np.arange(n), np.arange(n))), 10.0 ** rng.uniform(-6, 6, n)
     A = rng.normal(size=(n, n)) * 0.3**distance * (distance < 45)
@@ -241,7 +244,7 @@ def test_the_product_for_large_models_skips_only_rounding(kind):
     assert_allclose(cov / np.outer(scale, scale), A @ L @ L.T @ A.T / np.outer(scale, scale) + np.eye(n), atol=1e-8)
 
 
-def test_a_large_step_keeps_blas_to_one_thread_and_gives_it_back(monkeypatch):
+def test_a_large_step_keeps_blas_to_one_thread_and_gives_it_back(monkeypatch, little_compiled):
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
     seen = []

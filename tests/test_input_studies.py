@@ -7,7 +7,7 @@ from mhe.case_studies import reduced_column, unknown_input
 from mhe.models.plants import acetic_column, digester, methanol_column
 from mhe.reports.study import Study
 
-pytestmark = pytest.mark.usefixtures("undrawn_figures")
+pytestmark = pytest.mark.usefixtures("undrawn_figures", "little_compiled")
 
 
 def test_the_head_space_reaches_the_published_steady_state():
@@ -57,7 +57,7 @@ def test_the_spline_model_shares_the_methanol_columns_steady_state():
     assert settled == pytest.approx(column.steady, abs=0.005)
 
 
-def test_the_reduced_column_study(uncompiled):
+def test_the_reduced_column_study():
     metrics = reduced_column.run(quick=True).metrics
     assert all(figures["failed"] == 0 and figures["rmse"] < 0.03 for figures in metrics.values())
     assert metrics["EKF, 5 modes, curve"]["xF_after"] == pytest.approx(0.6, abs=0.02)

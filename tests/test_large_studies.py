@@ -39,6 +39,7 @@ def informed_ekf(setup):
     return setup.build_ekf().run(y, truth.u)
 
 
+@pytest.mark.usefixtures("little_compiled")
 @pytest.mark.parametrize("name", ["smb", "side_rectifier", "tennessee_eastman", "ldpe", "air_separation"])
 def test_mhe_ties_with_the_ekf_and_is_as_accurate_as_it_states(name, monkeypatch, undrawn_figures):
     compare, runs = _large.compare, []

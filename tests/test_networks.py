@@ -213,7 +213,7 @@ def test_talk_without_readings_adds_no_information():
     assert_allclose([[e.x[0], e.P[0, 0]] for e in network.estimates.values()], [[0.5, 0.75]] * 3)
 
 
-def test_no_sensor_of_the_demo_can_detect_the_state_alone():
+def test_no_sensor_of_the_demo_can_detect_the_state_alone(little_compiled):
     truth, estimator = sensor_network.simulate(30, 0), mhe.MHE(sensor_network.MODEL, **sensor_network.TUNING)
     assert observability(estimator, truth.y, truth.u).observable
     for i in range(4):
@@ -234,7 +234,7 @@ def test_consensus_takes_biases_bounds_constraints_losses_and_exact_states():
     assert ConsensusMHE(model, constraints=a + b <= 7.5, **graph, **tuning).run(y[:9]).x[-1, 0] == pytest.approx(0.5)
 
 
-def test_a_ring_with_a_silent_node_stays_consistent():
+def test_a_ring_with_a_silent_node_stays_consistent(little_compiled):
     demo = sensor_network
     truth = demo.simulate(60, 1)
     network = ConsensusMHE(demo.MODEL, sensors=demo.SENSORS, links=demo.RING, **demo.TUNING)

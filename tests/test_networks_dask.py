@@ -17,7 +17,6 @@ from mhe.networks import ConsensusMHE, PartitionedMHE
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("dask")
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 import mhe
 from mhe.case_studies import arrival_costs, cstr, distillation, learned, nmpc, observer, reactor_network, sensor_network
 
-pytestmark = pytest.mark.usefixtures("undrawn_figures")
+pytestmark = pytest.mark.usefixtures("undrawn_figures", "little_compiled")
 
 
 def test_every_estimator_follows_both_tanks():
