@@ -1,9 +1,11 @@
 """Networks and the Monte Carlo comparison on one cluster of real processes, on this machine only."""
 
+import asyncio
 import os
 import signal
 import time
 from functools import partial
+from unittest.mock import patch
 
 import casadi as ca
 import numpy as np
@@ -12,11 +14,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from truth import reactor
 
 import mhe
+from mhe._engine import algebra
 from mhe.case_studies import reactor_network, sensor_network
 from mhe.networks import ConsensusMHE, PartitionedMHE
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
+cluster = pytest.importorskip("mhe.networks.cluster")
 
 
 @pytest.fixture(scope="module")
@@ -24,12 +28,15 @@ def client(tmp_path_factory):
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path_factory.mktemp("dask"))}
     # The scheduler serves health checks over HTTP even without a dashboard.
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    # Here and on the workers, one build of the engine serves nodes of every size.
+    options["preload"] = ["from mhe._engine import algebra\nalgebra.LARGEST_UNROLLED = 0"]
     with (
+        patch.object(algebra, "LARGEST_UNROLLED", 0),
         dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}),
         # By default a cluster gives a worker up after 15 s, and a restart on a busy machine can take longer.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "120s"}),
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as local,
+        distributed.Client(local, set_as_default=False) as client,
     ):
         yield client
 
@@ -103,6 +110,21 @@ def test_a_call_in_which_one_node_raises_is_undone_on_every_worker(client, rows,
         assert_array_equal(there.run(y[:3]).values, here.run(y[:3]).values)
 
 
+def test_results_that_are_slow_to_fetch_arrive_and_leave_the_client_whole(client, monkeypatch):
+    """On a busy machine, a look for a result may end just as Dask is about to fetch it."""
+    truth, fetch = reactor_network.simulate(1, 0), client._gather_remote
+
+    async def slowly(*arguments):
+        await asyncio.sleep(0.05)
+        return await fetch(*arguments)
+
+    with train(client=client) as network, monkeypatch.context() as patched:
+        patched.setattr(cluster, "FIRST_LOOK_SECONDS", 0.005)
+        patched.setattr(client, "_gather_remote", slowly)
+        assert_array_equal(network.run(truth.y, truth.u).values, train().run(truth.y, truth.u).values)
+    assert client.submit(abs, -1).result() == 1
+
+
 def test_the_comparison_gives_the_same_scores(client):
     model, tuning = reactor()
     noise = {key: tuning[key] for key in ("dt", "Q", "R")}
@@ -114,12 +136,20 @@ def test_the_comparison_gives_the_same_scores(client):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs a way to pause a process")
-def test_a_frozen_worker_leaves_the_others_running_and_catches_up(client):
+def test_a_frozen_worker_leaves_the_others_running_and_catches_up(client, monkeypatch):
     truth = reactor_network.simulate(20, 0)
     with train(client=client, forecasts=0) as network:
         network.run(truth.y[:4], truth.u[:4])
-        network.timeout = 2
-        pid = client.run(os.getpid)[network.workers["reactor2"]]
+        frozen, flights = network.workers["reactor2"], network._exchange._flights
+        pid, skipped = client.run(os.getpid)[frozen], [0]
+
+        def clock():
+            """The timeout runs out once only the frozen worker is awaited, however busy this machine is."""
+            if frozen in flights and all(flight.answer.done() for w, flight in flights.items() if w != frozen):
+                skipped[0] += network.timeout
+            return time.monotonic() + skipped[0]
+
+        monkeypatch.setattr(cluster, "monotonic", clock)
         os.kill(pid, signal.SIGSTOP)
         try:
             with pytest.warns(mhe.EstimationWarning, match="reactor2: silent"):
@@ -129,8 +159,8 @@ def test_a_frozen_worker_leaves_the_others_running_and_catches_up(client):
         assert network.silent == ("reactor2",) and not during.ok.any()
         assert network.estimates["separator"].status == "ok; no news from reactor2"
         assert np.ptp(during["reactor2.T"]) == 0 < np.ptp(during["separator.T"])
-        network.timeout = 60
-        until(lambda: all(flight.future.done() for flight in network._exchange._flights.values()))
+        monkeypatch.undo()
+        until(lambda: all(flight.answer.done() for flight in flights.values()))
         after = network.run(truth.y[8:], truth.u[8:])
     assert after.ok.all()
     assert_allclose(after.x[-1], train(forecasts=0).run(truth.y, truth.u).x[-1], rtol=0.01)
@@ -172,12 +202,14 @@ def test_a_cluster_that_stays_empty_holds_up_one_round(client, monkeypatch):
     with train(client=client, forecasts=0) as network:
         network.run(truth.y[:2], truth.u[:2])
         network.timeout = 1
-        with monkeypatch.context() as patch:
-            patch.setattr(client, "nthreads", dict)
+        with monkeypatch.context() as patched:
+            pauses = []
+            patched.setattr(client, "nthreads", dict)
+            patched.setattr(cluster, "sleep", pauses.append)
+            patched.setattr(cluster, "monotonic", lambda: sum(pauses))
             network._exchange._homes.clear()
-            start = time.monotonic()
             with pytest.warns(mhe.EstimationWarning, match="silent"):
                 assert not network.run(truth.y[2:5], truth.u[2:5]).ok.any()
-            assert 1 <= time.monotonic() - start < 3
+            assert sum(pauses) == network.timeout
         network.timeout = 60
         assert network.run(truth.y[5:], truth.u[5:]).ok.all()

@@ -5,11 +5,14 @@ so a node is restarted by building it and sending the whole journal again. Round
 journal as it was before them.
 """
 
+import asyncio
 import threading
 import weakref
 from collections import Counter
 from collections.abc import Callable, Mapping
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
+from concurrent.futures import Future as Answer
+from contextlib import suppress
 from math import isinf
 from time import monotonic, sleep
 from typing import Any, NamedTuple
@@ -40,9 +43,10 @@ class Order(NamedTuple):
 
 
 class Flight(NamedTuple):
-    """A task under way, and the length that each of its nodes' journals had when it left."""
+    """A task under way, its result as it reaches the client, and the length of each node's journal when it left."""
 
     future: Future
+    answer: Answer[dict[str, Reply]]
     sent: dict[str, int]
 
 
@@ -59,14 +63,26 @@ def _forget(network: str) -> None:
         _resident.pop(network, None)
 
 
-def _release(client: Client, network: str, used: set[str]) -> None:
-    for worker in used if client.status == "running" else ():
+def _release(client: Client, network: str, used: set[str], flights: dict[str, Flight]) -> None:
+    if client.status != "running":
+        return
+    for flight in flights.values():
+        flight.future.release()
+    for worker in used:
         # Not pinned for good, or the task would wait for ever on a worker that has gone.
         fire_and_forget(client.submit(_forget, network, workers=[worker], allow_other_workers=True, pure=False))
 
 
-def _timed_out_itself(future: Future) -> bool:
-    return bool(future.status == "error" and isinstance(future.exception(), TimeoutError))
+def _fetch(future: Future) -> Answer[dict[str, Reply]]:
+    """Dask's `result(timeout)` cancels its transfer, and at the wrong moment that breaks every later one of the client.
+
+    So the transfer runs on in the client's own loop. Releasing the future ends it.
+    """
+
+    async def result() -> Any:
+        return await future
+
+    return asyncio.run_coroutine_threadsafe(result(), future.client.loop.asyncio_loop)
 
 
 class _Parcel:
@@ -92,7 +108,7 @@ class ClusterExchange(Exchange):
         self._restarts: Counter[str] = Counter()
         self._used: set[str] = set()
         self._waited_in_vain, self._rounds = False, 0
-        self._finalizer = weakref.finalize(self, _release, client, self._id, self._used)
+        self._finalizer = weakref.finalize(self, _release, client, self._id, self._used, self._flights)
         self._finalizer.atexit = False
 
     def reset(self, name: str, call: Call) -> None:
@@ -124,9 +140,9 @@ class ClusterExchange(Exchange):
         return {name: self._homes.get(name) for name in self.lines}
 
     def close(self) -> None:
+        self._finalizer()
         self._flights.clear()
         self._homes.clear()
-        self._finalizer()
 
     def _deliver(self, names: list[str], checkpoint: bool, timeout: float) -> dict[str, Reply]:
         if self._client.status != "running":
@@ -134,7 +150,7 @@ class ClusterExchange(Exchange):
         deadline = monotonic() + timeout
         # A worker that was late in an earlier round holds up no later one, until it has answered.
         for worker, flight in list(self._flights.items()):
-            if flight.future.done() or worker not in self._client.nthreads():
+            if flight.answer.done() or worker not in self._client.nthreads():
                 self._land(worker, min(deadline, monotonic() + 4 * FIRST_LOOK_SECONDS))
         replies: dict[str, Reply] = {}
         while waiting := [name for name in names if name not in replies]:
@@ -173,7 +189,8 @@ class ClusterExchange(Exchange):
                 orders.setdefault(worker, {})[name] = Order(build, line.journal[line.served :], due)
         for worker, own in orders.items():
             future = self._client.submit(_Parcel.serve, _Parcel(self._id, own), workers=[worker], pure=False)
-            self._flights[worker] = Flight(future, {name: len(self.lines[name].journal) for name in own})
+            sent = {name: len(self.lines[name].journal) for name in own}
+            self._flights[worker] = Flight(future, _fetch(future), sent)
         return list(orders)
 
     def _place(self, names: list[str]) -> None:
@@ -201,27 +218,19 @@ class ClusterExchange(Exchange):
 
     def _land(self, worker: str, deadline: float) -> dict[str, Reply]:
         """Wait for a worker's task. Without a reply, the task is either still under way or its nodes are homeless."""
-        flight, wait = self._flights[worker], FIRST_LOOK_SECONDS
-        replies: dict[str, Reply] = {}
-        while flight.sent or not flight.future.done():  # nobody wants the result of calls that have been undone
-            try:
-                replies = flight.future.result(timeout=min(wait, max(deadline - monotonic(), FIRST_LOOK_SECONDS)))
-                break
-            except (KilledWorker, CancelledError):
-                break
-            except Exception as error:
-                # A plug-in may raise the very error by which Dask says that the task is still under way.
-                if not isinstance(error, TimeoutError) or _timed_out_itself(flight.future):
-                    del self._flights[worker]
-                    if isinstance(error, TimeoutError):  # Dask's own, if the task failed just after the wait ended
-                        raise flight.future.exception() from None
-                    raise
+        flight, look = self._flights[worker], FIRST_LOOK_SECONDS
+        while not wait([flight.answer], min(look, max(deadline - monotonic(), FIRST_LOOK_SECONDS))).done:
             if worker not in self._client.nthreads():
                 break
             if monotonic() >= deadline:
                 return {}
-            wait = min(2 * wait, 8.0)
+            look = min(2 * look, 8.0)
         del self._flights[worker]
+        replies: dict[str, Reply] = {}
+        if flight.sent and flight.answer.done():  # nobody wants the result of calls that have been undone
+            with suppress(KilledWorker, CancelledError):
+                replies = flight.answer.result()
+        flight.future.release()
         for name, count in flight.sent.items():
             self._record(name, count, replies.get(name))
         return {name: replies[name] for name in flight.sent if name in replies}
