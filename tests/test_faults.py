@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from truth import SOLVERS, reactor, reactor_data, walk
 
 import mhe
+from mhe._engine import libraries
 
 KINDS = [
     *(pytest.param(mhe.MHE, {"solver": solver, "horizon": 4}, id=solver) for solver in SOLVERS),
@@ -84,6 +85,9 @@ def test_a_vessel_that_drains_and_fills_again(kind, sized):
 
 def test_a_solve_stops_at_its_limit_on_work(monkeypatch):
     monkeypatch.setattr("mhe.solvers.kernel.MOST_LINEARISATIONS", 1)
+    # The engine is built again with that limit, which takes a fifth of the time without optimising.
+    load = libraries.load
+    monkeypatch.setattr(libraries, "load", lambda c, **macros: load(c, "-O0" if c == "hosted.c" else "-O2", **macros))
     x = ca.SX.sym("x")
 
     class InStages(mhe.SQP):
