@@ -21,6 +21,7 @@ from numpy.testing import assert_allclose
 import mhe
 from mhe._engine import cache, compiler, model_code, toolchain
 from mhe._engine.functions import Callables
+from mhe.cli import main
 
 needs_compiler = pytest.mark.skipif(compiler.command() is None, reason="there is no C compiler")
 needs_modes = pytest.mark.skipif(os.name == "nt", reason="Windows has no owners and modes of this kind")
@@ -120,17 +121,18 @@ def test_without_a_compiler_one_warning_names_the_remedy(folder, monkeypatch, ca
 
 
 @pytest.mark.parametrize("command", ["estimate", "tune"])
-def test_the_command_line_names_the_remedy_once(command, folder, tmp_path):
+def test_the_command_line_names_the_remedy_once(command, folder, tmp_path, monkeypatch, caught, capfd):
     config, log = tmp_path / "lab.toml", tmp_path / "log.csv"
     config.write_text(
         'model = "tclab"\ndt = 1\ninputs = {Q1 = 0, Q2 = 0}\n'
         'states = {"*" = {x0 = 20, sd0 = 1, noise = 0.1}}\noutputs = {"*" = {sd = 0.15}}\n'
     )
     log.write_text("Time,T1,T2\n" + "".join(f"{k},{20 + k % 3 / 9},{20 - k % 4 / 9}\n" for k in range(20)))
-    script = NO_COMPILER + "from mhe.cli import main; sys.exit(main())"
-    process = start(script, command, str(config), str(log), "-o", str(tmp_path / "out"), MHE_COMPILE="1")
-    shown = "".join(process.communicate())
-    assert process.returncode == 0, shown
+    monkeypatch.delenv("MHE_COMPILE", raising=False)
+    remove_compilers(monkeypatch)
+    status = main([command, str(config), str(log), "-o", str(tmp_path / "out")])
+    shown = "".join([*capfd.readouterr(), *map(str, caught)])
+    assert status == 0, shown
     assert shown.count(REMEDY) == 1
     assert "EstimationWarning" not in shown
 

@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 import sys
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,7 @@ from truth import SOLVERS, reactor, reactor_data, walk
 
 import mhe
 from mhe._engine import libraries
+from mhe.estimator import detached
 
 KINDS = [
     *(pytest.param(mhe.MHE, {"solver": solver, "horizon": 4}, id=solver) for solver in SOLVERS),
@@ -165,12 +167,17 @@ CALLS = {
     [(mhe.MHE, {"horizon": 2}), (mhe.MHE, {"horizon": 2, "arrival": "ukf"}), (mhe.EKF, {}), (mhe.UKF, {})],
     ids=["default", "ukf arrival", "EKF", "UKF"],
 )
-def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, options, call, tmp_path, sized):
+def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, options, call, sized):
     (model, tuning), data = reactor(), reactor_data(5)
     estimator = kind(model, **tuning, **options)
     estimator.run(data.y, data.u)
     estimator.predict(300)
-    estimator.save(tmp_path / "start")
+    start = detached(estimator._snapshot())
+
+    def restored():
+        """As from a checkpoint, whose file takes longer to read than the call to make."""
+        estimator._resume(detached(start))
+        return estimator
 
     def future():
         estimator.predict(310)
@@ -178,9 +185,9 @@ def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, options, call, t
         return estimate.t, estimate.values.tobytes()
 
     before = future()
-    CALLS[call](estimator.restore(tmp_path / "start"))
+    CALLS[call](restored())
     after, line, seen = future(), 0, set()
-    while interrupted_at(line, lambda: CALLS[call](estimator)) if estimator.restore(tmp_path / "start") else False:
+    while interrupted_at(line, partial(CALLS[call], restored())):
         seen.add(future())
         line += 1 + line // sized(8, 2)
     assert before in seen

@@ -154,7 +154,7 @@ def test_a_history_can_be_plotted():
 def test_memory_is_flat_and_no_file_is_left(solver, tmp_path, monkeypatch, sized):
     monkeypatch.chdir(tmp_path)
     estimator, y, sizes = (
-        walk(solver=solver, bounds={"x": (0, None)}),
+        walk(solver=solver, bounds={"x": (0, None)}, horizon=sized(10, 3)),
         np.random.default_rng(0).normal(size=(sized(3000, 100), 1)),
         [],
     )
