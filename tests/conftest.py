@@ -114,3 +114,11 @@ def little_compiled():
     """For a large model, or one of a size that no other test has. It still runs in C, in the code for any size."""
     with _quick.little_compiled():
         yield
+
+
+@pytest.fixture
+def no_collections():
+    """For a test that watches every call. The garbage collector may run at any moment, and calls finalisers."""
+    gc.disable()
+    yield
+    gc.enable()

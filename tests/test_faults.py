@@ -167,7 +167,7 @@ CALLS = {
     [(mhe.MHE, {"horizon": 2}), (mhe.MHE, {"horizon": 2, "arrival": "ukf"}), (mhe.EKF, {}), (mhe.UKF, {})],
     ids=["default", "ukf arrival", "EKF", "UKF"],
 )
-def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, options, call, sized):
+def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, options, call, sized, no_collections):
     (model, tuning), data = reactor(), reactor_data(5)
     estimator = kind(model, **tuning, **options)
     estimator.run(data.y, data.u)

@@ -140,7 +140,7 @@ def python_calls(action):
 @needs_compiler
 @pytest.mark.parametrize("solver", ["rti", "sqp"])
 @pytest.mark.parametrize("case", ["tank", "tank, Huber", "batch"])
-def test_an_ordinary_sample_makes_few_python_calls(solver, case):
+def test_an_ordinary_sample_makes_few_python_calls(solver, case, no_collections):
     estimator, y, u, _ = CASES[case](solver, recover=False)
     held = np.zeros(0) if u is None else u[0]
     calls = [python_calls(lambda row=row: (estimator.update(row), estimator.predict(held))) for row in y]
@@ -151,7 +151,7 @@ def test_an_ordinary_sample_makes_few_python_calls(solver, case):
 
 
 @needs_compiler
-def test_a_log_is_crossed_without_a_python_call_a_row():
+def test_a_log_is_crossed_without_a_python_call_a_row(no_collections):
     estimator, y = walk(solver="rti"), np.zeros((5000, 1))
     assert len(python_calls(lambda: estimator.run(y))) < 500
 

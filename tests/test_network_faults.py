@@ -110,7 +110,7 @@ def test_a_save_that_fails_loses_no_missed_call(tmp_path):
     ("kind", "call"),
     [("partitioned", "predict"), ("partitioned", "update"), ("consensus", "update"), ("consensus", "run")],
 )
-def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, call, tmp_path):
+def test_an_interrupted_call_happens_wholly_or_not_at_all(kind, call, tmp_path, no_collections):
     network = started(build(kind))
     network.save(tmp_path / "start")
     before = future(network)

@@ -57,7 +57,7 @@ def test_a_conserved_total_is_dropped_exactly_from_a_dae():
     assert reduction.expand(modes) == pytest.approx(model.simulate([1, 0.5, 0.5], dt=0.2, samples=20).x, abs=1e-6)
 
 
-def test_the_covariance_includes_what_was_left_out():
+def test_the_covariance_includes_what_was_left_out(uncompiled):
     reduction = mhe.reduce(MODEL, SNAPSHOTS, 1)
     spread = np.cov(SNAPSHOTS.T)
     estimate = mhe.KF(reduction.model, x0=[0], P0=reduction.covariance(spread), Q=0, R=1).update(None)

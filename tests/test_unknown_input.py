@@ -80,17 +80,18 @@ def test_one_step_is_gillijns_de_moor_on_a_time_varying_model(seed, m):
 
 
 @pytest.mark.parametrize("feedthrough", [None, np.array([[0.5], [0]])])
-def test_covariance_is_exact_with_gaps_and_a_ramp(feedthrough):
+def test_covariance_is_exact_with_gaps_and_a_ramp(feedthrough, tmp_path):
     """The error is linear in the noises, so one run for each gives its covariance with no sampling error."""
     rows, steps, Qd, system = 9, 3, 0.09, (A[:2, :2], B[1:], np.array([[1.0, 1], [0, 1]]))
     gaps = np.zeros((rows, 2))
     gaps[3] = gaps[5, 0] = np.nan
-    errors, innovations = [], []
+    estimator, errors, innovations = build(*system, feedthrough, steps=steps, Qd=Qd), [], []
+    estimator.save(tmp_path / "start")
     for noise in np.eye(3 + 4 * rows):
         d = 7 + noise[2] * np.sqrt(Qd) / steps * np.arange(rows)[:, None]
         w, v = 0.1 * noise[3:].reshape(2, rows, 2)
         x, y = respond(*system, noise[:2], d, w, v, feedthrough)
-        history = build(*system, feedthrough, steps=steps, Qd=Qd).run(y + gaps)
+        history = estimator.restore(tmp_path / "start").run(y + gaps)
         errors.append(history.mean[1:] - np.hstack([x[1:], d[:-1]]))
         innovations.append(history.innovation[-1])
     assert np.einsum("ski,skj->kij", errors, errors) == pytest.approx(history.cov[1:], abs=1e-10)
