@@ -93,7 +93,8 @@ class StagedEstimator(Estimator):
             window.adopt(*likelier)
             self._start_arrival(likelier[0])
             self._monitor.forget()
-            self._kernel.refresh()
+            if self._kernel.refresh() and isinstance(self.solver, RTI):
+                assessment.smooth_adopted(self._kernel)
 
     def _slide(self, coming: int) -> None:
         """Make room for so many nodes."""

@@ -23,6 +23,8 @@ OUTLYING_WEIGHT = 0.5
 LARGEST_LAG = 0.35
 # While linearising again moves it by more than this, `predict` takes another step, up to this many.
 CATCHING_UP, MOST_CATCHING_UP = 0.25, 3
+# A challenger's path is a filter's, and jagged. A full step from there often ends far off, so it gets this many.
+MOST_SMOOTHING = 8
 # That move grows as the square of the step before it. The ratio is remembered, and fades by this factor a sample.
 BEND_FADING = 0.8
 # That is the largest recent ratio, so it overstates the next move about threefold.
@@ -93,21 +95,34 @@ def linear_estimate(window: Window, k: int) -> Array:
 def catch_up(kernel: Kernel, before: Array, k: int) -> None:
     """After RTI has linearised again, go on stepping while that moves node k's `linear_estimate` from `before`."""
     window, marks = kernel.window, kernel.window.marks
-    marks.lag = lag(window, before, after := linear_estimate(window, k))
+    marks.lag = lag(window, before, linear_estimate(window, k))
     marks.leap = max(LEAP_FADING * marks.leap, min(marks.lag, LARGEST_LEAP))
     marks.bend = max(BEND_FADING * marks.bend, marks.lag / max(marks.step, 1) ** 2)
-    line = LineSearch(kernel)
-    for _ in range(MOST_CATCHING_UP):
-        if not (marks.lag > CATCHING_UP and not kernel.spent and kernel.step() < inf):
+    _step_while_lagging(kernel, k, MOST_CATCHING_UP)
+
+
+def smooth_adopted(kernel: Kernel) -> None:
+    """Under RTI, bring a challenger's path near a solution before any of it leaves the window."""
+    kernel.window.marks.lag = kernel.window.marks.leap = LARGEST_LEAP
+    kernel.allow()
+    kernel.reweight()
+    _step_while_lagging(kernel, -1, MOST_SMOOTHING)
+
+
+def _step_while_lagging(kernel: Kernel, k: int, most: int) -> None:
+    """Take up to `most` damped steps, while they move node k's estimate."""
+    window, line = kernel.window, LineSearch(kernel)
+    for _ in range(most):
+        if not (window.marks.lag > CATCHING_UP and not kernel.spent and kernel.step() < inf):
             break
+        before = linear_estimate(window, k)
         kernel.begin()
         found = line.search(inf) is not None
         kernel.reweight()
         kernel.factor()
         if not found:
             break
-        before, after = after, linear_estimate(window, k)
-        marks.lag = lag(window, before, after)
+        window.marks.lag = lag(window, before, linear_estimate(window, k))
 
 
 def note_leap(window: Window, before: Array) -> None:

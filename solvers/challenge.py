@@ -29,6 +29,11 @@ STUBBORN = 8
 # It takes a window's nodes a sample. Where samples must stay short, it takes about as many as have this many variables
 # between them, within these limits.
 CHALLENGE_PACE, HURRIED_VARIABLES, SLOWEST_HURRIED, FASTEST_HURRIED = 25, 60, 2, 10
+# A wide filter has one mean, and may find the same false minimum each time. So from this attempt on, every other one
+# starts up to so many widths away, with this share of the width's square as its variance.
+FIRST_SCATTERED, SCATTER, SCATTERED_SHARE = 4, 1.7, 0.25
+# Variable i moves through its range by √(2 + UNEVEN i) turns an attempt, which fills a box evenly and needs no seed.
+UNEVEN = 1.137
 
 
 class Challenger:
@@ -51,26 +56,45 @@ class Challenger:
             if usable and len(todo) > most:
                 return None
             won = usable and self._likelier()
-        prior, path = Gaussian(*(part[0].copy() for part in window.rival)), window.rival_mean.copy()
+        # A scattered start is no belief. Where the window still has the user's prior, only the path is taken.
+        first = self._scatters and not (marks.slid or marks.past)
+        mean, cov = (window.prior.mean, window.prior.cov) if first else (part[0] for part in window.rival)
+        prior, path = Gaussian(mean.copy(), cov.copy()), window.rival_mean.copy()
         window.end_challenge(wait=min(2 ** min(marks.attempts // 2, 20), LONGEST_WAIT))
         return (prior, np.vstack([path[:-1], self._filter.mean])) if won else None
+
+    @property
+    def _scatters(self) -> bool:
+        attempts = self._window.marks.attempts
+        return bool(self._window.length < np.inf and attempts >= FIRST_SCATTERED and attempts % 2 == 0)
 
     def _begin(self, first_in_window: int, jumped: bool) -> None:
         """From the oldest node as it stood, or, one time in three, from the window's first with a wider prior.
 
         While the start is remembered, a poor prior is the likelier cause. Later a jump is, so that goes first.
-        While the readings have visibly `jumped`, nothing else is tried.
+        While the readings have visibly `jumped`, only wider and scattered starts are tried.
         """
-        window, sweep = self._window, self._window.sweep
-        turn = 2 if first_in_window < window.memory else 0
-        widen = (jumped or window.marks.attempts % 3 == turn) and window.length < np.inf
-        k = first_in_window * widen
+        window, sweep, early = self._window, self._window.sweep, first_in_window < self._window.memory
+        widen = (jumped or window.marks.attempts % 3 == (2 if early else 0)) and window.length < np.inf
+        k = first_in_window * (not early if self._scatters else widen)
         mean, cov = sweep.point[k] + sweep.ahead[k], sweep.predicted[k]
         # What was learnt of the unknowns is given up only once the doubt has outlasted every other attempt.
         reached = np.arange(len(mean)) < (
             window.problem.system.first_unknown if window.marks.attempts < STUBBORN else len(mean)
         )
-        window.set_rival(k, Gaussian(mean, cov + np.diag(window.problem.widening * reached * widen)))
+        if self._scatters:
+            window.set_rival(k, self._scattered(mean, cov, reached))
+        else:
+            window.set_rival(k, Gaussian(mean, cov + np.diag(window.problem.widening * reached * widen)))
+
+    def _scattered(self, mean: Array, cov: Array, reached: Array) -> Gaussian:
+        """Another start for the variables that are `reached`, or are still vague."""
+        system, widening = self._window.problem.system, self._window.problem.widening
+        variances = SCATTERED_SHARE * widening
+        turns = self._window.marks.attempts * np.sqrt(2 + UNEVEN * np.arange(len(mean)))
+        moved = np.clip(mean + SCATTER * (2 * (turns % 1) - 1) * np.sqrt(widening), system.lower, system.upper)
+        stays = ~reached & (cov.diagonal() < variances)
+        return Gaussian(np.where(stays, mean, moved), cov * np.outer(stays, stays) + np.diag(variances * ~stays))
 
     def _take(self, k: int) -> bool:
         window, ukf, system = self._window, self._filter, self._window.problem.system
@@ -123,4 +147,4 @@ class Challenger:
         margin = MARGIN * max(1, squares.sum() / max((~np.isnan(window.y[nodes])).sum(), 1))
         # A path can save on a jump by leaving out all that came after it, but then it misses the newest readings.
         keeps_up = not (self._dropped & (window.weight[-1] >= 0.5)).any()
-        return bool((plausible or not widened) and keeps_up and not lead.sum() < margin)
+        return bool((plausible or not (widened or self._scatters)) and keeps_up and not lead.sum() < margin)

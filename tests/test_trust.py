@@ -120,6 +120,23 @@ def test_recovery_follows_an_unmodelled_jump(solver, arrival):
     assert found.trusted[-1]
 
 
+@pytest.mark.parametrize("solver", ["sqp", "rti"])
+def test_recovery_mostly_leaves_a_mirror_image_that_a_wide_filter_finds_again(solver, sized):
+    """Two ranges fit a place on either side of the beacons' line, and only the turns tell them apart."""
+    east, north, heading, turn = (ca.SX.sym(name) for name in ("east", "north", "heading", "turn"))
+    ranges = [ca.hypot(east - 5, north), ca.hypot(east, north - 6)]
+    model = mhe.Model(x=[east, north, heading], u=[turn], ode=[ca.cos(heading), ca.sin(heading), turn], y=ranges)
+    noise, turns = {"dt": 0.3, "Q": 1e-4, "R": 0.01}, 0.4 * np.sin(0.15 * np.arange(60)) + 0.2
+    recovered = []
+    for seed in range(sized(8, 1)):
+        truth = model.simulate([1, 1, 2], turns, seed=seed, **noise)
+        found = mhe.MHE(model, x0=[4, 4, -1], P0=mhe.sd(3, 3, 2.5), solver=solver, **noise).run(truth.y, turns)
+        recovered.append(abs(found["east"][-1] - truth["east"][-1]) < 4 * found.sd("east")[-1] < 0.5)
+        assert abs(found["east"][8] - truth["east"][8]) > 3
+        assert recovered[-1] or not found.trusted[-1]
+    assert np.mean(recovered) > 0.5
+
+
 def test_without_recovery_the_jump_is_missed_and_doubted():
     found = tracker(recover=False).run(jumping())
     assert abs(found["x"][-1] + 1.5) > 4 * found.sd("x")[-1]

@@ -53,29 +53,41 @@ static double lag(const Window *w, const double *before, const double *after) {
     return largest;
 }
 
-/* After RTI has linearised again, go on stepping while that moves node k's estimate from `before`. */
-static void catch_up(Engine *e, Count k) {
+/* Take up to `most` damped steps, while they move node k's estimate. */
+static void step_while_lagging(Engine *e, Count k, Count most) {
     const Window *w = &e->window;
-    Marks *marks = w->marks;
-    double *before = e->before, *after = before + 2 * N, size = larger(marks->step, 1), fall;
-    linear_estimate(w, k, after);
-    marks->lag = lag(w, before, after);
-    marks->leap = larger(smaller(marks->lag, LARGEST_LEAP), LEAP_FADING * marks->leap);
-    marks->bend = larger(marks->lag / (size * size), BEND_FADING * marks->bend);
-    if (marks->lag > CATCHING_UP) {
-        allow(e);
-        NODES(k) clear(SEARCH(k), NL);
-    }
-    RANGE(pass, 0, MOST_CATCHING_UP) {
-        if (!(marks->lag > CATCHING_UP && !spent(e) && step(e, 0) < INFINITY)) break;
-        begin(w);
+    double *before = e->before, *after = before + 2 * N, fall;
+    allow(e);
+    NODES(j) clear(SEARCH(j), NL);
+    RANGE(pass, 0, most) {
+        if (!(w->marks->lag > CATCHING_UP && !spent(e) && step(e, 0) < INFINITY)) break;
+        linear_estimate(w, k, before), begin(w);
         int found = search(e, INFINITY, &fall);
         reweight(e);
         factor(e);
         if (!found) break;
-        copy(before, after, 2 * N), linear_estimate(w, k, after);
-        marks->lag = lag(w, before, after);
+        linear_estimate(w, k, after);
+        w->marks->lag = lag(w, before, after);
     }
+}
+
+/* After RTI has linearised again, go on stepping while that moves node k's estimate from `before`. */
+static void catch_up(Engine *e, Count k) {
+    const Window *w = &e->window;
+    Marks *marks = w->marks;
+    double *before = e->before, *after = before + 2 * N, size = larger(marks->step, 1);
+    linear_estimate(w, k, after);
+    marks->lag = lag(w, before, after);
+    marks->leap = larger(smaller(marks->lag, LARGEST_LEAP), LEAP_FADING * marks->leap);
+    marks->bend = larger(marks->lag / (size * size), BEND_FADING * marks->bend);
+    if (marks->lag > CATCHING_UP) step_while_lagging(e, k, MOST_CATCHING_UP);
+}
+
+static void smooth_adopted(Engine *e) {
+    Marks *marks = e->window.marks;
+    marks->lag = marks->leap = LARGEST_LEAP;
+    reweight(e);
+    step_while_lagging(e, marks->count - 1, MOST_SMOOTHING);
 }
 
 static void note_leap(const Engine *e) {

@@ -6,16 +6,31 @@ static void set_rival(const Window *w, Count k, const double *mean, const double
 
 static void end_challenge(const Window *w) { RANGE(k, -w->marks->past, COUNT) *AT(challenged, k) = 0; }
 
+static int scatters(const Window *w) {
+    return w->length < INFINITY && w->marks->attempts >= FIRST_SCATTERED && w->marks->attempts % 2 == 0;
+}
+
+static void scatter(const Window *w, Belief b) {
+    EACH(i, N) {
+        double variance = SCATTERED_SHARE * w->widening[i], turns = (double)w->marks->attempts * sqrt(2 + UNEVEN * (double)i);
+        if (i >= w->nx && w->marks->attempts < STUBBORN && b.cov[i * N + i] < variance) continue;
+        b.mean[i] = clip(b.mean[i] + SCATTER * (2 * (turns - floor(turns)) - 1) * sqrt(w->widening[i]), w->lowest[i], w->highest[i]);
+        EACH(j, N) b.cov[i * N + j] = b.cov[j * N + i] = 0;
+        b.cov[i * N + i] = variance;
+    }
+}
+
 static Count begin_challenge(const Engine *e, Belief b) {
     const Window *w = &e->window;
     const Marks *marks = w->marks;
-    int widen = marks->attempts % 3 == (marks->past < w->memory ? 2 : 0);
+    int early = marks->past < w->memory, widen = marks->attempts % 3 == (early ? 2 : 0);
     EACH(i, NY) widen |= e->watch->far[i] >= AGREEING;
     widen &= w->length < INFINITY;
-    Count k = widen ? 0 : -marks->past;
+    Count k = (scatters(w) ? !early : widen) ? 0 : -marks->past;
     EACH(i, N) b.mean[i] = AT(point, k)[i] + AT(ahead, k)[i];
     copy(b.cov, AT(predicted, k), N * N);
-    if (widen) RANGE(i, 0, marks->attempts < STUBBORN ? w->nx : N) b.cov[i * N + i] += w->widening[i];
+    if (scatters(w)) scatter(w, b);
+    else if (widen) RANGE(i, 0, marks->attempts < STUBBORN ? w->nx : N) b.cov[i * N + i] += w->widening[i];
     set_rival(w, k, b.mean, b.cov);
     return k;
 }
@@ -80,12 +95,12 @@ static int likelier(const Engine *e) {
     EACH(i, N) widened |= AT(rival_cov, k + 1)[i * N + i] > AT(predicted, k + 1)[i * N + i] + w->widening[i] / 2;
     EACH(i, NY) keeps_up &= !(AT(y, LAST)[i] == AT(y, LAST)[i] && e->screened[i] != e->screened[i] && AT(weight, LAST)[i] >= 0.5);
     int plausible = recent_squares <= largest_total(larger(recent, 1));
-    return (plausible || !widened) && keeps_up && !(lead < MARGIN * larger(squares / larger(readings, 1), 1));
+    return (plausible || !(widened || scatters(w))) && keeps_up && !(lead < MARGIN * larger(squares / larger(readings, 1), 1));
 }
 
-static void adopt_rival(Engine *e, const double *last) {
+static void adopt_rival(Engine *e, const double *last, int own_prior) {
     const Window *w = &e->window;
-    copy(w->prior_mean, AT(rival_mean, 0), N), copy(w->prior_cov, AT(rival_cov, 0), N * N);
+    if (!own_prior) copy(w->prior_mean, AT(rival_mean, 0), N), copy(w->prior_cov, AT(rival_cov, 0), N * N);
     NODES(k) {
         place(w, k, k == LAST ? last : AT(rival_mean, k)), clear(AT(costate, k), N), clear(AT(force, k), N);
         EACH(i, NY) AT(weight, k)[i] = 1;
@@ -95,8 +110,8 @@ static void adopt_rival(Engine *e, const double *last) {
     refresh(e);
 }
 
-/* Take some nodes, and adopt the challenger if it has then caught up and won. */
-static void challenge(Engine *e, int hurrying) {
+/* Take some nodes, and adopt the challenger if it has then caught up and won. Returns whether it did. */
+static int challenge(Engine *e, int hurrying) {
     const Window *w = &e->window;
     Marks *marks = w->marks;
     Belief b;
@@ -107,10 +122,11 @@ static void challenge(Engine *e, int hurrying) {
     while (k >= -marks->past && !*AT(challenged, k)) k--;
     if (k < -marks->past) k = begin_challenge(e, b);
     for (; usable && most && k < COUNT; most--, k++) usable = take_node(e, b, k);
-    if (usable && k < COUNT) return;
-    int won = usable && likelier(e);
+    if (usable && k < COUNT) return 0;
+    int won = usable && likelier(e), own_prior = scatters(w) && !marks->slid && !marks->past;
     marks->wait = (Count)smaller(pow(2, smaller((double)(marks->attempts / 2), 20)), LONGEST_WAIT);
     marks->challenging = 0, marks->attempts++;
     end_challenge(w);
-    if (won) adopt_rival(e, b.mean);
+    if (won) adopt_rival(e, b.mean, own_prior);
+    return won;
 }

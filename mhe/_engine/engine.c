@@ -181,7 +181,8 @@ static int move_on(Engine *e, const double *held, double dt, double t, Count pie
     if (cramped(w, pieces) && !(pieces == 1 && full && w->length)) return DECLINED;
     factor(e);
     if (!w->marks->read) publish(e);
-    if (w->marks->challenging) challenge(e, e->options.real_time || hurried(&e->options));
+    int adopted = w->marks->challenging && challenge(e, e->options.real_time || hurried(&e->options));
+    if (adopted && e->options.real_time && w->marks->linearised) smooth_adopted(e);
     if (!w->marks->linearised) return DECLINED;
     e->watch->taken = 1, e->call = PREDICTING;
     set_deadline(e, e->options.time_budget);
