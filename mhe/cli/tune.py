@@ -1,15 +1,11 @@
 """`mhe tune`: from a configuration and a log to tuned.toml, tuning.csv and report.html."""
 
-import warnings
-from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from mhe._base import checks
-from mhe._base.checks import Array
-from mhe._base.errors import EstimationWarning, InputError
-from mhe._base.noise import Unknown
+from mhe._base.errors import InputError
 from mhe.cli._common import (
     Changes,
     ConfigPath,
@@ -28,7 +24,6 @@ from mhe.files.format import Format
 from mhe.files.writing import output_folder, write_csv
 
 FILES = ("tuned.toml", "tuning.csv", "report.html")
-_SHARED = ("discretization", "bounds", "interpolate")
 # A robust loss says that the log has outliers, which would otherwise be fitted as noise.
 USUAL_OUTLIERS = 5.0
 
@@ -45,7 +40,7 @@ def command(
     hold: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Leave this as it is.")] = None,
     free_run: Annotated[
         bool,
-        typer.Option("--free-run", help="Fit the model as it runs on the inputs alone, and leave noise and drift."),
+        typer.Option("--free-run", help="Fit the model as it runs on the inputs alone, and each wander to its errors."),
     ] = False,
     skip: Annotated[int, typer.Option(help="Filter this many rows first, without counting them.")] = 0,
     outliers: Annotated[
@@ -67,11 +62,11 @@ def command(
     sd0 and no drift. tuning.csv and report.html give the standard errors. A second fit, without some stretches of
     the log, checks the result against the configuration that you started from.
     """
+    from mhe.files.fitting import Fit, fitted
     from mhe.files.trial import Trial
     from mhe.files.tuned import configuration
     from mhe.reports import tuning as reporting
     from mhe.reports.tuning_verdict import verdict
-    from mhe.tuning import Tuning, tune
 
     if checks.scalar("--holdout", holdout, minimum=0) > 0.5:
         raise InputError(f"--holdout: expected a share from 0 to 0.5, got {holdout:g}")
@@ -86,28 +81,10 @@ def command(
     folder = output_folder(output or default_folder(logs[0], "-tuned"), FILES, [config, *logs])
     if data.R is not None:
         tell("One sd is fitted and checked for each sensor; sd_column is used only when you estimate.")
-    whole = data.without_delays()
-
-    arguments = settings.arguments(data)
-    arguments = _left_to_itself(arguments) if free_run else arguments
-
-    def fitted(readings: Array) -> Tuning:
-        return tune(
-            **arguments,
-            **{key: settings.options[key] for key in _SHARED if key in settings.options},
-            y=readings,
-            u=whole.u,
-            t=whole.t,
-            fit=_names(fit) or ("Q", "R", "p"),
-            hold=_names(hold),
-            skip=skip,
-            outliers=outliers,
-            max_iterations=max_iterations,
-        )
-
-    with progress_bar("Fitting"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EstimationWarning)
-        tuning = fitted(whole.readings)
+    chosen = _names(fit) or ["Q", "R", "p"], _names(hold)
+    with progress_bar("Fitting"):
+        fitting = fitted(Fit(settings, data.without_delays(), *chosen, skip, outliers, max_iterations, free_run))
+    tuning = fitting.tuning
     paths = [folder / name for name in FILES]
     configuration(settings, tuning).save(paths[0])
     write_csv(paths[1], reporting.TITLES, reporting.rows(tuning))
@@ -115,8 +92,8 @@ def command(
     show_table(reporting.TITLES, reporting.rows(tuning))
     print(reporting.summary(tuning))
     with progress_bar("Checking on held-out rows"):
-        trial = Trial(settings, data, tuning, fitted, share=holdout, ahead=ahead, skip=skip)
-        found = verdict(tuning, trial, [str(warning.message) for warning in caught], free_run=free_run)
+        trial = Trial(settings, data, tuning, fitting.fit, share=holdout, ahead=ahead, skip=skip)
+        found = verdict(fitting, trial)
         reporting.TuningReport(tuning, trial, found).write(folder)
     if trial.checks:
         show_table(reporting.CHECK_TITLES, reporting.check_rows(trial))
@@ -124,13 +101,6 @@ def command(
         show_table(reporting.SCORE_TITLES, reporting.score_rows(trial))
     show_verdict(found)
     print("Wrote {}, {} and {}".format(*paths))
-
-
-def _left_to_itself(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A filter that is sure of its state ignores the readings, so its innovations are a free run's errors."""
-    unknowns = {name: each for name, each in arguments["estimate"].items() if isinstance(each, Unknown)}
-    constants = {name: replace(unknown, drift=0.0, loss=None) for name, unknown in unknowns.items()}
-    return arguments | {"P0": 0.0, "Q": 0.0, "estimate": constants}
 
 
 def _names(given: list[str] | None) -> list[str]:

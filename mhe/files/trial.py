@@ -90,13 +90,13 @@ class Trial:
         return bounded.estimator(self.log)
 
     def _run(self, estimator: Estimator, y: Array) -> Run:
-        size, parts = max(1, BLOCK_NUMBERS // estimator.system.n**2), []
-        for rows in (slice(first, first + size) for first in range(0, len(y), size)):
-            history = estimator.run(y[rows], self.u[rows], self.t[rows])
-            parts.append(traces.by_name(history))
-        return Run(
-            *(
-                {name: traces.joined([part[name] for part in kind]) for name in kind[0]}
-                for kind in zip(*parts, strict=True)
-            )
-        )
+        return run_through(estimator, y, self.u, self.t)
+
+
+def run_through(estimator: Estimator, y: Array, u: Array, t: Array) -> Run:
+    """In blocks, so that a long log's covariances are never all in memory."""
+    size, parts = max(1, BLOCK_NUMBERS // estimator.system.n**2), []
+    for rows in (slice(first, first + size) for first in range(0, len(y), size)):
+        parts.append(traces.by_name(estimator.run(y[rows], u[rows], t[rows])))
+    kinds = zip(*parts, strict=True)
+    return Run(*({name: traces.joined([part[name] for part in kind]) for name in kind[0]} for kind in kinds))

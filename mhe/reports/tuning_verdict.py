@@ -1,10 +1,11 @@
 """The verdict on a tuning. docs/tuning.md lists its limits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from mhe.diagnostics.sensors import LEVEL, SensorCheck, spikes
+from mhe.files.fitting import Fitting
 from mhe.files.header import counted
 from mhe.files.trial import Trial
 from mhe.files.tuned import unsettled
@@ -21,11 +22,18 @@ _KEEP = (
     "Keep the configuration that you started from. Likelihood takes the model's errors for noise: --hold the noise "
     "that you know, or fit the constants alone with --free-run."
 )
+_ABANDONED = Finding(
+    "The fit by likelihood stalled, as the filter answers erratically to small changes. So this is the fit of a free "
+    "run, which leaves noise and drift as you gave them.",
+    "--free-run goes there directly.",
+)
 
 
-def verdict(tuning: Tuning, trial: Trial, warned: Sequence[str], *, free_run: bool = False) -> Verdict:
+def verdict(fitting: Fitting, trial: Trial) -> Verdict:
+    tuning, free_run = fitting.tuning, fitting.fit.free_run
     misfit = [*_shifted(trial), *_sensors(tuning, trial), *(_lasting(tuning, trial) if free_run else _coloured(tuning))]
-    found = [*_compared(trial), *map(Finding, warned), *_fitted(tuning), *_vague(tuning, trial)]
+    found = [*_compared(trial), *map(Finding, fitting.warned), *_fitted(tuning), *_vague(tuning, trial)]
+    found += [_ABANDONED] * fitting.abandoned
     found += [*_inflated(tuning, trial), *misfit] if misfit else []
     evidence = list(_evidence(trial))
     if kept := unsettled(tuning):

@@ -109,7 +109,12 @@ def tune(
     except FilterFailure as failure:
         raise EstimationError(f"tune: the filter cannot cross the log from the values given: {failure}") from failure
     best = optimum.best
-    if not optimum.converged:
+    if optimum.stalled:
+        warn(
+            f"tune stalled after {optimum.iterations} iterations, as the filter answers erratically to small changes. "
+            "Fit a free run (Q=0 and P0=0), hold the sensors' noise, or smooth the model's switches."
+        )
+    elif not optimum.converged:
         warn(
             f"tune stopped after {optimum.iterations} iterations, an estimated {optimum.gain:.2g} short of the highest "
             "log-likelihood. Start again from the result, fit fewer quantities, or smooth the model's switches."
@@ -140,6 +145,7 @@ def tune(
         consistency=consistency(errors, best.variance, names=names, skip=skip),
         start_consistency=consistency(first_errors, start.variance, names=names, skip=skip),
         whiteness=whiteness(errors, best.variance, names=names, skip=skip),
+        stalled=optimum.stalled,
     )
 
 

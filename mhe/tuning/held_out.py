@@ -30,14 +30,16 @@ def stretches(rows: int, share: float, ahead: int | None = None, skip: int = 0) 
 
 
 def lasting(t: Array, errors: Array) -> tuple[float, float]:
-    """The (sd, time) of the wandering error that has as much power at low frequencies as `errors` (rows,) at `t`.
+    """The (sd, time) of the part of `errors` (rows,) at `t` that lasts from one reading to the next.
 
-    Its time is the area under their autocorrelation, up to where that first falls to zero.
+    Its variance is their covariance at lag 1, or what chance could hide there. Its time is the area under their
+    autocovariance from that lag until it first falls to zero, over that variance.
     """
     t, errors = t[np.isfinite(errors)], errors[np.isfinite(errors)]
-    products = fftconvolve(errors, errors[::-1])[len(errors) - 1 :]
-    positive = products[: np.argmax(np.append(products, 0) <= 0)]
-    return root_mean_square(errors), float((positive.sum() / products[0] - 0.5) * np.median(np.diff(t)))
+    products = fftconvolve(errors, errors[::-1])[len(errors) - 1 :] / len(errors)
+    variance = max(products[1], products[0] / np.sqrt(len(errors)), 1e-300)
+    positive = products[1 : np.argmax(np.append(products, 0) <= 0)]
+    return float(np.sqrt(variance)), float(max(positive.sum() / variance - 0.5, 0) * np.median(np.diff(t)))
 
 
 class Forecast(NamedTuple):

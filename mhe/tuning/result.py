@@ -28,7 +28,8 @@ class Tuning:
 
     `fitted` holds the quantities by name, and `correlation` those of their errors, in that order. `consistency` and
     `whiteness` test the tuned filter's `innovation` (rows, ny), and `start_consistency` the one that was given.
-    `outliers` (rows, ny) marks the readings that were left out.
+    `outliers` (rows, ny) marks the readings that were left out. `stalled` says that the search gave up on a likelihood
+    that is too rough to climb.
     """
 
     arguments: dict[str, Any]
@@ -44,6 +45,7 @@ class Tuning:
     consistency: Consistency
     start_consistency: Consistency
     whiteness: dict[str, Whiteness]
+    stalled: bool = False
 
     @property
     def Q(self) -> Array:

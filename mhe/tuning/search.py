@@ -1,5 +1,6 @@
 """Maximise the likelihood by Fisher scoring: Newton's method with the information for the Hessian, within bounds."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,16 +17,23 @@ NUDGE = 1e-6
 CONVERGED, CLOSE_ENOUGH = 1e-3, 0.1
 # Scaled to a unit diagonal, information below this is within the error of the finite differences.
 FLAT = 1e-9
+# A search has stalled if so many passes bring under a tenth of a gain that matters, although their steps were short.
+PATIENCE, MATTERS = 12, 2.0
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`gain` is the log-likelihood that one more step promises. `sizes` are the magnitudes of the quantities."""
+    """`gain` is the log-likelihood that one more step promises. `sizes` are the magnitudes of the quantities.
+
+    `stalled` says that the likelihood is too rough for its slope to lead anywhere. That happens where the filter
+    amplifies small changes, as near a switch in the model when it follows a sensor very closely.
+    """
 
     best: Evaluation
     sizes: Array
     iterations: int
     gain: float
+    stalled: bool
 
     @property
     def converged(self) -> bool:
@@ -46,6 +54,7 @@ def maximise(likelihood: Likelihood, theta: Array, most: int, progress: Callable
 
     best, damping, iteration = evaluate(theta), 1e-4, 0
     secants: list[tuple[Array, Array]] = []
+    past: deque[tuple[float, float]] = deque(maxlen=PATIENCE + 1)
     while True:
         progress(iteration, -best.cost)
         alone = 1 / np.sqrt(np.diag(best.information) + 1e-300)
@@ -53,8 +62,11 @@ def maximise(likelihood: Likelihood, theta: Array, most: int, progress: Callable
             np.abs(best.theta), np.minimum(alone, np.where(quantities.noise, 1e4 * sizes, quantities.units))
         )
         gain = _step(quantities, best, best.information, sizes, FLAT)[1]
-        if gain < CONVERGED or iteration == most or damping > 1e4:
-            return Optimum(best, sizes, iteration, gain)
+        past.append((best.cost, damping))
+        crawls = len(past) > PATIENCE and past[0][0] - best.cost < gain / 10 and max(d for _, d in past) >= 1
+        stalled = gain > MATTERS and (crawls or damping > 1e4)
+        if gain < CONVERGED or iteration == most or damping > 1e4 or stalled:
+            return Optimum(best, sizes, iteration, gain, stalled)
         iteration += 1
         step, promised = _step(quantities, best, _corrected(best.information, secants), sizes, damping)
         try:
