@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from mhe._base.noise import Bias, Disturbance, Noise
+from mhe.diagnostics.sensors import LEVEL
 from mhe.files.config import Config
 from mhe.models.wandering import renewal
 from mhe.tuning import Tuning
@@ -65,7 +67,7 @@ def unsettled(tuning: Tuning) -> list[str]:
         for name, fitted in tuning.fitted.items()
         if name.endswith((".noise", ".drift", ".sd"))
         and fitted.value < min(fitted.start, 2 * fitted.error)
-        and fitted.start < fitted.value + 2 * fitted.error
+        and fitted.start < fitted.value - ndtri(LEVEL) * fitted.error
     ]
 
 

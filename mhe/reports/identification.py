@@ -17,7 +17,7 @@ from mhe.files.writing import write_csv
 from mhe.filters.kalman import KF
 from mhe.identification.result import Identified, Validation
 from mhe.reports.charts import BLUE, GREY, ORANGE, Axis, Panel
-from mhe.reports.identification_verdict import Errors, judge
+from mhe.reports.identification_verdict import Errors, Misses, judge
 from mhe.reports.page import Report
 from mhe.reports.wording import listed
 
@@ -101,8 +101,8 @@ class Findings:
         joined, naive = Validation(y, free_run, one_step), [Validation(y, c, last).rmse for c in (mean, start)]
         constant = np.minimum(*(each["free run"] for each in naive))
         rmse, variation = joined.rmse, pd.DataFrame(y).std(ddof=0).to_numpy()
-        last, readings = naive[0]["one step"], np.isfinite(y).sum(axis=0)
-        return joined, Errors(rmse["free run"], constant, rmse["one step"], last, variation, readings)
+        far, near = Misses(y - free_run, rmse["free run"]), Misses(y - one_step, rmse["one step"])
+        return joined, Errors(far, constant, near, naive[0]["one step"], variation)
 
     def _predicted(self, experiment: Experiment, split: int) -> Validation:
         """Both predictions of every row. The free run starts afresh at `split`."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from mhe.diagnostics.sensors import SPIKE, Spikes
 from mhe.diagnostics.traces import Score
@@ -47,8 +48,8 @@ def score_rows(scores: dict[str, Score]) -> list[list[Any]]:
 
 
 def missed(name: str, score: Score) -> list[Finding]:
-    """A slow estimate's errors are much alike, so a low share within the band alone could be chance."""
-    if not (score.within_2_sd < 0.8 and score.size > 2.5):
+    """A slow estimate's errors are much alike, so all of them count as one, in a χ² test at 1 %."""
+    if not (score.within_2_sd < 0.8 and score.size**2 > chdtri(1, 0.01)):
         return []
     reason = (
         f"Only {percent(score.within_2_sd)} of the reference values of {name} lie within 2 standard deviations of the "

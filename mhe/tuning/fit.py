@@ -27,6 +27,7 @@ from mhe.tuning.result import Fitted, Tuning
 
 MOST_SCREENINGS = 6
 CLEARLY_BETTER = 3.0  # in log-likelihood
+MOST_PROFILES, PROFILE_PASSES = 10, 4
 
 
 def tune(
@@ -128,6 +129,7 @@ def tune(
                 "saturated or stuck sensor as missing, or hold it."
             )
     fitted, correlation = _in_user_terms(quantities, optimum)
+    fitted |= _profiled(likelihood, best, fitted)
     # The diagnostics skip the first log's opening rows themselves.
     later = (~likelihood.counted & (np.arange(len(y)) >= skip))[:, None]
     names, (errors, first_errors) = model.outputs, (np.where(later, np.nan, at.innovation) for at in (best, start))
@@ -193,6 +195,25 @@ def _in_user_terms(quantities: Quantities, optimum: search.Optimum) -> tuple[dic
     with np.errstate(invalid="ignore"):
         known = np.where(np.isinf(errors), np.nan, errors)
         return fitted, cov / np.outer(known, known)
+
+
+def _profiled(likelihood: Likelihood, best: Evaluation, fitted: dict[str, Fitted]) -> dict[str, Fitted]:
+    """Wider errors for noise that fell to about zero. The curvature there overstates how firmly its start is ruled out.
+
+    So the rest is fitted again with that noise at its start, which then lies √(2 Δ log L) errors away.
+    """
+    doubtful = [
+        (i, name, each)
+        for i, (name, each) in enumerate(fitted.items())
+        if likelihood.quantities.noise[i] and each.value < 2 * each.error < each.start - each.value < 20 * each.error
+    ]
+    wider = {}
+    for i, name, each in doubtful[:MOST_PROFILES]:
+        theta = np.where(np.arange(len(fitted)) == i, 1.0, best.theta)
+        with suppress(FilterFailure):  # a start with which the filter fails is ruled out
+            loss = search.maximise(likelihood, theta, PROFILE_PASSES, lambda *_: None, held=i).best.cost - best.cost
+            wider[name] = replace(each, error=max(each.error, (each.start - each.value) / max(2 * loss, 1) ** 0.5))
+    return wider
 
 
 def _arguments(

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,9 +40,14 @@ class Optimum:
         return self.gain < CLOSE_ENOUGH
 
 
-def maximise(likelihood: Likelihood, theta: Array, most: int, progress: Callable[[int, float], None]) -> Optimum:
-    """At most `most` passes over the log after the first. A `FilterFailure` at the start is the caller's to explain."""
-    quantities = likelihood.quantities
+def maximise(
+    likelihood: Likelihood, theta: Array, most: int, progress: Callable[[int, float], None], held: int = -1
+) -> Optimum:
+    """At most `most` passes over the log after the first. A `FilterFailure` at the start is the caller's to explain.
+
+    The quantity with the index `held` stays as it is.
+    """
+    quantities, free = likelihood.quantities, np.arange(len(theta)) != held
     sizes = np.where(theta != 0, np.abs(theta), quantities.units)
     smallest = np.where(quantities.noise, 0, 0.01 * np.minimum(sizes, quantities.units))
 
@@ -50,7 +55,8 @@ def maximise(likelihood: Likelihood, theta: Array, most: int, progress: Callable
         nudges = np.minimum(
             NUDGE * np.max([sizes, np.abs(theta), smallest], axis=0), (quantities.upper - quantities.lower) / 2
         )
-        return likelihood(theta, np.where(theta + nudges > quantities.upper, -nudges, nudges))
+        found = likelihood(theta, np.where(theta + nudges > quantities.upper, -nudges, nudges))
+        return replace(found, gradient=found.gradient * free, information=found.information * np.outer(free, free))
 
     best, damping, iteration = evaluate(theta), 1e-4, 0
     secants: list[tuple[Array, Array]] = []
