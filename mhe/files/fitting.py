@@ -12,6 +12,7 @@ from mhe.files.config import Config
 from mhe.files.logs import Log
 from mhe.files.wanders import with_wanders
 from mhe.tuning import Tuning, tune
+from mhe.tuning.search import MATTERS
 
 _SHARED = ("discretization", "bounds", "interpolate")
 
@@ -81,7 +82,9 @@ def fitted(fit: Fit) -> Fitting:
         return replace(first, warned=[*first.warned, f"A free run could not be fitted either: {error}."])
     if not second.tuning.converged:
         return replace(first, warned=[*first.warned, "The fit of a free run did not converge either."])
-    return replace(second, abandoned=True)
+    # A search that stalled near its top is kept, unless the free run shows that top to be a low one.
+    near = first.tuning.shortfall < MATTERS and first.tuning.log_likelihood > second.tuning.log_likelihood
+    return first if near else replace(second, abandoned=True)
 
 
 def _recorded(fit: Fit) -> Fitting:

@@ -112,8 +112,9 @@ def tune(
     best = optimum.best
     if optimum.stalled:
         warn(
-            f"tune stalled after {optimum.iterations} iterations, as the filter answers erratically to small changes. "
-            "Fit a free run (Q=0 and P0=0), hold the sensors' noise, or smooth the model's switches."
+            f"tune stalled after {optimum.iterations} iterations, an estimated {optimum.gain:.2g} short of the highest "
+            "log-likelihood, as the filter answers erratically to small changes. Fit a free run (Q=0 and P0=0), hold "
+            "the sensors' noise, or smooth the model's switches."
         )
     elif not optimum.converged:
         warn(
@@ -148,6 +149,7 @@ def tune(
         start_consistency=consistency(first_errors, start.variance, names=names, skip=skip),
         whiteness=whiteness(errors, best.variance, names=names, skip=skip),
         stalled=optimum.stalled,
+        shortfall=optimum.gain,
     )
 
 

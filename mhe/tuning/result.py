@@ -29,7 +29,7 @@ class Tuning:
     `fitted` holds the quantities by name, and `correlation` those of their errors, in that order. `consistency` and
     `whiteness` test the tuned filter's `innovation` (rows, ny), and `start_consistency` the one that was given.
     `outliers` (rows, ny) marks the readings that were left out. `stalled` says that the search gave up on a likelihood
-    that is too rough to climb.
+    that is too rough to climb, and `shortfall` how much higher its slope there promised to lead.
     """
 
     arguments: dict[str, Any]
@@ -46,6 +46,7 @@ class Tuning:
     start_consistency: Consistency
     whiteness: dict[str, Whiteness]
     stalled: bool = False
+    shortfall: float = 0.0
 
     @property
     def Q(self) -> Array:

@@ -70,7 +70,7 @@ def maximise(
         gain = _step(quantities, best, best.information, sizes, FLAT)[1]
         past.append((best.cost, damping))
         crawls = len(past) > PATIENCE and past[0][0] - best.cost < gain / 10 and max(d for _, d in past) >= 1
-        stalled = gain > MATTERS and (crawls or damping > 1e4)
+        stalled = (crawls and gain > MATTERS) or (damping > 1e4 and gain >= CLOSE_ENOUGH)
         if gain < CONVERGED or iteration == most or damping > 1e4 or stalled:
             return Optimum(best, sizes, iteration, gain, stalled)
         iteration += 1
