@@ -11,7 +11,7 @@ from mhe.files.config import Config
 from mhe.files.tables import Format
 from mhe.reports.study import Study
 
-# With a copy of examples/battery.toml beside the data, the voltage's sd and each value with its sd0 come from
+# With a copy of examples/battery.toml beside the data, the voltage's sd, each wander, and each value and sd0 come from
 #     mhe tune battery.toml Cycle_1.csv --free-run --set model_options.ocv=ocv.csv
 SETTINGS = """
 model = "battery"
@@ -20,18 +20,18 @@ dt = 1
 reference = { soc = "soc_ref" }
 
 [states]
-soc = { x0 = 0.6, sd0 = 0.3, noise = 1e-5 }    # the cell is in fact full
+soc = { x0 = 0.6, sd0 = 0.3 }    # the cell is in fact full
 v1 = { x0 = 0, sd0 = 0.01 }
 v2 = { x0 = 0, sd0 = 0.01 }
 
 [outputs]
-Voltage = { sd = 0.0132, wander = { sd = 0.015, time = 1000 } }
+Voltage = { sd = 0.0132, wander = { sd = 0.01201, time = 129.2 } }
 
 [parameters]
 capacity = 2.995
-R0 = { value = 0.02979, sd0 = 0.00007, wander = { sd = 0.004, time = 20 } }
-R1 = { value = 0.02102, sd0 = 0.00019, wander = { sd = 0.006, time = 20 } }
-R2 = { value = 0.03440, sd0 = 0.00022, wander = { sd = 0.01, time = 1000 } }
+R0 = { value = 0.02979, sd0 = 0.00007, wander = { sd = 0.00489, time = 129.2 } }
+R1 = { value = 0.02102, sd0 = 0.00019, wander = { sd = 0.00842, time = 129.2 } }
+R2 = { value = 0.03440, sd0 = 0.00022, wander = { sd = 0.02367, time = 129.2 } }
 tau1 = { value = 21.20, sd0 = 0.31 }
 tau2 = { value = 590.1, sd0 = 12 }
 empty = { value = 22.49, sd0 = 0.56 }

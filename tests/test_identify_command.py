@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from mhe.cli import main
 from mhe.files.config import Config
 from mhe.identification import load
+from mhe.reports.identification_verdict import LEVEL, Misses
 
 
 @pytest.fixture
@@ -111,6 +112,14 @@ def test_a_model_that_loses_to_naive_predictions_is_not_offered(run, tmp_path):
     assert re.search(rf"repeating the last reading .* against {last:.3g}\)", said)
     assert re.search(rf"a constant .* against {constant:.3g}\)", said)
     assert "should not be used" in (tmp_path / "model/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("pole", [0, 0.9, 0.99])
+def test_errors_exceed_their_true_size_only_at_the_stated_level_however_long_they_last(pole):
+    draws = lfilter([np.sqrt(1 - pole**2)], [1, -pole], np.random.default_rng(0).normal(size=(300, 1040)))[:, -40:]
+    each = [Misses(errors[:, None], np.sqrt([np.mean(errors**2)])) for errors in draws]
+    false, true = (np.mean([misses.exceed(limit) for misses in each]) for limit in (1, 0.1))
+    assert false <= 2 * LEVEL and true > 0.8
 
 
 def test_an_input_that_leaves_its_fitted_range_is_named(run):

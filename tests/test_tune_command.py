@@ -88,3 +88,19 @@ def test_a_misspelt_name_and_an_overwritten_input_are_refused(work, capsys):
     (work / "tuned.toml").write_text(CONFIG)
     assert main(["tune", "tuned.toml", "log.csv", "-o", "."]) == 1
     assert (work / "tuned.toml").read_text() == CONFIG
+
+
+def test_separate_experiments_with_a_variance_for_each_reading_give_weighted_least_squares(work):
+    rng, rows, scaled = np.random.default_rng(1), 30, []
+    for name in ("one", "two"):
+        t, sd = 0.2 * np.arange(rows), rng.choice([0.01, 1], rows)
+        u = rng.uniform(1, 2)
+        response = u * (1 - np.exp(-t))
+        a = 2 * response + rng.normal(0, sd)
+        np.savetxt(name, np.c_[t, np.full(rows, u), a, sd], delimiter=",", header="time,u,a,s", comments="")
+        scaled.append(np.c_[response, a] / sd[:, None])
+    changes = ["states.x={x0=0,sd0=0}", "outputs.a.sd_column=s", "outputs.b={sd=1}", "columns.b=false"]
+    options = ["--separate", "--hold", "b.sd", "-o", "out", *(f"--set={change}" for change in changes)]
+    assert main(["tune", "lag.toml", "one", "two", *options]) == 0
+    x, y = np.vstack(scaled).T
+    assert fitted(work / "out") == {"gain": pytest.approx((x @ y / (x @ x), (x @ x) ** -0.5), rel=1e-3)}

@@ -145,6 +145,14 @@ def test_absent_noise_is_found_to_be_zero():
     assert mhe.MHE(**tuning.arguments).run(y).ok.all()
 
 
+def test_a_vanished_noise_is_as_far_from_its_start_as_the_likelihood_ratio_says():
+    y, start = np.random.default_rng(3).normal(size=100), WALK | {"Q": 0.2**2}
+    free, held = (mhe.tune(y=y, **start, hold=hold) for hold in ([], ["Q"]))
+    noise = next(iter(free.fitted.values()))
+    ratio = 2 * (free.log_likelihood - held.log_likelihood)
+    assert (noise.start - noise.value) / noise.error == pytest.approx(np.sqrt(ratio), rel=0.02)
+
+
 def test_outliers_are_left_out_on_request():
     y = walk_readings(600)
     spiked, rows = y.copy(), np.random.default_rng(1).choice(600, 30, replace=False)

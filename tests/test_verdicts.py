@@ -153,6 +153,46 @@ def test_the_wander_that_a_free_run_suggests_makes_the_error_bars_hold(said):
     assert scores()["x"]["rmse"] < before["rmse"]
 
 
+def test_a_free_run_gives_each_wander_the_size_and_time_that_explain_its_error_from_any_start(said):
+    log, found = sound(noise=0), []
+    log = log.assign(y=log.y + slow(5, 0.6, 4))
+    for start, hold in (("{sd=9,time=90}", ""), ("{sd=0.01,time=1}", "--hold gain_wander.noise")):
+        options = f"--set 'outputs.y.wander={start}' --set 'parameters.gain.wander={start}' {hold}"
+        said("tune", log, f"--free-run --holdout 0 {options}")
+        tuned = tomllib.loads(Path("tune/tuned.toml").read_text())
+        found.append((tuned["outputs"]["y"]["wander"], tuned["parameters"]["gain"]["wander"]))
+    (sensor, gain), again = found
+    assert again == (sensor, {"sd": 0.01, "time": 1})
+    assert sensor["sd"] == pytest.approx(0.6, rel=0.2) and sensor["time"] == gain["time"] == pytest.approx(4, rel=0.5)
+    errors = np.array([slow(seed, gain["sd"], gain["time"]) for seed in range(100)])
+    assert lfilter([0, 0.6], [1, -0.8], errors * log.u.to_numpy()).std() == pytest.approx(sensor["sd"], rel=0.05)
+
+
+def test_a_likelihood_too_rough_to_climb_gives_way_to_the_free_run(said):
+    """Each time that the filter's state crosses the relay, the likelihood jumps."""
+    relay = MODEL.replace("0.2 * gain * u", "0.2 * u - 0.3 * ca.sign(x)").replace("3 * x", "gain * x")
+    Path("lag.py").write_text(relay)
+    log, x = sound(), [0.1]
+    for u in log.u[:-1]:
+        x.append(0.8 * x[-1] + 0.2 * u - 0.3 * np.sign(x[-1]))
+    log = log.assign(y=3 * np.array(x) + np.random.default_rng(0).normal(0, 0.2, ROWS))
+    printed = said("tune", log, "--holdout 0 --set 'states.x={x0=0.1,sd0=0.1,noise=0.3}'")
+    tuned = tomllib.loads(Path("tune/tuned.toml").read_text())
+    assert "this is the fit of a free run" in printed and tuned["states"]["x"]["noise"] == 0.3
+    assert tuned["parameters"]["gain"]["value"] == pytest.approx(3, abs=0.15)
+
+
+def test_noise_that_forecasts_refute_rules_a_tuning_out_without_a_reference(said):
+    """A tank's balance is exact, and its gauge is off for a while."""
+    Path("lag.py").write_text(MODEL.replace("0.8 * x", "x"))
+    log, options = sound(), "--ahead 25 --fit Q,R --set states.x.noise=1e-4 --set parameters.gain.sd0=1e-4"
+    log = pd.concat([log] * 4, ignore_index=True).assign(time=np.arange(4 * ROWS))
+    level = 3 * lfilter([0, 0.4], [1, -1], log.u)
+    error = np.sin(log.time / 3) + 0.01 * np.random.default_rng(0).normal(size=len(log))
+    printed = said("tune", log.assign(y=level + error), f"{options} --set estimator.method=ekf")
+    assert "Held-out forecasts show no such noise" in printed and "should not be used" in printed
+
+
 def test_tune_fits_the_size_of_a_wander_and_keeps_a_full_matrix(said):
     Path("lag.toml").write_text(CONFIG.replace(", noise = 0.05", "") + "covariances.Q = [[0.0025]]")
     log, options = sound(), "--holdout 0 --set 'outputs.y.wander={sd=5,time=4}'"

@@ -52,6 +52,9 @@ def command(
     ahead: Annotated[
         int | None, typer.Option(metavar="ROWS", help="How far that check forecasts; by default 2 % of the log.")
     ] = None,
+    separate: Annotated[
+        bool, typer.Option("--separate", help="Take each file as an experiment, which starts from its own x0.")
+    ] = False,
     changes: Changes = None,
     *,
     format: Format,
@@ -73,17 +76,19 @@ def command(
     ahead = None if ahead is None else checks.whole("--ahead", ahead, minimum=1)
     settings = Config.load(config, parse_changes(changes))
     with progress_bar(f"Reading {logs[0].name}"):
-        data = settings.read_log(logs, format)
-    for note in data.notes:
-        tell(note)
+        data, *others = (settings.read_log(run, format) for run in ([[path] for path in logs] if separate else [logs]))
+    for each in (data, *others):
+        for note in each.notes:
+            tell(f"{each.path.name}: {note}" if others else note)
+    if others:
+        tell(f"All {len(logs)} logs are fitted. The checks, the plots and a free run's wanders use {logs[0].name}.")
     if outliers is None and settings.options.get("loss") is not None:
         outliers = USUAL_OUTLIERS
     folder = output_folder(output or default_folder(logs[0], "-tuned"), FILES, [config, *logs])
-    if data.R is not None:
-        tell("One sd is fitted and checked for each sensor; sd_column is used only when you estimate.")
+    whole, *more = (each.without_delays() for each in (data, *others))
     chosen = _names(fit) or ["Q", "R", "p"], _names(hold)
     with progress_bar("Fitting"):
-        fitting = fitted(Fit(settings, data.without_delays(), *chosen, skip, outliers, max_iterations, free_run))
+        fitting = fitted(Fit(settings, whole, more, *chosen, skip, outliers, max_iterations, free_run))
     tuning = fitting.tuning
     paths = [folder / name for name in FILES]
     configuration(settings, tuning).save(paths[0])

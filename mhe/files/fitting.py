@@ -10,6 +10,7 @@ from mhe._base.errors import EstimationError, EstimationWarning, InputError
 from mhe._base.noise import Unknown
 from mhe.files.config import Config
 from mhe.files.logs import Log
+from mhe.files.trial import own_variances
 from mhe.files.wanders import with_wanders
 from mhe.tuning import Tuning, tune
 from mhe.tuning.search import MATTERS
@@ -19,10 +20,14 @@ _SHARED = ("discretization", "bounds", "interpolate")
 
 @dataclass(frozen=True)
 class Fit:
-    """A search that can be repeated on other readings. `log` has no late ones. The rest is as for `tune`."""
+    """A search that can be repeated on other readings of `log`. The rest is as for `tune`.
+
+    `others` are further experiments. No log has late readings, and a tuning's innovations are those of `log` alone.
+    """
 
     config: Config
     log: Log
+    others: Sequence[Log]
     fit: Sequence[str]
     hold: Sequence[str]
     skip: int
@@ -43,16 +48,21 @@ class Fit:
         tuning = tune(
             **arguments,
             **{key: config.options[key] for key in _SHARED if key in config.options},
-            y=readings,
-            u=self.log.u,
-            t=self.log.t,
+            experiments=[self._experiment(self.log, readings), *(self._experiment(o, o.readings) for o in self.others)],
             fit=fit,
             hold=hold,
             skip=self.skip,
             outliers=self.outliers,
             max_iterations=self.max_iterations,
         )
+        rows = slice(len(self.log))
+        errors, variance, outliers = tuning.innovation[rows], tuning.innovation_variance[rows], tuning.outliers[rows]
+        tuning = replace(tuning, innovation=errors, innovation_variance=variance, outliers=outliers)
         return with_wanders(config, self.log, tuning, self._wanders(), self.skip) if self.free_run else tuning
+
+    def _experiment(self, log: Log, readings: Array) -> dict[str, Any]:
+        x0 = self.config.arguments(log)["x0"]
+        return {"y": readings, "u": log.u, "t": log.t, "x0": x0, "variances": own_variances(self.config, log)}
 
     def _wanders(self) -> list[str]:
         def among(names: Sequence[str], wander: str) -> bool:

@@ -47,7 +47,8 @@ class Trial:
         skip: int,
     ) -> None:
         self.config, self.log, (self.y, self.u, self.t) = config, log, log.in_hindsight()
-        self._readings = log.without_delays().readings
+        whole = log.without_delays()
+        self._readings, self._R = whole.readings, own_variances(config, whole)
         self.stretch = stretches(len(self.t), share, ahead, skip)
         self.checks: dict[str, Check] = {}
         self.scores: dict[str, tuple[Score, Score]] = {}
@@ -73,8 +74,9 @@ class Trial:
         seen, outputs = np.where(self.stretch[:, None] < 0, self._readings, np.nan), self.log.model.outputs
         forecasts = []
         for each in (config, configuration(config, fit(seen))):
-            run, noise = self._run(self._estimator(each), seen), np.sqrt(np.diag(each.covariances["R"]))
-            pairs = zip(map(run.outputs.__getitem__, outputs), noise, strict=True)
+            run, noise = self._run(self._estimator(each), seen), np.diag(each.covariances["R"])
+            noise = noise if self._R is None else np.where(np.isnan(self._R), noise, self._R)
+            pairs = zip(map(run.outputs.__getitem__, outputs), np.sqrt(noise).T, strict=True)
             forecasts.append([Forecast(trace.mean, np.hypot(trace.sd, sd)) for trace, sd in pairs])
         readings = np.where(tuning.outliers, np.nan, self.y).T
         for name, y, start, tuned in zip(outputs, readings, *forecasts, strict=True):
@@ -90,13 +92,19 @@ class Trial:
         return bounded.estimator(self.log)
 
     def _run(self, estimator: Estimator, y: Array) -> Run:
-        return run_through(estimator, y, self.u, self.t)
+        return run_through(estimator, y, self.u, self.t, self._R)
 
 
-def run_through(estimator: Estimator, y: Array, u: Array, t: Array) -> Run:
+def own_variances(config: Config, log: Log) -> Array | None:
+    """(rows, ny), with NaN for a sensor that has no `sd_column`."""
+    stated = ["sd_column" in config.outputs[name] for name in log.model.outputs]
+    return None if log.R is None else np.where(stated, log.R, np.nan)
+
+
+def run_through(estimator: Estimator, y: Array, u: Array, t: Array, R: Array | None = None) -> Run:
     """In blocks, so that a long log's covariances are never all in memory."""
     size, parts = max(1, BLOCK_NUMBERS // estimator.system.n**2), []
     for rows in (slice(first, first + size) for first in range(0, len(y), size)):
-        parts.append(traces.by_name(estimator.run(y[rows], u[rows], t[rows])))
+        parts.append(traces.by_name(estimator.run(y[rows], u[rows], t[rows], R=None if R is None else R[rows])))
     kinds = zip(*parts, strict=True)
     return Run(*({name: traces.joined([part[name] for part in kind]) for name in kind[0]} for kind in kinds))

@@ -31,10 +31,11 @@ _ABANDONED = Finding(
 
 def verdict(fitting: Fitting, trial: Trial) -> Verdict:
     tuning, free_run = fitting.tuning, fitting.fit.free_run
-    misfit = [*_shifted(trial), *_sensors(tuning, trial), *(_lasting(tuning, trial) if free_run else _coloured(tuning))]
+    shifted = list(_shifted(trial))
+    misfit = [*shifted, *_sensors(tuning, trial), *(_lasting(tuning, trial) if free_run else _coloured(tuning))]
     found = [*_compared(trial), *map(Finding, fitting.warned), *_fitted(tuning), *_vague(tuning, trial)]
     found += [_ABANDONED] * fitting.abandoned
-    found += [*_inflated(tuning, trial), *misfit] if misfit else []
+    found += [*_inflated(tuning, trial, bool(shifted)), *misfit] if misfit else []
     evidence = list(_evidence(trial))
     if kept := unsettled(tuning):
         evidence.append(f"The log does not settle {listed(kept)}, so tuned.toml keeps what you gave.")
@@ -112,15 +113,21 @@ def _shifted(trial: Trial) -> Iterator[Finding]:
         )
 
 
-def _inflated(tuning: Tuning, trial: Trial) -> Iterator[Finding]:
-    """Where the model does not fit, the noise of a state takes up its error."""
+def _inflated(tuning: Tuning, trial: Trial, shifted: bool) -> Iterator[Finding]:
+    """Where the model does not fit, the noise of a state takes up its error.
+
+    True noise adds up over a forecast, and such an error does not. If it has also `shifted` an estimate, it does harm.
+    """
     noises = (f"{name}.noise" for name in trial.log.model.states if name not in trial.config.wanders)
     factors = {name: tuning[name].value / tuning[name].start for name in noises if name in tuning.fitted}
     if names := [name for name, factor in factors.items() if factor > INFLATED]:
+        wide = [f"{name} ({1 / max(c.size, 1e-9):.2g} times)" for name, c in trial.checks.items() if c.overcautious]
+        refuted = f" Held-out forecasts show no such noise, as their error bars are too wide: {listed(wide)}."
         yield Finding(
             f"The fit raised {listed([f'{name} {factors[name]:,.0f}-fold' for name in names])}, so the estimate will "
-            "follow the readings, with the model's errors in them, more than its own equation.",
+            "follow the readings, with the model's errors in them, more than its own equation." + refuted * bool(wide),
             f"If you trust that equation, as you would a balance, use --hold {','.join(names[:8])} or --free-run.",
+            shifted and bool(wide),
         )
 
 

@@ -8,17 +8,19 @@ import numpy as np
 from mhe._base import checks, readings
 from mhe._base.checks import Array
 from mhe._base.errors import InputError
+from mhe._base.noise import row_variances
 from mhe._base.readings import Record
 from mhe.models.simulation import whole_periods
 from mhe.models.system import System
 
-_KEYS = ("y", "u", "t", "x0")
+_KEYS = ("y", "u", "t", "x0", "variances")
 
 
 class Experiments(NamedTuple):
     """Each log's checked `Record`, and its prior mean `x0` (logs, nx). The rest has a row for each row of all logs.
 
     `seen` and `held` are the drives, `ages` count each log's rows from 0, and `sides` is as in a `Record`.
+    `variances` are the readings' own, and NaN for a sensor that has none.
     """
 
     each: list[Record]
@@ -29,20 +31,21 @@ class Experiments(NamedTuple):
     seen: Array
     held: Array
     ages: Any
+    variances: Array
 
     @property
     def numbers(self) -> Array:
         return np.where(self.sides, np.nan, self.y)
 
 
-def listed(experiments: Any, y: Any, u: Any, t: Any) -> list[Mapping[str, Any]]:
+def listed(experiments: Any, y: Any, u: Any, t: Any, variances: Any) -> list[Mapping[str, Any]]:
     """The experiments, or the one log as such."""
     if experiments is None:
         if y is None:
             raise InputError("y: give the readings, or experiments=[{'y': ..., 'u': ...}, ...]")
-        return [{"y": y, "u": u, "t": t}]
-    if any(given is not None for given in (y, u, t)):
-        raise InputError("experiments: each has its own y, u and t, so leave those arguments out")
+        return [{"y": y, "u": u, "t": t, "variances": variances}]
+    if any(given is not None for given in (y, u, t, variances)):
+        raise InputError("experiments: each has its own y, u, t and variances, so leave those arguments out")
     if not (isinstance(experiments, list | tuple) and experiments and all(isinstance(e, Mapping) for e in experiments)):
         raise InputError(f"experiments: expected a list of dicts with y, u, t and x0, got {experiments!r:.80}")
     for i, experiment in enumerate(experiments):
@@ -56,6 +59,7 @@ def checked(system: System, experiments: list[Mapping[str, Any]], x0: Any) -> Ex
     for i, experiment in enumerate(experiments):
         try:
             log, own = _record(system, experiment), experiment.get("x0")
+            variances = _variances(system, log, experiment.get("variances"))
             shared = own is None and x0 is not None
             starts.append(system.mean[: system.nx] if shared else checks.vector("x0", own, system.model.states))
         except InputError as error:
@@ -68,8 +72,19 @@ def checked(system: System, experiments: list[Mapping[str, Any]], x0: Any) -> Ex
             system.drive.of_log(*log[:2], log.t, system.p),
         )
         each.append(log)
-        parts.append((log.y, sides, log.t, *drives, np.arange(len(log.y))))
+        parts.append((log.y, sides, log.t, *drives, np.arange(len(log.y)), variances))
     return Experiments(each, np.array(starts), *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _variances(system: System, log: Record, given: Any) -> Array:
+    if given is None:
+        return np.full(log.y.shape, np.nan)
+    names = system.model.outputs
+    try:
+        checked = row_variances(given, log.y, names, system.R)
+    except InputError as error:
+        raise InputError(f"variances: {str(error).removeprefix('R: ')}") from error
+    return np.where(np.isnan(checks.series("variances", given, names, missing=True)).all(axis=0), np.nan, checked)
 
 
 def _record(system: System, experiment: Mapping[str, Any]) -> Record:

@@ -37,6 +37,7 @@ def tune(
     t: Any = None,
     *,
     experiments: Sequence[Mapping[str, Any]] | None = None,
+    variances: Any = None,
     dt: float | None = None,
     x0: Any = None,
     P0: Any,
@@ -57,6 +58,7 @@ def tune(
 
     `y`, `u` and `t` are as for `run`. The arguments from `dt` to `interpolate` are an estimator's, and start the
     search. Several `experiments`, each a dict with its y, u, t and x0, share the parameters and the noise.
+    `variances` is as `R` in `run`. A sensor that has them keeps them, and its `sd` is not fitted.
     What is in `fit` and not in `hold` is fitted, by group or by name:
 
         "Q"    STATE.noise, UNKNOWN.drift and NAME_noise.sd, unless 0      "Q.scale"  one factor on all STATE.noise
@@ -76,13 +78,14 @@ def tune(
     the first state that `FIE` finds there, and the likelier result is kept.
     """
     tuning = {"dt": dt, "x0": x0, "P0": P0, "Q": Q, "R": R, "estimate": estimate, "discretization": discretization}
-    given = logs_of.listed(experiments, y, u, t)
+    given = logs_of.listed(experiments, y, u, t, variances)
     tuning |= {"x0": given[0].get("x0") if x0 is None else x0, "interpolate": interpolate, "bounds": bounds}
     system = System(model, **tuning, guard=True)
     for needed in offers.stated(system):
         offers.require("tune, which fits an extended Kalman filter,", EKF._offers, needed)
     logs = logs_of.checked(system, given, x0)
-    quantities, y = Quantities(system, fit, hold, logs.x0), logs.numbers
+    stated = np.isfinite(logs.variances).all(axis=0)
+    quantities, y = Quantities(system, fit, hold, logs.x0, np.flatnonzero(stated).tolist()), logs.numbers
     skip, most = checks.whole("skip", skip), checks.whole("max_iterations", max_iterations)
     limit = 0.0 if outliers is None else checks.scalar("outliers", outliers, minimum=3)
     if (readings := np.isfinite(logs.y[logs.ages >= skip]).sum()) <= len(quantities.each):

@@ -89,6 +89,12 @@ class Check:
         return bool(worse.mean() > limit * worse.std(ddof=1) / np.sqrt(self.stretches))
 
     @property
+    def overcautious(self) -> bool:
+        """Whether the forecasts' error bars are over twice too wide, by a χ² test in which each stretch counts once."""
+        count = self.stretches
+        return count >= FEWEST_STRETCHES and self.size**2 < min(chdtri(count, 1 - self._level) / count, 0.25)
+
+    @property
     def overconfident(self) -> bool:
         """The errors within a stretch are much alike, so each stretch counts once."""
         count = self.stretches

@@ -100,7 +100,7 @@ class Likelihood:
         x, logs, identity, means = reader.x, self.logs, np.eye(system.n), iter(settings.mean)
         P, self._inaccurate, self._cornered, self._depths = np.zeros(0), False, False, []
         ages, limited = logs.ages.tolist(), np.count_nonzero(logs.sides, axis=1).tolist()
-        bounded = np.isfinite([system.lower, system.upper]).any()
+        bounded, stated = np.isfinite([system.lower, system.upper]).any(), np.isfinite(logs.variances).any()
         present, size = np.isfinite(self.y), max(1, 2**18 // (count * ny**2))
         readings, spans = present.sum(axis=1).tolist(), np.diff(logs.t).tolist()
         for first in range(0, len(self.y), size):
@@ -119,7 +119,8 @@ class Likelihood:
                 if not (readings[k] or limited[k]):
                     S[:] = np.eye(ny)
                     continue
-                C, R = reader.jacobian, settings.R
+                whole = _with_own(settings.R, logs.variances[k]) if stated else settings.R
+                C, R = reader.jacobian, whole
                 np.subtract(self.y[k], reader.out, out=e[:, :, 0])
                 if readings[k] < ny:
                     seen = present[k]
@@ -132,7 +133,7 @@ class Likelihood:
                 kept = identity - gain @ C
                 P = kept @ P @ kept.mT + gain @ R @ gain.mT
                 if limited[k]:
-                    P = self._take_limits(k, step, P, settings.R)
+                    P = self._take_limits(k, step, P, whole)
                 if bounded:
                     if ages[k] < OPENING:
                         self._cornered |= bool(((x[0] < system.lower) | (x[0] > system.upper))[: system.nx].any())
@@ -195,6 +196,12 @@ class Likelihood:
             raise FilterFailure(f"the model gave NaN or could not be integrated at t = {self.logs.t[k]:g}")
         reader.x[:] = mover.out
         return mover.jacobian
+
+
+def _with_own(R: Array, variances: Array) -> Array:
+    """Each filter's R (m, ny, ny), with the `variances` (ny,) that are not NaN. The correlations stay."""
+    factors = np.where(np.isnan(variances), 1, np.sqrt(variances / np.diagonal(R, 0, 1, 2)))
+    return factors[:, :, None] * R * factors[:, None]
 
 
 def _limit_terms(depths: Array, nudges: Array) -> tuple[float, Array, Array]:

@@ -45,14 +45,19 @@ class Settings:
 
 
 class Quantities:
-    """The vector θ that the search moves. Noise enters it as a variance, in which scoring takes nearly exact steps."""
+    """The vector θ that the search moves. Noise enters it as a variance, in which scoring takes nearly exact steps.
 
-    def __init__(self, system: System, fit: Any, hold: Any, x0: Array | None = None) -> None:
+    The sensors `stated` have a variance for each reading, which leaves nothing of theirs to fit.
+    """
+
+    def __init__(
+        self, system: System, fit: Any, hold: Any, x0: Array | None = None, stated: Sequence[int] = ()
+    ) -> None:
         self.system, x0 = system, system.mean[None, : system.nx] if x0 is None else x0
         self.means, self._Q = np.tile(system.mean, (len(x0), 1)), system.Q.copy()
         self.means[:, : system.nx], self._Q[: system.nx, : system.nx] = x0, system.built.process
         offered = _offered(system, self._Q, len(x0))
-        held = _selected("hold", hold, offered)
+        held = _selected("hold", hold, offered) + [q for q in offered if q.group == "R" and q.places[0] in stated]
         self.each = [quantity for quantity in _selected("fit", fit, offered) if quantity not in held]
         self.names = [quantity.name for quantity in self.each]
         if not self.each:
