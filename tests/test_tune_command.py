@@ -100,7 +100,15 @@ def test_separate_experiments_with_a_variance_for_each_reading_give_weighted_lea
         np.savetxt(name, np.c_[t, np.full(rows, u), a, sd], delimiter=",", header="time,u,a,s", comments="")
         scaled.append(np.c_[response, a] / sd[:, None])
     changes = ["states.x={x0=0,sd0=0}", "outputs.a.sd_column=s", "outputs.b={sd=1}", "columns.b=false"]
-    options = ["--separate", "--hold", "b.sd", "-o", "out", *(f"--set={change}" for change in changes)]
+    options = [
+        "--separate",
+        "--hold",
+        "b.sd",
+        "-o",
+        "out",
+        "--set=estimator.method=ekf",
+        *(f"--set={change}" for change in changes),
+    ]
     assert main(["tune", "lag.toml", "one", "two", *options]) == 0
     x, y = np.vstack(scaled).T
     assert fitted(work / "out") == {"gain": pytest.approx((x @ y / (x @ x), (x @ x) ** -0.5), rel=1e-3)}

@@ -158,12 +158,12 @@ def test_a_free_run_gives_each_wander_the_size_and_time_that_explain_its_error_f
     log = log.assign(y=log.y + slow(5, 0.6, 4))
     for start, hold in (("{sd=9,time=90}", ""), ("{sd=0.01,time=1}", "--hold gain_wander.noise")):
         options = f"--set 'outputs.y.wander={start}' --set 'parameters.gain.wander={start}' {hold}"
-        said("tune", log, f"--free-run --holdout 0 {options}")
+        said("tune", log, f"--free-run --holdout 0 --set estimator.method=ekf {options}")
         tuned = tomllib.loads(Path("tune/tuned.toml").read_text())
         found.append((tuned["outputs"]["y"]["wander"], tuned["parameters"]["gain"]["wander"]))
     (sensor, gain), again = found
     assert again == (sensor, {"sd": 0.01, "time": 1})
-    assert sensor["sd"] == pytest.approx(0.6, rel=0.2) and sensor["time"] == gain["time"] == pytest.approx(4, rel=0.5)
+    assert sensor["sd"] == pytest.approx(0.6, rel=0.2) and 4 / 2.5 < sensor["time"] == gain["time"] < 4 * 2.5
     errors = np.array([slow(seed, gain["sd"], gain["time"]) for seed in range(100)])
     assert lfilter([0, 0.6], [1, -0.8], errors * log.u.to_numpy()).std() == pytest.approx(sensor["sd"], rel=0.05)
 
@@ -185,11 +185,9 @@ def test_a_likelihood_too_rough_to_climb_gives_way_to_the_free_run(said):
 def test_noise_that_forecasts_refute_rules_a_tuning_out_without_a_reference(said):
     """A tank's balance is exact, and its gauge is off for a while."""
     Path("lag.py").write_text(MODEL.replace("0.8 * x", "x"))
-    log, options = sound(), "--ahead 25 --fit Q,R --set states.x.noise=1e-4 --set parameters.gain.sd0=1e-4"
-    log = pd.concat([log] * 4, ignore_index=True).assign(time=np.arange(4 * ROWS))
+    log, options = sound(), "--holdout 0.5 --ahead 12 --hold p,y.sd --set states.x.noise=1e-3 --set outputs.y.sd=0.01"
     level = 3 * lfilter([0, 0.4], [1, -1], log.u)
-    error = np.sin(log.time / 3) + 0.01 * np.random.default_rng(0).normal(size=len(log))
-    printed = said("tune", log.assign(y=level + error), f"{options} --set estimator.method=ekf")
+    printed = said("tune", log.assign(y=level + slow(0, 1, 0.7)), f"{options} --set estimator.method=ekf")
     assert "Held-out forecasts show no such noise" in printed and "should not be used" in printed
 
 

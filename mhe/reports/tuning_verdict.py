@@ -121,7 +121,7 @@ def _inflated(tuning: Tuning, trial: Trial, shifted: bool) -> Iterator[Finding]:
     noises = (f"{name}.noise" for name in trial.log.model.states if name not in trial.config.wanders)
     factors = {name: tuning[name].value / tuning[name].start for name in noises if name in tuning.fitted}
     if names := [name for name, factor in factors.items() if factor > INFLATED]:
-        wide = [f"{name} ({1 / max(c.size, 1e-9):.2g} times)" for name, c in trial.checks.items() if c.overcautious]
+        wide = [f"{n} ({1 / max(c.last_size, 1e-9):.2g} times)" for n, c in trial.checks.items() if c.overcautious]
         refuted = f" Held-out forecasts show no such noise, as their error bars are too wide: {listed(wide)}."
         yield Finding(
             f"The fit raised {listed([f'{name} {factors[name]:,.0f}-fold' for name in names])}, so the estimate will "

@@ -53,7 +53,7 @@ class Check:
     """One sensor's held-out readings, against the forecasts with the `start`ing and the `tuned` settings.
 
     `rmse` has those two and "repeating" the last reading. `within_2_sd` and `size`, the RMS of error over stated sd,
-    are of the tuned forecast. `sensors` is how many are checked in all.
+    are of the tuned forecast, and `last_size` is that of each stretch's last reading. `sensors` is how many are checked in all.
     """
 
     def __init__(
@@ -73,6 +73,7 @@ class Check:
         self.rmse = {kind: root_mean_square(errors) for kind, errors in self._errors.items()}
         standard = np.abs(self._errors["tuned"] / tuned.sd[rows])
         self.size = root_mean_square(standard)
+        self.last_size = root_mean_square(standard[np.diff(self._stretch, append=-1) != 0])
         self.within_2_sd = float(np.mean(standard <= 2)) if self.readings else np.nan
 
     def loses_to(self, rival: str) -> bool:
@@ -90,9 +91,9 @@ class Check:
 
     @property
     def overcautious(self) -> bool:
-        """Whether the forecasts' error bars are over twice too wide, by a χ² test in which each stretch counts once."""
+        """Whether the error bars grow over twice too wide by the end of a stretch, by a χ² test."""
         count = self.stretches
-        return count >= FEWEST_STRETCHES and self.size**2 < min(chdtri(count, 1 - self._level) / count, 0.25)
+        return count >= FEWEST_STRETCHES and self.last_size**2 < min(chdtri(count, 1 - self._level) / count, 0.25)
 
     @property
     def overconfident(self) -> bool:
