@@ -35,10 +35,10 @@ def configuration(config: Config, tuning: Tuning) -> Config:
                 changes[section, name, "diffusion" if symbol == "Q" and config.diffuses else key] = _short(
                     variance**0.5
                 )
-    for name, place in config.wanders.items():
+    for name, owner in config.wanders.items():
         if {f"{name}.sd", f"{name}.time"} & moved:
             sd, time = (tuning[f"{name}.{key}"].value for key in ("sd", "time"))
-            changes[(*place, "wander")] = {"sd": _short(sd), "time": max(_short(time), config.dt)}
+            changes[(*owner, "wander")] = {"sd": _short(sd), "time": max(_short(time), config.dt)}
     changes |= {("states", name, "x0"): tuning[f"{name}.x0"].value for name in own if f"{name}.x0" in moved}
     for key, unknown in tuning.arguments["estimate"].items():
         if isinstance(unknown, Noise) and f"{key}_noise.sd" in moved:

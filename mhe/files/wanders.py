@@ -7,6 +7,7 @@ exceed that of none. It lasts as long as that sensor's error does. The values in
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -61,12 +62,13 @@ def with_wanders(config: Config, log: Log, tuning: Tuning, names: Sequence[str],
 def _reach(config: Config, log: Log, read: Array, times: Mapping[str, float]) -> dict[str, Array]:
     """The RMS (ny,) by which each wander, with an sd of 1, moves the readings `read` (rows, ny) to first order."""
     unit = config.changed({(*config.wanders[name], "wander"): {"sd": 1.0, "time": times[name]} for name in times})
-    arguments, reach = unit.arguments(log) | {"estimate": None}, {}
+    arguments: dict[str, Any] = unit.arguments(log) | {"estimate": None}
+    reach = {}
     for name in times:
         alone = np.diag([state == name for state in unit.model.states])
         P0, Q = (unit.covariances[symbol] * alone for symbol in ("P0", "Q"))
-        estimator = EKF(**arguments | {"P0": P0, "Q": Diffusion(Q) if unit.diffuses else Q})
-        run = run_through(estimator, np.full(read.shape, np.nan), log.u, log.t).outputs
+        arguments.update(P0=P0, Q=Diffusion(Q) if unit.diffuses else Q)
+        run = run_through(EKF(**arguments), np.full(read.shape, np.nan), log.u, log.t).outputs
         variances = np.transpose([run[output].sd ** 2 for output in unit.model.outputs])
         reach[name] = np.sqrt((variances * read).sum(axis=0) / read.sum(axis=0))
     return reach
