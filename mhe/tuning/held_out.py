@@ -53,7 +53,8 @@ class Check:
     """One sensor's held-out readings, against the forecasts with the `start`ing and the `tuned` settings.
 
     `rmse` has those two and "repeating" the last reading. `within_2_sd` and `size`, the RMS of error over stated sd,
-    are of the tuned forecast, and `last_size` is that of each stretch's last reading. `sensors` is how many are checked in all.
+    are of the tuned forecast, and `last_size` is that of each stretch's last reading. `sensors` is how many are
+    checked in all.
     """
 
     def __init__(
