@@ -227,4 +227,4 @@ def test_held_out_forecasts_lose_only_beyond_chance():
 
 def test_kantors_measured_log_is_ruled_out(said, measured):
     printed = said("estimate", [measured("tclab/kantor_step.csv")], config=EXAMPLES / "tclab.toml")
-    assert "should not be used" in printed and "On a bound: tau" in printed and "T1 lay over 6" in printed
+    assert "should not be used" in printed and re.search("On a bound: .*tau in", printed) and "T1 lay over 6" in printed
