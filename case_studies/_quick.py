@@ -8,12 +8,15 @@ from typing import Any
 from mhe._engine import algebra, compiler
 from mhe.reports.study import Study
 
+# Model code up to this size compiles in about a fifth of a second.
+MOST_OPERATIONS = 1000
+
 
 @contextmanager
 def little_compiled() -> Iterator[None]:
     """Estimators built meanwhile use the engine that fits any size, and interpret all but short model code."""
     usual = compiler.LARGEST_COMPILED, algebra.LARGEST_UNROLLED
-    compiler.LARGEST_COMPILED, algebra.LARGEST_UNROLLED = compiler.LEVELS["-O2"], 0
+    compiler.LARGEST_COMPILED, algebra.LARGEST_UNROLLED = MOST_OPERATIONS, 0
     try:
         yield
     finally:
