@@ -283,10 +283,10 @@ class StagedEstimator(Estimator):
     def _conclude(self, outcome: Outcome, newest: int = -1) -> Outcome:
         """Recover if the solve failed, and publish the estimate. The `newest` readings are at that node."""
         window = self._window
-        if outcome.ok and self.system.nz and not self._read_at(-1):
-            outcome = Outcome(False, Reason.OUTPUTS_FAILED.value, outcome.iterations)
-        if not outcome.ok:
-            outcome = recovery.after_solve(self._kernel, self._restart_after_failure, self._solve, outcome)
+        if not (outcome := self._readable(outcome)).ok:
+            outcome = recovery.after_solve(
+                self._kernel, self._restart_after_failure, lambda: self._readable(self._solve()), outcome
+            )
         if not window.marks.linearised:
             self._mean[:], self._cov[:] = window.x[0], window.prior.cov
             return self._annotated(outcome)
@@ -302,6 +302,13 @@ class StagedEstimator(Estimator):
             outcome = replace(outcome, rejected=outliers.rejected(window, node)[0])
         self._publish()
         return self._annotated(replace(outcome, at_bound=self._at_bound()))
+
+    def _readable(self, outcome: Outcome) -> Outcome:
+        """A solve has failed after all if z, or the outputs where RTI's step ends, cannot be found."""
+        unseen = self.system.nz or (isinstance(self.solver, RTI) and not self.system.node.linear)
+        if outcome.ok and unseen and not self._read_at(-1):
+            return Outcome(False, Reason.OUTPUTS_FAILED.value, outcome.iterations)
+        return outcome
 
     def _at_bound(self) -> tuple[str, ...]:
         window, system = self._window, self.system

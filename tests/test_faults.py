@@ -272,3 +272,12 @@ def test_an_unknown_under_which_the_model_fails_goes_back_to_its_prior(solver):
     history = mhe.MHE(model, x0=2, P0=1, Q=0.01, R=0.04, estimate={"k": mhe.Unknown(1)}, solver=solver).run(y)
     assert history.ok.tolist() == [True, False] + [True] * 28
     assert_allclose(history.mean[-1], [2, 1], atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::mhe.EstimationWarning")
+def test_a_real_time_step_to_where_the_outputs_fail_is_never_ok():
+    level = ca.SX.sym("level")
+    model = mhe.Model(x=[level], next=[level], y=[ca.log(level)])
+    found = mhe.MHE(model, x0=1, P0=1, Q=0.5, R=0.01, solver="rti", recover=False).run([0, -4, -4, -4, 0])
+    assert (found["level"] < 0).any()
+    assert not found.ok[found["level"] < 0].any()

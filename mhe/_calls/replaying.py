@@ -28,14 +28,7 @@ class Replayer(Stepper):
         `run` carries on from there. `R` has a row of the readings' variances for each row of `y`. The whole log is
         checked before anything changes.
         """
-        log, before, kept = self._checked_log(y, u, t, R), self._begin_call(), self._keep()
-        try:
-            return self._run(log)
-        except (EstimationError, EstimationWarning):
-            raise  # the rows up to the failed one stand
-        except BaseException:
-            self._go_back(before, kept)
-            raise
+        return self._run_or_undo(self._checked_log(y, u, t, R))
 
     def replay(self, y: Any, u: Any = None, t: Any = None, *, R: Any = None) -> Iterator[Estimate]:
         """As `run`, but yield each row's estimate as it is made."""
@@ -56,6 +49,16 @@ class Replayer(Stepper):
         finally:
             self._go_back(before, kept)
         return History.of(estimates)
+
+    def _run_or_undo(self, log: Record) -> History:
+        before, kept = self._begin_call(), self._keep()
+        try:
+            return self._run(log)
+        except (EstimationError, EstimationWarning):
+            raise  # the rows up to the failed one stand
+        except BaseException:
+            self._go_back(before, kept)
+            raise
 
     def _run(self, log: Record) -> History:
         y, t, count = log.y, log.t, len(log.y)

@@ -100,7 +100,7 @@ typedef struct Marks {
     double leap;        /* how far full solves have lately gone from their linear estimates */
     double collapse;    /* how far the model has lately shrunk an error bar near a bound */
     double step, bend;  /* the size of its last step, and the lag that a step of size 1 has lately left */
-    Count kept;         /* samples since the marginal force, and under RTI the older nodes, were renewed */
+    Count kept;         /* samples since the last renewal: of the marginal force, and under RTI of all nodes */
     double sway;        /* how far such a renewal has lately moved the estimate; see solvers/staleness.py */
     Count mixture;      /* the arrival cost is a mixture, which Python must handle */
     Count settling;     /* so must a loss on the noise, and readings beyond a limit (solvers/settling.py) */

@@ -84,7 +84,7 @@ class EKF(Estimator):
         trace = np.empty((len(log.y), self._factors.size))
         try:
             self._trace = iter(trace)
-            history = self.run(y, u, t, R=R)
+            history = self._run_or_undo(log)
         finally:
             self._trace = None
         A, *correction = self._split(trace)

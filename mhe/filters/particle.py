@@ -1,7 +1,6 @@
 """The particle filter."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +23,8 @@ from mhe.filters.recursive import RecursiveFilter, bounded_system
 from mhe.models.model import Model
 from mhe.models.system import Tuning
 from mhe.moving_horizon import MHE
+
+GUIDE_FAILED = "the MHE failed, so the prior served as the proposal"
 
 
 class ParticleFilter(RecursiveFilter):
@@ -146,7 +147,7 @@ class ParticleFilter(RecursiveFilter):
         except EstimationError:
             self._set.guide = None
             outcome = super()._update(y, u)
-            return replace(outcome, note=outcome.note or "the MHE failed, so the prior served as the proposal")
+            return replace(outcome, note=outcome.note or GUIDE_FAILED)
         self._set.guide = Gaussian(solution.mean, solution.cov)
         return super()._update(y, u)
 
@@ -157,14 +158,18 @@ class ParticleFilter(RecursiveFilter):
         super()._predict(held, dt)
 
     def _correct_beyond(self, y: Array, sides: Array, stand_ins: Array, R: Array, u: Array) -> Outcome:
-        if self._guide is not None:
-            with suppress(EstimationError):  # it is only a proposal, and this sample does without one
+        note = ""
+        try:
+            if self._guide is not None:  # it proposes nothing here, but must not miss the reading
                 self._guide.update(joined(y, sides * ~np.isnan(y)), self._drive.inputs(u))
+        except EstimationError:
+            note = GUIDE_FAILED
         try:
             self._set.guide, self._set.beyond = None, (y, sides)
-            return self._correct(np.where(sides, np.nan, y), u)
+            outcome = self._correct(np.where(sides, np.nan, y), u)
         finally:
             self._set.beyond = None
+        return replace(outcome, note=outcome.note or note)
 
     def _check_limits(self, sides: Array, R: Array) -> None:
         if "R" in self._set.noises:

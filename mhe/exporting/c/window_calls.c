@@ -118,14 +118,6 @@ static int fall_back(Engine *e) {
     return implausible;
 }
 
-/* After a restart, RTI's step stands even if the outputs cannot be evaluated where it ends. */
-static int solve_again(Engine *e) {
-    if (solve(e, 0)) return 1;
-    if (!e->options.real_time || e->reason != OUTPUTS_FAILED) return 0;
-    e->report[1] = NO_REASON, describe(e, 0);
-    return e->report[0] = 1;
-}
-
 /* The first failure in a window keeps it. A second one points to the window itself, which then starts again. Returns
  * whether a solve has succeeded after all, and leaves the report as `update` does. */
 static int recover_from_solve(Memory *m, int *readings_dropped) {
@@ -134,7 +126,7 @@ static int recover_from_solve(Memory *m, int *readings_dropped) {
     int reason = e->report[1], usable = rewind_to_start(e) && refresh(e), again = 0, solved = 0, absurd = 0;
     RANGE(i, 0, NY) absurd |= e->watch->left_out[i] && distance(NY, i, e->innovation, e->innovation_cov) > FARTHEST;
     RANGE(k, 0, LAST) again |= *AT(failed, k) != 0;
-    if ((!usable || again) && restart_here(m) && !(usable && (solved = solve_again(e)))) rewind_to_start(e), factor(e);
+    if ((!usable || again) && restart_here(m) && !(usable && (solved = solve(e, 0)))) rewind_to_start(e), factor(e);
     if (!solved) e->report[1] = reason;
     if (absurd && !w->robust) e->report[1] = ABSURD, solved = 0;
     if (!w->marks->linearised) {
