@@ -67,7 +67,10 @@ def estimates(window: Window) -> tuple[Gaussian, Gaussian]:
     problem, sweep, n = window.problem, window.sweep, window.problem.system.n
     mean, cov = sweep.point[0] + sweep.shift[0], sweep.cov[0].copy()
     lower, upper = window.lower[0, :n], window.upper[0, :n]
-    outside, constants = (mean < lower) | (mean > upper), _constants(window)
+    outside = (mean < lower) | (mean > upper)
+    if not (outside.any() or problem.ng or window.marks.constrained):
+        return Gaussian(mean, cov), Gaussian(mean, cov)
+    constants = _constants(window)
     # An unknown would meet the same bound at every node, and a linear model has no linearisation to go wrong.
     vague = (cov.diagonal() > problem.vague**2) & (np.arange(n) < problem.system.first_unknown) & (not problem.linear)
     if (outside & vague).any():

@@ -71,11 +71,11 @@ class StagedEstimator(Estimator):
         if isinstance(self.solver, RTI) and not self._problem.linear:
             self._finish_prediction(self._extend_lagging(self.solver.tolerance, held, spans, t, noise), held, spans, t)
         else:
-            # A solve that converged has left the older nodes linearised where they are.
+            # A solve that converged has left the older nodes linearised where they are, and their weights all but settled.
             converged = type(self.solver) is SQP and not self.solver.suboptimal
             first = (window.count - 1) * (self._problem.linear or converged)
             self._add_nodes(held, spans, t, noise)
-            self._finish_prediction(self._prepare_from(first), held, spans, t)
+            self._finish_prediction(self._prepare_from(first, 0 if self._problem.linear else first), held, spans, t)
 
     def _pass_unread(self, held: Array) -> None:
         """A sample without an update: its estimate is its prediction."""

@@ -141,12 +141,12 @@ static void add_nodes(Engine *e, const double *held, double dt, double t, Count 
     add_node(w, t, dt, held, later);
 }
 
-/* A solve that converged has left the older nodes linearised where they are. */
+/* A solve that converged has left the older nodes linearised where they are, and their weights all but settled. */
 static int extend(Engine *e, const double *held, double dt, double t, Count pieces) {
     const Window *w = &e->window;
     Count first = w->linear || !hurried(&e->options) ? LAST : 0;
     add_nodes(e, held, dt, t, pieces);
-    return prepare_from(e, first, 0);
+    return prepare_from(e, first, w->linear ? 0 : first);
 }
 
 static int extend_lagging(Engine *e, const double *held, double dt, double t, Count pieces) {

@@ -85,8 +85,8 @@ static double step(Engine *e, const double *force) {
     const Window *w = &e->window;
     int violated, met, held = 0;
     factor(e);
-    const double *pushes = force || w->directions ? e->pushes : 0;
-    if (pushes) NODES(k) EACH(i, N) e->pushes[k * N + i] = AT(force, k)[i] + (force ? force[k * N + i] : 0);
+    const double *pushes = w->directions ? e->pushes : force;
+    if (w->directions) NODES(k) EACH(i, N) e->pushes[k * N + i] = AT(force, k)[i] + (force ? force[k * N + i] : 0);
     if (w->marks->constrained && w->held_width) TIMED(PHASE_CONSTRAINTS, held = e->hold_limits(w, pushes, e->known, e->held_work));
     if (!held) TIMED(PHASE_SUBSTITUTE, e->smooth_backwards(w, pushes, e->moves, e->sweep_work));
     double size = e->measure(w, &violated);

@@ -64,6 +64,8 @@ def limit_slopes(window: Window, k: int, rows: Any) -> Array:
 def equalities(window: Window, k: int) -> tuple[Array, Array]:
     """Node k's equalities as white readings r = c (ξ − point): c (m, n) and r (m,)."""
     problem, sweep, rows = window.problem, window.sweep, window.problem.equalities
+    if not len(rows):
+        return np.zeros((0, problem.system.n)), np.zeros(0)
     c, softness = limit_slopes(window, k, rows), problem.softness[rows]
     reach = EXACT * np.minimum(np.sqrt(np.abs(sweep.predicted[k].diagonal())), problem.system.typical) + problem.slack
     spread = np.where(softness > 0, np.sqrt(softness), np.abs(c) @ reach)
