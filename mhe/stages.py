@@ -71,7 +71,7 @@ class StagedEstimator(Estimator):
         if isinstance(self.solver, RTI) and not self._problem.linear:
             self._finish_prediction(self._extend_lagging(self.solver.tolerance, held, spans, t, noise), held, spans, t)
         else:
-            # A solve that converged has left the older nodes linearised where they are, and their weights all but settled.
+            # A solve that converged has left the older nodes linearised where they are, and their weights settled.
             converged = type(self.solver) is SQP and not self.solver.suboptimal
             first = (window.count - 1) * (self._problem.linear or converged)
             self._add_nodes(held, spans, t, noise)

@@ -58,8 +58,8 @@ class Challenger:
             won = usable and self._likelier()
         # A scattered start is no belief. Where the window still has the user's prior, only the path is taken.
         first = self._scatters and not (marks.slid or marks.past)
-        mean, cov = (window.prior.mean, window.prior.cov) if first else (part[0] for part in window.rival)
-        prior, path = Gaussian(mean.copy(), cov.copy()), window.rival_mean.copy()
+        start = window.prior if first else Gaussian(*(part[0] for part in window.rival))
+        prior, path = Gaussian(start.mean.copy(), start.cov.copy()), window.rival_mean.copy()
         window.end_challenge(wait=min(2 ** min(marks.attempts // 2, 20), LONGEST_WAIT))
         return (prior, np.vstack([path[:-1], self._filter.mean])) if won else None
 

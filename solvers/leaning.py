@@ -13,6 +13,8 @@ from mhe._window.window import Window
 
 # A weight settles at the rate of its reading's leverage. A secant's estimate of that is believed up to this.
 FASTEST_RATE = 0.7
+# The steps that follow from that rate, and from its opposite.
+LONGEST_AHEAD, LONGEST_BACK = FASTEST_RATE / (1 - FASTEST_RATE), FASTEST_RATE / (1 + FASTEST_RATE)
 # The pulls settle only while no weight is off by more than this share of its old and new sum: a factor of 2.
 FARTHEST_LEANING = 0.33
 
@@ -20,8 +22,7 @@ FARTHEST_LEANING = 0.33
 class Leaning:
     def __init__(self, window: Window) -> None:
         self._window = window
-        # The last two pulls that were used, and what the loss made of the first of them.
-        self._earlier = self._used = self._found = np.zeros(1)
+        self._start()
 
     def advance(self) -> float:
         """Find the pulls at the trial path. Returns their largest change; or infinity, if new factors are due."""
@@ -29,12 +30,19 @@ class Leaning:
         r = residuals(window, window.sweep.trial)
         extra = window.problem.losses.evaluate(r)[1] - window.weight
         if (np.abs(extra) > FARTHEST_LEANING * (extra + 2 * window.weight)).any():
-            self._earlier = self._used = np.zeros(1)
+            self._start()
             return inf
-        found, used, moved = extra * r, self._used, self._used - self._earlier
-        rate = np.clip((found - self._found) / np.where(moved, moved, inf), -FASTEST_RATE, FASTEST_RATE)
-        self._earlier, self._used, self._found = used, found + rate / (1 - rate) * (found - used), found
-        return float(np.abs(found - used).max())
+        # Anderson's step: the mix of the last two results whose misses cancel the most.
+        found = extra * r
+        miss = found - self._used
+        change = miss - (miss if self._miss is None else self._miss)
+        ahead = np.clip(-(miss * change).sum() / ((change**2).sum() or 1), -LONGEST_BACK, LONGEST_AHEAD)
+        self._used, self._found, self._miss = found + ahead * (found - self._found), found, miss
+        return float(np.abs(miss).max())
+
+    def _start(self) -> None:
+        self._used = self._found = np.zeros(1)
+        self._miss: Array | None = None
 
     def force(self) -> Array:
         window = self._window

@@ -12,7 +12,6 @@ from mhe.solvers.interior import better_inside
 from mhe.solvers.ipopt import IPOPT
 from mhe.solvers.kernel import Kernel
 from mhe.solvers.line_search import LineSearch
-from mhe.solvers.outliers import WEIGHTS_SHARE
 from mhe.solvers.reasons import PATIENCE, Reason
 
 # Full steps go on while each is shorter than this share of the last.
@@ -24,10 +23,10 @@ RATE_MARGIN = 5
 SLOW, LONGEST_RELAXED = 0.1, 2.0
 # Within this many tolerances of the solution, rounding hides any further fall in cost.
 NEAR_SOLUTION = 100
-# The weights settle within a step, in at most this many passes over the window.
-WEIGHTS_PASSES = 20
+# The weights settle within a step, to this share of the tolerance, in at most this many passes over the window.
+SETTLED_SHARE, WEIGHTS_PASSES = 0.5, 20
 # The next linearisation will change them again, so they need only settle to this share of the step.
-WEIGHTS_LAG = 3e-3
+WEIGHTS_LAG = 1e-3
 # Steps that overshoot are averaged at once within this many standard deviations, and from farther after a line search.
 AVERAGING_REACH = 3.0
 # Each reversal scales the share of the new linearisation by this, so that a round trip halves it.
@@ -112,7 +111,7 @@ class SQP:
         return outcome
 
     def _step(self, kernel: Kernel) -> float:
-        return kernel.robust_step(0, WEIGHTS_SHARE * self.tolerance, WEIGHTS_PASSES, share=WEIGHTS_LAG)
+        return kernel.robust_step(0, SETTLED_SHARE * self.tolerance, WEIGHTS_PASSES, share=WEIGHTS_LAG)
 
     def _full_steps(self, kernel: Kernel) -> tuple[Outcome, float]:
         """Also returns the size of a step that was found but not taken."""

@@ -13,11 +13,14 @@ BENDING = mhe.Model(x=[x, v], u=[u], p=[k], p0=[1.0], ode=[v, -k * x - 0.3 * v -
 
 
 def replay(y, inputs, **options):
-    """The history, and whether each row was reached with the older nodes kept."""
-    estimator, estimates, kept = mhe.MHE(BENDING, x0=[1, 0], P0=0.01, recover=False, **NOISE, **options), [], []
-    for estimate in estimator.replay(y, inputs):
-        estimates.append(estimate), kept.append(estimator._window.marks.kept > 0)
-    return mhe.History.of(estimates), np.array(kept)
+    """The history, and how many nodes were linearised on the way to each row: 3 at the least, once there are."""
+    estimator, estimates, renewed = mhe.MHE(BENDING, x0=[1, 0], P0=0.01, recover=False, **NOISE, **options), [], [1]
+    window = estimator._window
+    for reading, held in zip(y, inputs, strict=True):
+        estimates.append(estimator.update(reading))
+        estimator.predict(held)
+        renewed.append((window.x == window.sweep.point).all(axis=1).sum())
+    return mhe.History.of(estimates), np.array(renewed[:-1])
 
 
 def distance(history, other):
@@ -29,20 +32,20 @@ def distance(history, other):
 def test_it_keeps_them_where_the_model_is_straight_and_renews_them_where_it_bends(estimate):
     inputs = np.repeat([0.002, 3.0], 50)
     y = BENDING.simulate([1, 0], inputs, seed=1, **NOISE).y
-    (thrifty, kept), (textbook, never) = (replay(y, inputs, solver=s, estimate=estimate) for s in ("rti", mhe.RTI(0)))
+    (thrifty, some), (textbook, every) = (replay(y, inputs, solver=s, estimate=estimate) for s in ("rti", mhe.RTI(0)))
     ekf = mhe.EKF(BENDING, x0=[1, 0], P0=0.01, estimate=estimate, **NOISE).run(y, inputs)
-    assert not never.any()
-    assert kept[15:50].mean() > 0.8
-    assert kept[54:66].mean() < 0.3
+    assert (every[10:] == 11).all()
+    assert np.mean(some[15:50] == 3) > 0.8
+    assert np.mean(some[54:66] == 3) < 0.3
     assert distance(thrifty, textbook).max() < 0.15 < 0.5 < distance(ekf, textbook).max()
 
 
 @pytest.mark.usefixtures("each_implementation")
 def test_every_node_is_renewed_before_it_leaves():
     inputs = np.full(40, 0.002)
-    kept = replay(BENDING.simulate([1, 0], inputs, seed=2, **NOISE).y, inputs, solver=mhe.RTI(1e9), horizon=6)[1]
-    assert kept.any()
-    assert np.diff(np.flatnonzero(~kept)).max() <= 6
+    renewed = replay(BENDING.simulate([1, 0], inputs, seed=2, **NOISE).y, inputs, solver=mhe.RTI(1e9), horizon=6)[1]
+    assert (renewed[6:] < 7).any()
+    assert np.diff(np.flatnonzero(renewed == 7)).max() <= 6
 
 
 @pytest.mark.usefixtures("each_implementation")
@@ -50,15 +53,11 @@ def test_the_newer_nodes_alone_are_renewed_unless_an_unknown_remembers_its_error
     inputs, partial = np.full(80, 0.6), []
     y = BENDING.simulate([1, 0], inputs, seed=1, **NOISE).y
     for estimate in (None, {"k": mhe.Unknown(0.02)}):
-        estimator = mhe.MHE(BENDING, x0=[1, 0], P0=0.01, horizon=20, solver="rti", estimate=estimate, **NOISE)
-        window, renewed, means = estimator._window, [], []
-        for reading, held in zip(y, inputs, strict=True):
-            means.append(estimator.update(reading))
-            estimator.predict(held)
-            renewed.append((window.x == window.sweep.point).all(axis=1).sum())
+        (thrifty, renewed), (textbook, _) = (
+            replay(y, inputs, solver=solver, horizon=20, estimate=estimate) for solver in ("rti", mhe.RTI(0))
+        )
         partial.append(np.isin(renewed[25:], range(4, 20)).mean())
-        textbook = replay(y, inputs, solver=mhe.RTI(0), horizon=20, estimate=estimate)[0]
-        assert distance(mhe.History.of(means), textbook).max() < 0.15
+        assert distance(thrifty, textbook).max() < 0.15
     assert partial[0] > 0.1 and partial[1] == 0
 
 

@@ -128,22 +128,27 @@ static void extrapolate_weights(Engine *e, Count first, int started) {
 }
 
 /* Fill `leaning` with the force that makes up for the factors' weights at the trial path. Returns the largest change of a
- * reading's share in that; or infinity, if a weight is too far off. `pulls` has what `extrapolate_weights` keeps. */
+ * reading's pull; or infinity, if a weight is too far off. `pulls` has each one as used, as found, and its last miss. */
 static double lean(Engine *e, Count passes) {
     const Window *w = &e->window;
-    double largest = 0;
+    double largest = 0, product = 0, square = 0;
+    if (!passes) clear(e->pulls, 3 * COUNT * NY);
     NODES(k) {
-        double *r = residuals(e, k, w->at.trial), *force = e->leaning + k * N;
-        const double *weights = losses(e) + 1, *own = AT(weight, k), *T = AT(whiten, k);
-        clear(force, N);
+        const double *r = residuals(e, k, w->at.trial), *weights = losses(e) + 1, *own = AT(weight, k);
         EACH(i, NY) {
-            double *before = e->pulls + 3 * (k * NY + i), found = (weights[i] - own[i]) * r[i], used = passes ? before[1] : 0;
+            double *pull = e->pulls + 3 * (k * NY + i), found = (weights[i] - own[i]) * r[i], miss = found - pull[0];
             if (fabs(weights[i] - own[i]) > FARTHEST_LEANING * (weights[i] + own[i])) return INFINITY;
-            double rate = passes && used != before[0] ? clip((found - before[2]) / (used - before[0]), -FASTEST_RATE, FASTEST_RATE) : 0;
-            largest = larger(fabs(found - used), largest);
-            before[0] = used, before[1] = found + rate / (1 - rate) * (found - used), before[2] = found;
-            if (before[1] != 0) mix(i + 1, N, before[1], T + i * NY, AT(C, k), force);
+            product += miss * (miss - pull[2]), square += (miss - pull[2]) * (miss - pull[2]);
+            largest = larger(fabs(miss), largest);
+            pull[0] = found - pull[1], pull[1] = found, pull[2] = miss;
         }
+    }
+    const double ahead = passes && square > 0 ? clip(-product / square, -LONGEST_BACK, LONGEST_AHEAD) : 0;
+    clear(e->leaning, COUNT * N);
+    NODES(k) EACH(i, NY) {
+        double *pull = e->pulls + 3 * (k * NY + i);
+        pull[0] = pull[1] + ahead * pull[0];
+        if (pull[0] != 0) mix(i + 1, N, pull[0], AT(whiten, k) + i * NY, AT(C, k), e->leaning + k * N);
     }
     return largest;
 }

@@ -2,7 +2,7 @@
 
 static double sqp_step(Engine *e) {
     e->iterations++;
-    return robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0, WEIGHTS_LAG);
+    return robust_step(e, 0, SETTLED_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0, WEIGHTS_LAG);
 }
 
 static int stop(Engine *e, Count reason) {
@@ -101,7 +101,7 @@ static int converge(Engine *e) {
     if (!(spent(e) ? linearise(e) : rewind_to_start(e))) return 0;
     if (damped_steps(e)) return 1;
     Count reason = e->reason;
-    double size = robust_step(e, 0, WEIGHTS_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0, WEIGHTS_LAG);
+    double size = robust_step(e, 0, SETTLED_SHARE * e->options.tolerance, WEIGHTS_PASSES, 0, WEIGHTS_LAG);
     return (size < INFINITY && averaged_steps(e, size)) || fail(e, reason);
 }
 
