@@ -9,7 +9,7 @@ from mhe.files.config import Config
 from mhe.files.tables import Format
 from mhe.reports.study import Study
 
-# The outputs' sd, and each value with its sd0, come from `mhe tune examples/yeast.toml F4/* --free-run`.
+# Each sd, wander and value, with its sd0, comes from `mhe tune examples/yeast.toml F4/* --free-run`.
 SETTINGS = """
 model = "yeast"
 dt = 0.0166667
@@ -18,23 +18,23 @@ columns = { CO2 = "Concentration", feed = "SUBS_A", air = "AIRSP", cX = false, c
 reference = { X = "cX" }
 
 [states]
-X = { x0 = 2, sd0 = 0.7, noise = 0.01 }    # the inoculum was in fact 1.34 g/L
-S = { x0 = 3, sd0 = 0.5, noise = 0.01 }
-E = { x0 = 0, sd0 = 0.01, noise = 0.01 }
+X = { x0 = 2, sd0 = 0.7 }    # the inoculum was in fact 1.34 g/L
+S = { x0 = 3, sd0 = 0.5 }
+E = { x0 = 0, sd0 = 0.01 }
 V = { x0 = 0.5, sd0 = 0.005 }
 gas = { x0 = 0.04, sd0 = 0.05 }
 
 [outputs]
-CO2 = { sd = 0.0807, wander = { sd = 0.1, time = 1 } }
+CO2 = { sd = 0.0807, wander = { sd = 0.0803, time = 0.426 } }
 cX = { sd = 0.451 }
 cS = { sd = 0.687 }
 cE = { sd = 1.30 }
 
 [parameters]
 pump = 0.00276
-uptake = { value = 1.676, sd0 = 0.0135, wander = { sd = 0.15, time = 2 } }
-capacity = { value = 0.3755, sd0 = 0.0063, wander = { sd = 0.05, time = 2 } }
-ethanol_uptake = { value = 0.2733, sd0 = 0.0044 }
+uptake = { value = 1.676, sd0 = 0.0135, wander = { sd = 0.140, time = 0.426 } }
+capacity = { value = 0.3755, sd0 = 0.0063, wander = { sd = 0.0237, time = 0.426 } }
+ethanol_uptake = { value = 0.2733, sd0 = 0.0044, wander = { sd = 0.0339, time = 0.426 } }
 Yox = { value = 0.5818, sd0 = 0.0042 }
 Yred = { value = 0.07945, sd0 = 0.0056 }
 YE = { value = 0.8012, sd0 = 0.0075 }

@@ -6,6 +6,8 @@ few at each sample, and leaves its predictions and their cost in the window's ow
 _engine/challenge.c is the twin of this file.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mhe._base.checks import Array
@@ -87,7 +89,7 @@ class Challenger:
         else:
             window.set_rival(k, Gaussian(mean, cov + np.diag(window.problem.widening * reached * widen)))
 
-    def _scattered(self, mean: Array, cov: Array, reached: Array) -> Gaussian:
+    def _scattered(self, mean: Array, cov: Array, reached: Any) -> Gaussian:
         """Another start for the variables that are `reached`, or are still vague."""
         system, widening = self._window.problem.system, self._window.problem.widening
         variances = SCATTERED_SHARE * widening

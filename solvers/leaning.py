@@ -20,6 +20,10 @@ FARTHEST_LEANING = 0.33
 
 
 class Leaning:
+    _used: Array
+    _found: Array
+    _miss: Array | None
+
     def __init__(self, window: Window) -> None:
         self._window = window
         self._start()
@@ -42,7 +46,7 @@ class Leaning:
 
     def _start(self) -> None:
         self._used = self._found = np.zeros(1)
-        self._miss: Array | None = None
+        self._miss = None
 
     def force(self) -> Array:
         window = self._window
