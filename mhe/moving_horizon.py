@@ -15,13 +15,14 @@ from mhe._base.errors import InputError
 from mhe._base.losses import Loss, LossName
 from mhe._base.noise import Noise, Unknown, unwhitened
 from mhe._base.results import OK, History, Known, Outcome, Rows
+from mhe._base.threads import SMALLEST_THREADED
 from mhe._calls.offers import EVERYTHING
 from mhe._window import migration
 from mhe._window.columns import IN_GAP, SAME_WHITENER
 from mhe._window.constraints import stack
 from mhe._window.problem import Objective, Problem
 from mhe.arrival_cost import ArrivalCost, ArrivalName, EKFArrival, QRArrival, RunningArrivalCost, UKFArrival
-from mhe.changes import ChangingEstimator
+from mhe.direct import DirectEstimator
 from mhe.estimator import detached
 from mhe.models.discretization import Automatic, Discretization, DiscretizationName
 from mhe.models.model import Model
@@ -33,7 +34,7 @@ from mhe.solvers.native import DECLINED, DONE, PREDICTING, REVISING, NativeKerne
 LARGEST_WINDOW_BYTES = 8 * 2**30
 
 
-class MHE(ChangingEstimator):
+class MHE(DirectEstimator):
     """Estimate by solving the window problem over the last `horizon` intervals (`horizon` + 1 readings).
 
     `x0` and `P0` are the prior at time 0. `Q` (per `dt`) and `R` are the process and sensor covariances. `estimate`
@@ -95,14 +96,17 @@ class MHE(ChangingEstimator):
         system = problem.system
         if LARGEST_WINDOW_BYTES < 32 * length * (system.n + system.ny) ** 2 < inf:
             raise InputError(f"horizon: {length} intervals of {system.n} states need more than the limit of 8 GiB")
-        ChangingEstimator.__init__(self, problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
-        self._engine, self._plain = None, self._calls_are_those_of(MHE)
+        DirectEstimator.__init__(self, problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
+        self._engine, self._direct, self._plain = None, None, self._calls_are_those_of(MHE)
         self._remainder = remainder.Remainder(self._kernel) if remainder.applies(problem) else None
         if isinstance(self._kernel, NativeKernel) and type(chosen) in (RTI, SQP):
             forgetting = past.forgetting if type(past) is EKFArrival else 0
             members = {"forgetting": forgetting, "recovers": self._recovers, "watch": self._watch}
             self._engine = Engine(self._kernel, chosen, self._layout, self._values, **members)
             self._guarded = bool(self._kernel.called_back) or not self._plain
+            wrapped = self._guarded or self._deferring or timing or system.n >= SMALLEST_THREADED
+            if self._blind and not (wrapped or self._remainder):
+                self._direct = self._engine.direct(self._held)
 
     def window(self) -> History:
         """The smoothed trajectory over the window: each node's estimate and covariance given all readings so far."""

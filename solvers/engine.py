@@ -2,6 +2,7 @@
 
 import ctypes
 from ctypes import c_double, c_void_p
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -44,6 +45,21 @@ class Outcomes(dict[bytes, Outcome]):
         return outcome
 
 
+@dataclass(frozen=True, slots=True)
+class Direct:
+    """The engine's two plain calls and their arguments, which are ready for C, so that ctypes converts nothing."""
+
+    update: Any
+    predict: Any
+    engine: Any
+    time: c_double
+    held: c_void_p
+    outputs: tuple[int]
+    structure: Any
+    report: bytearray
+    outcomes: Outcomes
+
+
 class Engine:
     """Writes each update's result into `result`, which `layout` describes.
 
@@ -67,6 +83,12 @@ class Engine:
         report = np.frombuffer(self._report, dtype=np.intc)
         structures.assign(kernel.engine, options=options(solver), report=report, **members, **parts)
         self.outcome, self.structure = Outcome(), kernel.engine
+
+    def direct(self, held: Array) -> Direct:
+        """For a caller whose last input is kept in `held`."""
+        library, place = self._kernel.library, c_void_p(held.ctypes.data)
+        calls = library.update_plainly, library.predict_plainly, self._pointer, c_double(), place
+        return Direct(*calls, (len(self._y),), self.structure, self._report, self._outcomes)
 
     def predict(self, held: Array, dt: float, t: float, gap: bool = False) -> int:
         self._u[:] = held

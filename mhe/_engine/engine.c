@@ -271,6 +271,18 @@ static int suspect(const Window *w, const double *y) {
     return any;
 }
 
+/* As `update`, for outputs that see no input. It declines what the caller must hear of, which covers infinite readings. */
+int update_plainly(Engine *e, const double *y) {
+    return e->window.marks->linearised && !suspect(&e->window, y) ? update(e, y, 0) : DECLINED;
+}
+
+/* Cross one period, if u is finite. Once the call is taken, u is the input `held`. */
+int predict_plainly(Engine *e, const double *u, double t, double *held) {
+    int verdict = bounded(u, e->window.nu, INFINITY) ? predict(e, u, e->window.period, t) : DECLINED;
+    if (verdict != DECLINED) move_numbers(held, u, e->window.nu);
+    return verdict;
+}
+
 /* Cross the rows of a log until one is not ordinary, or until `seconds` have passed. `mean` starts the result. */
 void run(Engine *e, Log *log, double seconds) {
     const Window *w = &e->window;
