@@ -20,8 +20,8 @@
 #define SIZE_NY(algebra) (STATES ? OUTPUTS - EQUALITIES : (algebra).ny)
 #define SIZE_NM(algebra) (STATES ? OUTPUTS : (algebra).nm)
 #define RANGE(k, first, last) for (Count k = (first); k < (last); k++)
-#if STATES && STATES <= 4
-#define EACH(i, count) _Pragma("GCC unroll 4") RANGE(i, 0, count)
+#if STATES && STATES <= 7
+#define EACH(i, count) _Pragma("GCC unroll 7") RANGE(i, 0, count)
 #else
 #define EACH(i, count) RANGE(i, 0, count)
 #endif
@@ -65,7 +65,7 @@ INLINE double dot(Count n, const double *a, const double *b) {
 
 /* out (n) += factor * a. */
 INLINE void add(Count n, double factor, const double *a, double *restrict out) {
-#if !STATES || STATES > 4
+#if !STATES || STATES > 7
 #pragma omp simd
 #endif
     EACH(j, n) out[j] += factor * a[j];

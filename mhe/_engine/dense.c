@@ -92,5 +92,14 @@ INLINE void multiply(Product a) { multiply_any(&a); }
 
 /* out (n) += sign * v (m) times a (m x n). */
 INLINE void mix(Count m, Count n, double sign, const double *v, const double *a, double *restrict out) {
+#if STATES && STATES <= 7
+    /* A row of this size ends in overlapping vectors, and reading those back stalls the next link of a recursion. */
+    EACH(j, n) {
+        double sum = 0;
+        EACH(l, m) sum += v[l] * a[l * n + j];
+        out[j] += sign * sum;
+    }
+#else
     multiply((Product){1, n, m, 0, 1, sign, v, a, 1, out});
+#endif
 }
