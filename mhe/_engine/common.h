@@ -59,8 +59,15 @@ INLINE double dot(Count n, const double *a, const double *b) {
         return sum;
     }
 #endif
+#if STATES > 4
+    /* Two sums halve the wait in a recursion. */
+    double odd = 0;
+    EACH(j, n) *(j % 2 ? &odd : &sum) += a[j] * b[j];
+    return sum + odd;
+#else
     EACH(j, n) sum += a[j] * b[j];
     return sum;
+#endif
 }
 
 /* out (n) += factor * a. */

@@ -56,7 +56,7 @@ static int solve_rti(Engine *e) {
     e->iterations = 1;
     double tolerance = larger(w->linear ? 0 : WEIGHTS_SHARE * e->options.tolerance, NEW_WEIGHTS_TOLERANCE);
     if (robust_step(e, first, tolerance, NEW_WEIGHTS_PASSES, 0, 0) == INFINITY) return 0;
-    accept(w);
+    e->accept_trial(w);
     e->reason = NO_REASON;
     return 1;
 }

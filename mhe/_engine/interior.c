@@ -21,7 +21,7 @@ static int move_inside(Engine *e) {
         double size = step(e, 0);
         RANGE(j, 0, count) *moved[j].edge = moved[j].was;
         if (size < INFINITY) {
-            accept(w);
+            e->accept_trial(w);
             return 1;
         }
     }

@@ -86,7 +86,11 @@ static double step(Engine *e, const double *force) {
     int violated, met, held = 0;
     factor(e);
     const double *pushes = w->directions ? e->pushes : force;
-    if (w->directions) NODES(k) EACH(i, N) e->pushes[k * N + i] = AT(force, k)[i] + (force ? force[k * N + i] : 0);
+    if (w->directions) {
+        if (force) copy(e->pushes, force, COUNT * N);
+        else clear(e->pushes, COUNT * N);
+        RANGE(i, N - w->directions, N) NODES(k) e->pushes[k * N + i] += AT(force, k)[i];
+    }
     if (w->marks->constrained && w->held_width) TIMED(PHASE_CONSTRAINTS, held = e->hold_limits(w, pushes, e->known, e->held_work));
     if (!held) TIMED(PHASE_SUBSTITUTE, e->smooth_backwards(w, pushes, e->moves, e->sweep_work));
     double size = e->measure(w, &violated);
@@ -191,10 +195,6 @@ static int linearise_partly(Engine *e, double values_share, double slopes_share)
         if (k < LAST) blend(N, values_share, F, AT(F, k)), blend(N * N, slopes_share, A, AT(A, k));
     }
     return 1;
-}
-
-static void accept(const Window *w) {
-    NODES(k) place(w, k, AT(trial, k)), move_numbers(AT(costate, k), AT(trial_costate, k), N);
 }
 
 static void reweight(Engine *e) {

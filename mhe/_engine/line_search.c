@@ -41,7 +41,7 @@ static int search(Engine *e, double deadline, double *fall) {
     raise_weights(e);
     double before = merit(e), rounding = COST_ROUNDING * (1 + fabs(before));
     NODES(k) copy(SEARCH(k) + NL, AT(x, k), N), copy(SEARCH(k) + NL + 2 * N, AT(costate, k), N);
-    accept(w);
+    e->accept_trial(w);
     NODES(k) {
         double *x = SEARCH(k) + NL, *move = x + N, *costate = move + N, *turn = costate + N;
         EACH(i, N) {

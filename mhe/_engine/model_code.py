@@ -63,7 +63,7 @@ def source(functions: Sequence[ca.Function]) -> str | None:
     if '"' in code or re.search(r"^ *(#error|static (?!const )[^(\n]*[;=])", code, re.MULTILINE):
         return None
     # Helpers such as the square would otherwise be called through the library's table of symbols, and never inlined.
-    code = re.sub(r"^(?=casadi_real casadi_\w+\()", "static ", code, flags=re.MULTILINE)
+    code = re.sub(r"^(?=(casadi_real|casadi_int|void|int) casadi_\w+\()", "static ", code, flags=re.MULTILINE)
     outermost = re.findall(r"^CASADI_SYMBOL_EXPORT int .*\{\n  return (casadi_f\d+)\(", code, re.MULTILINE)
     code = _SCALAR_FUNCTION.sub(lambda match: _scalar_function(match, match[1] in outermost), code)
     return "#define CASADI_SYMBOL_EXPORT static\n" + code + "".join(map(_entry_source, functions))

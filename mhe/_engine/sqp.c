@@ -34,11 +34,11 @@ static int full_steps(Engine *e, double *waiting) {
         double size = sqp_step(e);
         if (!(size < SHRINKING * previous) || spent(e)) return *waiting = size, 0;
         double left = previous < INFINITY ? size * (RATE_MARGIN * size / previous + WEIGHTS_LAG * (double)w->robust) : size;
-        if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return accept(w), stop(e, NO_REASON);
+        if (smaller(size, left) <= e->options.tolerance || (!w->robust && w->linear)) return e->accept_trial(w), stop(e, NO_REASON);
         if (slow) length = clip(length / (1 - smaller(turn(e), SHRINKING)), 1 / LONGEST_RELAXED, LONGEST_RELAXED);
         else if ((slow = size > SLOW * previous && size < 1)) turn(e);
         if (length != 1) NODES(k) blend(N, length, AT(x, k), AT(trial, k));
-        accept(w);
+        e->accept_trial(w);
         if (!linearise(e)) break;
         reweight(e);
         previous = size;
@@ -60,11 +60,11 @@ static int averaged_steps(Engine *e, double waiting) {
     int checking = 0;
     turn(e);
     RANGE(taken, 1, AVERAGING_ROUNDS * AVERAGING_PATIENCE + 1) {
-        accept(&e->window);
+        e->accept_trial(&e->window);
         if (!(checking ? linearise_partly(e, 1, 0) : linearise_partly(e, share, share))) break;
         reweight(e);
         double size = sqp_step(e);
-        if (checking && size <= KINK_CHECK) return accept(&e->window), polish(e);
+        if (checking && size <= KINK_CHECK) return e->accept_trial(&e->window), polish(e);
         if (spent(e) || !(size < reach)) break;
         if (turn(e) < 0) share *= AVERAGING_FACTOR;
         if (checking) share = 0.5;
@@ -84,7 +84,7 @@ static int damped_steps(Engine *e) {
     RANGE(iteration, 0, o->max_iterations < 0 ? PATIENCE : o->max_iterations) {
         double began = deadline < INFINITY ? e->clock() : 0, size = sqp_step(e);
         if (size == INFINITY) return 0;
-        if (size <= o->tolerance || (w->linear && !w->robust)) return accept(w), stop(e, NO_REASON);
+        if (size <= o->tolerance || (w->linear && !w->robust)) return e->accept_trial(w), stop(e, NO_REASON);
         int found = search(e, deadline, &fall), late = deadline < INFINITY && 2 * e->clock() - began > deadline;
         if (spent(e)) return reweight(e), w->marks->lag = size, stop(e, WORK_LIMIT);
         if (!found && !late) return size < NEAR_SOLUTION * o->tolerance ? stop(e, NO_REASON) : fail(e, NO_DESCENT);

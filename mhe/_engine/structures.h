@@ -147,6 +147,7 @@ typedef struct Options {
 typedef void (*FilterForwards)(const Window *w, Count first, Count first_mean);
 typedef void (*SmoothBackwards)(const Window *w, const double *forces, double *moves, double *surprises);
 typedef double (*Measure)(const Window *w, int *violated);
+typedef void (*AcceptTrial)(const Window *w);
 typedef double (*Staleness)(const Window *w, double small, double *farthest, Count *calm);
 typedef void (*FindForce)(const Window *w, double share, double *work);
 typedef void (*Respond)(const Window *w, const double *forces, double *moves, double *costates, double *work);
@@ -171,6 +172,7 @@ typedef struct Engine {
     FilterForwards filter_forwards;
     SmoothBackwards smooth_backwards;
     Measure measure;
+    AcceptTrial accept_trial;
     Staleness staleness;
     FindForce find_force;
     Respond respond;

@@ -119,6 +119,15 @@ double measure(const Window *w, int *violated) {
     return poison == poison ? size : INFINITY;
 }
 
+/* Make `trial` the solution, within the bounds. */
+void accept_trial(const Window *w) {
+    NODES(k) {
+        double *restrict x = AT(x, k), *restrict costate = AT(costate, k);
+        const double *trial = AT(trial, k), *lower = AT(lower, k), *upper = AT(upper, k), *found = AT(trial_costate, k);
+        EACH(i, N) x[i] = smaller(upper[i], larger(lower[i], trial[i])), costate[i] = found[i];
+    }
+}
+
 /* The twin of `staleness` in solvers/staleness.py. */
 double staleness(const Window *w, double small, double *farthest, Count *calm) {
     double total = 0;
