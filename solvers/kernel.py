@@ -164,13 +164,16 @@ class Kernel:
         """
         window, size = self.window, self.step(force)
         earlier = used = earlier_found = window.weight[first:].copy()
-        leaning = Leaning(window)
+        leaning, change = Leaning(window), inf
         for _ in range(most if self.problem.robust else 0):
-            settled = max(tolerance, share * min(size, 1))
+            settled, previous = max(tolerance, share * min(size, 1)), change
             if size == inf or (change := leaning.advance() if share else inf) < settled:
                 break
             if change < inf:
                 size = self.step(leaning.force())
+                # At the rate so far the next change would be small enough, and finding it costs half a pass.
+                if previous < inf and change * change < settled * previous:
+                    break
                 continue
             if self._reweight_readings(window.sweep.trial, first) < settled:
                 break

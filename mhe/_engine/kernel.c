@@ -163,6 +163,7 @@ double robust_step(Engine *e, Count first, double tolerance, Count most, const d
     if (!w->robust) return size;
     RANGE(k, first, COUNT) EACH(i, NY) e->weights_before[3 * (k * NY + i) + 1] = AT(weight, k)[i];
     Count leaned = 0;
+    double previous = INFINITY;
     for (Count pass = 0; pass < most && size < INFINITY; pass++) {
         double settled = larger(tolerance, share * smaller(size, 1)), change = share ? lean(e, leaned) : INFINITY;
         if (change < settled) break;
@@ -170,6 +171,8 @@ double robust_step(Engine *e, Count first, double tolerance, Count most, const d
         if (!leaned && reweight_readings(e, w->at.trial, first, 0) < settled) break;
         if (!leaned) extrapolate_weights(e, first, pass > 0);
         size = step(e, leaned ? e->leaning : force);
+        if (leaned > 1 && change * change < settled * previous) break;
+        previous = change;
     }
     return size;
 }

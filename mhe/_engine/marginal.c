@@ -57,7 +57,8 @@ static void refresh_curvature(Engine *e) {
             if (point[i] + nudges[j] > AT(upper, k)[i]) nudges[j] = -nudges[j];
         }
         if (!*curved) {
-            differences(e, e->node_probes, k, AT(u, k), nudges, AT(C, k), NY, AT(dC, k));
+            if (w->curved_outputs) differences(e, e->node_probes, k, AT(u, k), nudges, AT(C, k), NY, AT(dC, k));
+            else clear(AT(dC, k), ND * NY * N);
             move_numbers(AT(curved_at, k), point, N), *curved = 1;
         }
         if (k == LAST) break;
