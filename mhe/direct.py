@@ -23,7 +23,9 @@ class DirectEstimator(ChangingEstimator):
 
     def update(self, y: Any, u: Any = None, t: Any = None, *, R: Any = None) -> Estimate:
         direct = self._direct
-        plain = direct and u is t is R is None and type(y) is ndarray and y.dtype is _FLOAT and y.shape == direct.outputs
+        plain = (
+            direct and u is t is R is None and type(y) is ndarray and y.dtype is _FLOAT and y.shape == direct.outputs
+        )
         if not (direct and plain and self._started) or self._trouble or self._note:
             return super().update(y, u, t, R=R)
         try:

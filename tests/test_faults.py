@@ -156,6 +156,8 @@ def interrupted_at(line, call):
 CALLS = {
     "update": lambda estimator: estimator.update(324.0),
     "predict": lambda estimator: estimator.predict(290),
+    "update with an array": lambda estimator: estimator.update(np.array([324.0])),
+    "predict with an array": lambda estimator: estimator.predict(np.array([290.0])),
     "gap": lambda estimator: estimator.predict(290, dt=0.15),
     "run": lambda estimator: estimator.run([324.0, 325, 324], [290, 295, 300]),
 }

@@ -33,7 +33,7 @@ def macros(n: int, ny: int, equalities: int = 0) -> dict[str, Any]:
 
 def structure(n: int, ny: int, slack: Array, equalities: int = 0) -> Any:
     nm = ny + equalities
-    work = structures.aligned(n * n + 3 * n * nm + nm * nm + 2 * n + 2)
+    work = structures.aligned(n * n + 3 * n * nm + nm * nm + 4 * n + 2)
     turned = structures.aligned(max(n, nm) ** 2)
     gemm = _gemm() if max(n, nm) > LARGEST_UNROLLED else None
     return structures.build("Algebra", n=n, ny=ny, nm=nm, gemm=gemm, slack=slack, work=work, turned=turned)

@@ -98,23 +98,26 @@ void smooth_backwards(const Window *w, const double *forces, double *moves, doub
 
 /* The largest move from x to `trial` in standard deviations, infinite if any is NaN; and whether a limit is passed. */
 double measure(const Window *w, int *violated) {
-    double small[STATES + 1], *unit = STATES ? small : w->algebra.work, size = 0, poison = 0;
-    const double *slack = w->algebra.slack;
+    /* Each variable has sums of its own, so that a node takes a few vector operations. */
+    double small[4 * STATES + 1], *restrict unit = STATES ? small : w->algebra.work, size = 0, poison = 0;
+    double *restrict sizes = unit + N, *restrict sums = sizes + N, *restrict beyond = sums + N;
     int any = 0;
     EACH(i, N) unit[i] = smaller(w->typical[i], sqrt(fabs(AT(cov, LAST)[i * N + i]))) + w->negligible[i];
+    EACH(i, N) sizes[i] = sums[i] = beyond[i] = 0;
     NODES(k) {
         const double *x = AT(x, k), *trial = AT(trial, k), *lower = AT(lower, k), *upper = AT(upper, k);
-        EACH(i, N) {
+#pragma omp simd
+        RANGE(i, 0, N) {
             double move = fabs(trial[i] - x[i]) / (unit[i] + ROUNDING * fabs(x[i]));
-            size = larger(move, size);
-            poison += move;
-            any |= (lower[i] - trial[i] > slack[i]) | (trial[i] - upper[i] > slack[i]);
+            sizes[i] = larger(move, sizes[i]), sums[i] += move;
+            beyond[i] = larger(larger(lower[i] - trial[i], trial[i] - upper[i]), beyond[i]);
         }
         RANGE(i, N, NL) {
             double value = limited(w, k, i, trial);
             any |= (value < lower[i]) | (value > upper[i]);
         }
     }
+    EACH(i, N) size = larger(sizes[i], size), poison += sums[i], any |= beyond[i] > w->algebra.slack[i];
     *violated = any;
     return poison == poison ? size : INFINITY;
 }
