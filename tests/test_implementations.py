@@ -127,6 +127,29 @@ def test_a_log_in_blocks_equals_a_row_at_a_time(solver, case):
     assert whole.t == single.t
 
 
+@needs_compiler
+@pytest.mark.filterwarnings("ignore::mhe.EstimationWarning")
+@pytest.mark.parametrize("solver", ["rti", "sqp"])
+def test_plain_arrays_give_what_lists_do_through_failures_and_refusals(solver):
+    """Arrays go straight to C. Among the readings are a code, and some that drive the model out of its domain."""
+    level, feed = ca.SX.sym("level"), ca.SX.sym("feed")
+    model = mhe.Model(x=[level], u=[feed], next=[ca.sqrt(level) + feed], y=[level])
+    arrays, lists = (mhe.MHE(model, x0=1, P0=1, Q=0.5, R=0.01, horizon=3, solver=solver) for _ in range(2))
+    y, statuses = np.array([1, 1.1, np.nan, 1e30, 1, -2, -2, 1, 1, 1.2, 1]), set()
+    for k, row in enumerate(np.column_stack([y, y])):
+        with pytest.raises(mhe.InputError, match="y"):
+            arrays.update(np.array([np.inf]))
+        with pytest.raises(mhe.InputError, match="u"):
+            arrays.predict(np.array([np.nan]))
+        found, expected = arrays.update(row[::2]), lists.update([y[k]])
+        assert np.array_equal(found.values, expected.values, equal_nan=True)
+        assert (found.t, found.outcome) == (expected.t, expected.outcome)
+        arrays.predict(np.array([0.01 * k])), lists.predict([0.01 * k])
+        statuses.add(found.status[:20])
+    assert sum(status.startswith("failed") for status in statuses) >= 2
+    assert np.array_equal(arrays.forecast(samples=2).mean, lists.forecast(samples=2).mean)
+
+
 def python_calls(action):
     calls = []
     sys.setprofile(lambda frame, event, _: calls.append(frame.f_code.co_name) if event == "call" else None)

@@ -74,7 +74,7 @@ def test_a_cycle_through_a_function_and_a_package_is_found():
 
 def test_the_top_of_the_package_holds_only_estimators():
     found = {module.name for module in pkgutil.iter_modules([str(Path(mhe.__file__).parent)]) if not module.ispkg}
-    assert found == {"__main__", "changes", "estimator", "full_information", "moving_horizon", "stages"}
+    assert found == {"__main__", "changes", "direct", "estimator", "full_information", "moving_horizon", "stages"}
 
 
 @pytest.mark.parametrize(("path", "name"), RELEASED.items())
