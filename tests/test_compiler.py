@@ -412,6 +412,18 @@ def test_long_code_is_compiled_in_pieces(level, monkeypatch):
         assert_right(each, compiled=True)
 
 
+@needs_compiler
+def test_compiled_tanh_is_right_to_rounding():
+    sizes = np.r_[0, 1e-300, np.geomspace(1e-9, 800, 500), np.inf]
+    points, x = np.r_[sizes, -sizes, np.nan], ca.MX.sym("x", 2 * len(sizes) + 1)
+    function, out = ca.Function("f", [x], [ca.tanh(x)]), np.zeros(len(points))
+    arg, res = (ctypes.byref(ctypes.c_void_p(array.ctypes.data)) for array in (points, out))
+    work = (ctypes.c_double * model_code.work(function))()
+    getattr(compiler.load_functions([function]), model_code.entry(function))(arg, res, None, work, 0)
+    assert "quick_tanh" in model_code.source([function])
+    np.testing.assert_allclose(out, np.tanh(points), rtol=1e-15)
+
+
 @pytest.mark.parametrize("name", HOSTILE)
 def test_no_text_of_a_user_is_in_the_code(name):
     s = ca.MX.sym(name)

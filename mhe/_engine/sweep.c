@@ -138,7 +138,8 @@ double staleness(const Window *w, double small, double *farthest, Count *calm) {
     NODES(k) {
         const double *x = AT(x, k), *point = AT(point, k), *cov = AT(cov, k), *negligible = w->negligible;
         double square = 0;
-        EACH(i, N) square = larger((x[i] - point[i]) * (x[i] - point[i]) / (fabs(cov[i * N + i]) + negligible[i] * negligible[i]), square);
+#pragma omp simd reduction(max : square)
+        RANGE(i, 0, N) square = larger((x[i] - point[i]) * (x[i] - point[i]) / (fabs(cov[i * N + i]) + negligible[i] * negligible[i]), square);
         double move = sqrt(square);
         total += (move + move * move) * (move + move * move), *farthest = larger(move, *farthest);
         *calm += total < small * small;
