@@ -46,7 +46,7 @@ REASONS = [reason.value for reason in Reason]
 _WITH_THRESHOLDS = [columns, kalman, losses, quadratic, truncation, trust, gaps, assessment, challenge, interior]
 _WITH_THRESHOLDS += [kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness]
 _SWEEP_FUNCTIONS = ["filter_forwards", "smooth_backwards", "measure", "accept_trial", "staleness", "find_force"]
-_SWEEP_FUNCTIONS += ["respond", "respond_to_limits", "hold_limits"]
+_SWEEP_FUNCTIONS += ["whiten_misses", "respond", "respond_to_limits", "hold_limits"]
 
 
 def compile_for(problem: Problem) -> tuple[Any, ...] | None:

@@ -21,8 +21,8 @@ from mhe.solvers.kernel import Kernel
 LARGEST_WITHOUT = 40
 # The others are made only if the first few draws would add this much to eᵀ P⁻¹ e, per variable.
 FIRST_DRAWS, DRAWS, NEGLIGIBLE = 2, 16, 0.05
-# The sheet turns as the plant moves, so the term serves for no more than this many samples.
-LONGEST_KEPT = 3
+# The sheet turns as the plant moves. So a term that adds this share to some variance serves only so many samples.
+LARGE, LONGEST_KEPT = 0.01, 3
 # This share of each variance keeps rounding from making a singular covariance indefinite.
 JITTER = 1e-9
 # An error counts up to this share of its state's standard deviation, so that single error bars stay as they are.
@@ -45,11 +45,11 @@ class Remainder:
         self._draws[0] = np.sign(self._draws[0]) * 3**0.25
 
     def after_predict(self) -> None:
-        """Find the term anew whenever the marginal force is; and, while it counts, every few samples."""
+        """Find the term anew whenever the marginal force is; and, while it is large, every few samples."""
         window = self._window
         if not (window.marks.linearised and window.count > 1):
             self.root = self.root[:0]
-        elif not window.marks.kept or (len(self.root) and window.marks.kept % LONGEST_KEPT == 0):
+        elif not window.marks.kept or (window.marks.kept % LONGEST_KEPT == 0 and (self.root**2).sum(0).max() > LARGE):
             self._kernel.factor()
             self.root = self._found()
 

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "structures.h"
+#include "vectors.h"
 
 #if defined(__GNUC__) && defined(__OPTIMIZE__)
 #define INLINE static inline __attribute__((always_inline))
@@ -52,11 +53,21 @@ INLINE int bounded(const double *values, Count count, double limit) {
 
 INLINE double dot(Count n, const double *a, const double *b) {
     double sum = 0;
-#if !STATES || STATES >= 8
+#if WIDEST_VECTOR >= 2 && (!STATES || STATES >= 8)
+    /* Written out, since GCC ends a reduction of its own with a loop over the lanes, which takes longer than the rest. */
     if (n >= 8) {
-#pragma omp simd reduction(+ : sum)
-        for (Count j = 0; j < n; j++) sum += a[j] * b[j];
-        return sum;
+        enum { DOT_LANES = WIDEST_VECTOR < 4 ? 2 : 4 };
+        typedef VECTOR(DOT_LANES) Lanes;
+        Lanes even = {0}, odd = {0};
+        Count j = 0;
+        for (; j + 2 * DOT_LANES <= n; j += 2 * DOT_LANES) {
+            even += *(const Lanes *)(a + j) * *(const Lanes *)(b + j);
+            odd += *(const Lanes *)(a + j + DOT_LANES) * *(const Lanes *)(b + j + DOT_LANES);
+        }
+        if (j + DOT_LANES <= n) even += *(const Lanes *)(a + j) * *(const Lanes *)(b + j), j += DOT_LANES;
+        for (; j < n; j++) sum += a[j] * b[j];
+        even += odd;
+        return sum + (DOT_LANES == 2 ? even[0] + even[1] : (even[0] + even[DOT_LANES - 2]) + (even[1] + even[DOT_LANES - 1]));
     }
 #endif
 #if STATES > 4

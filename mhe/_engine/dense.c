@@ -1,7 +1,6 @@
 /* Products of dense matrices, stored by row, in the widest vectors that the processor has and that a row fills.
  *
  * A row's last vector is moved back to end with the row, so no size needs padding or a scalar remainder. */
-#include "vectors.h"
 
 /* A tile of sums stays in registers, of which AVX-512 has 32 and the others 16. */
 enum { TILE_ROWS = 4, TILE_VECTORS = WIDEST_VECTOR == 8 ? 4 : 3 };

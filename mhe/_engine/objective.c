@@ -2,12 +2,8 @@
 
 /* Node k's r = T (y - h), into `loss_in`. */
 static double *residuals(const Engine *e, Count k, Count path) {
-    const Window *w = &e->window;
-    const double *T = AT(whiten, k), *y = AT(y, k);
-    double *r = e->loss_in;
-    EACH(i, NY) r[i] = y[i] == y[i] ? y[i] - node_value(w, k, i, ROW(k) + path) : 0;
-    for (Count i = NY - 1; i >= 0; i--) r[i] = dot(i + 1, T + i * NY, r);
-    return r;
+    e->whiten_misses(&e->window, k, path, e->loss_in);
+    return e->loss_in;
 }
 
 /* The summed loss of `loss_in`, followed by its weights. */

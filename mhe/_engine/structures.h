@@ -148,6 +148,7 @@ typedef void (*FilterForwards)(const Window *w, Count first, Count first_mean);
 typedef void (*SmoothBackwards)(const Window *w, const double *forces, double *moves, double *surprises);
 typedef double (*Measure)(const Window *w, int *violated);
 typedef void (*AcceptTrial)(const Window *w);
+typedef void (*WhitenMisses)(const Window *w, Count k, Count path, double *r);
 typedef double (*Staleness)(const Window *w, double small, double *farthest, Count *calm);
 typedef void (*FindForce)(const Window *w, double share, double *work);
 typedef void (*Respond)(const Window *w, const double *forces, double *moves, double *costates, double *work);
@@ -173,6 +174,7 @@ typedef struct Engine {
     SmoothBackwards smooth_backwards;
     Measure measure;
     AcceptTrial accept_trial;
+    WhitenMisses whiten_misses;
     Staleness staleness;
     FindForce find_force;
     Respond respond;

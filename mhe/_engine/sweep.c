@@ -122,6 +122,18 @@ double measure(const Window *w, int *violated) {
     return poison == poison ? size : INFINITY;
 }
 
+/* Node k's r = T (y - h). A path is given by its column's place in a row. */
+void whiten_misses(const Window *w, Count k, Count path, double *restrict r) {
+    double small[STATES + OUTPUTS + 1], *restrict away = STATES ? small : w->algebra.work, *restrict miss = away + N;
+    const double *x = ROW(k) + path, *point = AT(point, k), *y = AT(y, k), *T = AT(whiten, k);
+#pragma omp simd
+    RANGE(j, 0, N) away[j] = x[j] - point[j];
+    UNROLLED(i, NY) {
+        miss[i] = y[i] == y[i] ? y[i] - AT(E, k)[i] - dot(N, AT(C, k) + i * N, away) : 0, r[i] = 0;
+        UNROLLED(j, i + 1) r[i] += T[i * NY + j] * miss[j];
+    }
+}
+
 /* Make `trial` the solution, within the bounds. */
 void accept_trial(const Window *w) {
     NODES(k) {
