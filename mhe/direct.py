@@ -1,4 +1,4 @@
-"""The shortest way from a plain `update` or `predict` to the engine. On a small model, Python is half of a sample."""
+"""The shortest way from a plain `update` or `predict` to the engine. The usual way is half of a small sample."""
 
 from typing import Any
 

@@ -141,7 +141,7 @@ static void add_nodes(Engine *e, const double *held, double dt, double t, Count 
     add_node(w, t, dt, held, later);
 }
 
-/* A solve that converged has left the older nodes linearised where they are, and their weights all but settled. */
+/* A solve that converged has left the older nodes linearised where they are, and their weights settled. */
 static int extend(Engine *e, const double *held, double dt, double t, Count pieces) {
     const Window *w = &e->window;
     Count first = w->linear || !hurried(&e->options) ? LAST : 0;

@@ -30,7 +30,7 @@ int {entry}(const double **given, double **wanted, long long *unused, double *wo
   return 0;
 }}
 """
-# The C library's tanh is half of a neural network's time. Away from zero, this is as accurate and three times as fast.
+# The C library's tanh is half of a neural network's time. Away from zero, this is faster and about as accurate.
 _TANH = """
 static double quick_tanh(double x) {
   if (fabs(x) < 0.125) return tanh(x);
