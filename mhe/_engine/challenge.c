@@ -15,7 +15,7 @@ static void scatter(const Window *w, Belief b) {
         double variance = SCATTERED_SHARE * w->widening[i], turns = (double)w->marks->attempts * sqrt(2 + UNEVEN * (double)i);
         if (i >= w->nx && w->marks->attempts < STUBBORN && b.cov[i * N + i] < variance) continue;
         b.mean[i] = clip(b.mean[i] + SCATTER * (2 * (turns - floor(turns)) - 1) * sqrt(w->widening[i]), w->lowest[i], w->highest[i]);
-        EACH(j, N) b.cov[i * N + j] = b.cov[j * N + i] = 0;
+        EACH(j, N) b.cov[i * N + j] = 0, b.cov[j * N + i] = 0;
         b.cov[i * N + i] = variance;
     }
 }
