@@ -170,7 +170,7 @@ def test_an_ordinary_sample_makes_few_python_calls(solver, case, no_collections)
     # An outcome is built the first time that it is seen, which takes a few more.
     counts = [len(names) for names in calls if "__missing__" not in names]
     assert len(counts) >= len(y) / 2
-    assert max(counts[1:]) <= 4
+    assert max(counts) <= 4
 
 
 @needs_compiler
