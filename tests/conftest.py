@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
+from mhe._engine import compiler
 from mhe.case_studies import _quick
 from mhe.report import Report
 
@@ -122,3 +123,12 @@ def no_collections():
     gc.disable()
     yield
     gc.enable()
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    """An empty cache, and no memory of libraries, failures or warnings."""
+    for name, empty in {"_loaded": {}, "_broken": set(), "_said": set()}.items():
+        monkeypatch.setattr(compiler, name, empty)
+    monkeypatch.setenv("MHE_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
