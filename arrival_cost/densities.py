@@ -19,8 +19,8 @@ def gaussian(recursion: Recursion) -> Gaussian:
 
 
 def moments(particles: ParticleSet) -> Gaussian:
-    mean, cov = clusters.moments(particles.centres, particles.weights(particles.centre_logs))
-    return Gaussian(mean, cov + particles.factor @ particles.factor.T)
+    mean, cov = clusters.moments(particles.centres, particles.centre_weights.shares)
+    return Gaussian(mean, cov + particles.factor.dot(particles.factor.T))
 
 
 def mixture(particles: ParticleSet, most: int) -> Gaussian | Mixture:
@@ -32,7 +32,7 @@ def mixture(particles: ParticleSet, most: int) -> Gaussian | Mixture:
 
 def kernels(particles: ParticleSet, width: float | None) -> Gaussian | Mixture:
     """Kernels on 15 √count of the particles, which keeps the solvers quick. The number is the same at every sample."""
-    fit, rng, weights = particles.clusters(), particles.rng, particles.weights(particles.centre_logs)
+    fit, rng, weights = particles.clusters(), particles.rng, particles.centre_weights.shares
     rank, count = fit.frame.rank, min(particles.count, int(15 * np.sqrt(particles.count)))
     if not rank:
         return moments(particles)
@@ -49,7 +49,7 @@ def kernels(particles: ParticleSet, width: float | None) -> Gaussian | Mixture:
         points, shares = standard.compress(own, axis=1), weights[own] / totals[label]
         mean, cov = clusters.moments(points, shares)
         chosen = points.take(resampling.systematic(shares, size, rng), axis=1)
-        worth = min(size, resampling.effective_size(shares))
+        worth = min(size, 1 / shares.dot(shares))
         h = width or min(0.9, 2 * clusters.bandwidth(rank, worth))
         # The thinned points are given the moments of the whole cluster, less what the kernels add.
         frame = clusters.Frame(*clusters.moments(chosen, np.full(size, 1 / size)))

@@ -35,27 +35,21 @@ def collapsed(prior: Gaussian | Mixture, window: Window) -> bool:
 
 
 def _departure(window: Window) -> Departure:
-    system, sweep = window.problem.system, window.sweep
+    system = window.problem.system
     filtered, limited = estimates(window)
-    arrays = {
-        **{name: getattr(window, name)[0] for name in ("y", "u", "held", "z")},
-        **{name: getattr(sweep, name)[0] for name in ("point", "A")},
-        "F": sweep.F[0] + window.offset[0],
-        "whiten": np.sqrt(window.weight[0, :, None]) * window.whiten[0],
-        "weights": window.weight[0],
-        "Q": window.noise[0],
-        "filtered": filtered.mean,
-        "filtered_cov": filtered.cov,
-        "smoothed": window.x[0],
-        "following": window.x[1],
-        "fresh": window.fresh[1],
-        "bounds": np.stack([window.lower[:2, : system.n], window.upper[:2, : system.n]], axis=1),
-        "h": sweep.E[0, : system.ny],
-        "C": sweep.C[0, : system.ny],
-        **dict(zip(("equality_slopes", "equality_misses"), equalities(window, 0), strict=True)),
-    }
-    copies = {key: array.copy() for key, array in arrays.items()}
-    return Departure(system, float(window.t[0]), float(window.dt[0]), limited=limited, **copies)
+    slopes, misses = equalities(window, 0)
+    # The columns at their full length, with the node at row k: cutting each to the window would take a call.
+    at, k, n, ny = window.views | window.sweep.views, window.marks.first, system.n, system.ny
+    return Departure(
+        system, float(at["t"][k]), float(at["dt"][k]),
+        **{name: at[name][k].copy() for name in ("y", "u", "held", "z", "point", "A")},
+        whiten=np.sqrt(at["weight"][k, :, None]) * at["whiten"][k], weights=at["weight"][k].copy(),
+        F=at["F"][k] + at["offset"][k], Q=at["noise"][k].copy(), h=at["E"][k, :ny].copy(), C=at["C"][k, :ny].copy(),
+        filtered=filtered.mean.copy(), filtered_cov=filtered.cov.copy(), limited=limited,
+        smoothed=at["x"][k].copy(), following=at["x"][k + 1].copy(), fresh=at["fresh"][k + 1].copy(),
+        equality_slopes=slopes, equality_misses=misses,
+        bounds=np.array([at["lower"][k : k + 2, :n], at["upper"][k : k + 2, :n]]).swapaxes(0, 1),
+    )  # fmt: skip
 
 
 def estimates(window: Window) -> tuple[Gaussian, Gaussian]:

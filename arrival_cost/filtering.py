@@ -84,7 +84,8 @@ class EnKFArrival:
 
     def start(self, system: System, prior: Gaussian) -> Follower:
         _require_enough(self.samples, system)
-        return Follower(Ensemble(system, True, self.samples, self.inflation, self.seed), prior, densities.gaussian)
+        ensemble = Ensemble(system, True, self.samples, self.inflation, self.seed, explicit_twin(system))
+        return Follower(ensemble, prior, densities.gaussian)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, truncnorm
+from test_implementations import needs_compiler, python_calls
 from truth import reactor, reactor_data
 
 import mhe
+from mhe._recursions.box import Box
 from mhe._recursions.cloud import Cloud, explicit_twin
 from mhe._recursions.clusters import Clusters
 from mhe.models.system import System
@@ -46,6 +48,14 @@ def test_two_clusters_are_found_however_far_apart_or_light(apart, share):
     assert_allclose(found[found[:, 0].argsort()], [points[:, side].mean(axis=1) for side in (~far, far)], atol=0.02)
 
 
+@pytest.mark.parametrize(("lower", "upper"), [(0, np.inf), (-np.inf, -90), (0.5, 4), (-2, 1.5), (81, 82)])
+def test_a_draw_within_bounds_has_the_truncated_gaussians_moments_and_mass(lower, upper):
+    box, exact = Box(np.array([lower]), np.array([upper])), truncnorm((lower - 1) / 2, (upper - 1) / 2, 1, 2)
+    points, logs = box.draw(np.ones((1, 20_000)), np.array([[2.0]]), np.random.default_rng(0))
+    assert_allclose([points.mean(), points.std()], [exact.mean(), exact.std()], rtol=0, atol=0.04 * exact.std())
+    assert_allclose(logs, multivariate_normal(1, 4).logpdf(exact.mean()) - exact.logpdf(exact.mean()))
+
+
 def test_a_mixtures_cost_slope_and_peaks_are_those_of_its_density():
     rng, origin = np.random.default_rng(1), np.array([1e6, -3])
     means = origin + np.repeat([[0, 0], [9, 4]], [30, 20], axis=0) + 0.3 * rng.normal(size=(50, 2))
@@ -63,7 +73,7 @@ def test_a_mixtures_cost_slope_and_peaks_are_those_of_its_density():
     assert_allclose(mixture.modes - origin, [minimize(cost, start).x for start in ([0, 0], [9, 4])], atol=0.02)
 
 
-@pytest.mark.parametrize("arrival", ["particle", "mixture", "kde"])
+@pytest.mark.parametrize("arrival", ["enkf", "particle", "mixture", "kde"])
 def test_a_continuous_models_checkpoint_continues_bit_for_bit(arrival, tmp_path):
     (model, tuning), data = reactor(), reactor_data(16)
     first, second = (mhe.MHE(model, horizon=1, arrival=arrival, samples=400, **tuning) for _ in range(2))
@@ -96,3 +106,13 @@ def test_a_sample_makes_few_calls(kind, most):
     profile.clear()
     estimator.run(data.y[20:], data.u[20:])
     assert pstats.Stats(profile).total_calls < 30 * most
+
+
+@needs_compiler
+@pytest.mark.parametrize(("arrival", "most"), [("enkf", 210), ("particle", 210), ("mixture", 240), ("kde", 840)])
+def test_a_whole_sample_makes_few_python_calls(arrival, most, no_collections):
+    (model, tuning), data = reactor(), reactor_data(50)
+    estimator = mhe.MHE(model, horizon=1, arrival=arrival, **tuning)
+    rows = zip(data.y, data.u, strict=True)
+    calls = [python_calls(lambda y=y, u=u: (estimator.update(y), estimator.predict(u))) for y, u in rows]
+    assert np.mean([len(names) for names in calls[20:]]) < most

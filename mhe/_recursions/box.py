@@ -26,6 +26,9 @@ class Box:
         return ((points >= self.lower) & (points <= self.upper)).all(axis=0)
 
     def clip(self, points: Array) -> Array:
+        """Without bounds, the result is `points` itself."""
+        if not self.bounded:
+            return points
         clipped = np.maximum(points, self.lower)
         return np.minimum(clipped, self.upper, out=clipped)
 
@@ -58,24 +61,18 @@ class Box:
         The mean weight is the Gaussian's mass within the bounds. A point that cannot be kept within them has none.
         """
         normal, logs = rng.standard_normal(centres.shape), np.zeros(centres.shape[1])
-        points = centres + factor @ normal
-        if not self.bounded:
-            return points, logs
-        reach = REACH * np.hypot.reduce(factor, axis=1, keepdims=True, initial=0)
-        close = (centres < self.lower + reach) | (centres > self.upper - reach)
-        if not close.any():
-            return points, logs
-        near = np.nonzero(close.any(axis=0))[0]
-        normal, centres = normal.take(near, axis=1), centres.take(near, axis=1)
-        for i in np.nonzero(close.any(axis=1))[0]:
-            centre, sd = centres[i] + factor[i, :i] @ normal[:i], factor[i, i]
-            if sd > 1e-9 * reach[i, 0]:
-                normal[i], mass = _truncated((self.lower[i] - centre) / sd, (self.upper[i] - centre) / sd, rng)
-                logs[near] += mass
-            else:
-                logs[near[(centre < self.lower[i]) | (centre > self.upper[i])]] = -np.inf
-        points[:, near] = centres + factor @ normal
-        return self.clip(points), logs
+        if self.bounded:
+            reach = REACH * np.hypot.reduce(factor, axis=1, keepdims=True, initial=0)
+            close = (centres < self.lower + reach) | (centres > self.upper - reach)
+            near = np.logical_or.reduce(close).nonzero()[0]
+            for i in np.logical_or.reduce(close, axis=1).nonzero()[0].tolist():
+                centre, sd = (centres[i] + factor[i, :i].dot(normal[:i]))[near], factor[i, i]
+                if sd > 1e-9 * reach[i, 0]:
+                    normal[i][near], mass = _truncated(centre, sd, self.lower[i, 0], self.upper[i, 0], rng)
+                    logs[near] += mass
+                else:
+                    logs[near[(centre < self.lower[i]) | (centre > self.upper[i])]] = -np.inf
+        return self.clip(centres + factor.dot(normal)), logs
 
 
 def _forces(H: Array, shortfalls: Array) -> Array:
@@ -100,17 +97,19 @@ def _forces(H: Array, shortfalls: Array) -> Array:
     return forces
 
 
-def _truncated(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Standard normal draws between the limits, and the log of the mass there. Accurate far out in either tail."""
+@np.errstate(all="ignore")
+def _truncated(centre: Array, sd: float, lower: float, upper: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Standard normal e with centre + sd e between the limits, and the log of the mass there. Accurate far out."""
     from scipy.special import log_ndtr, ndtri_exp
 
-    mirror = low > -high
-    low, high = np.where(mirror, -high, low), np.where(mirror, -low, high)
-    with np.errstate(all="ignore"):
-        top = log_ndtr(high)
-        share = -np.expm1(log_ndtr(low) - top)
-        draws = ndtri_exp(top + np.log1p(-share * rng.random(len(low))))
+    # In a mirror, the nearer limit is always the upper one, and the draws are in the tail that has digits to spare.
+    below, above = (centre - lower) / sd, (upper - centre) / sd
+    high, uniform = np.minimum(below, above), rng.random(len(centre))
+    mass = top = log_ndtr(high)
+    if upper - lower < np.inf:
+        share = -np.expm1(log_ndtr(-np.maximum(below, above)) - top)
         # Equal bounds fix the coordinate, and then its density is the weight.
-        mass = np.where(low == high, -0.5 * low**2, top + np.log(share))
+        uniform, mass = share * uniform, top + np.log(share) if lower < upper else -0.5 * high**2
+    draws = ndtri_exp(top + np.log1p(-uniform))
     draws = np.where(np.isfinite(draws), draws, high)
-    return np.where(mirror, -draws, draws), np.where(np.isnan(mass), -np.inf, mass)
+    return np.negative(draws, out=draws, where=below < above), np.fmax(mass, -np.inf)

@@ -31,16 +31,9 @@ class Cloud:
 
     def move(self, points: Array, z: Array, held: Array, dt: float) -> Array:
         """The points after the interval; NaN where the model fails."""
-        system, outermost = self.system, _outermost(points)
-        steps = np.inf
-        if self._explicit and not self.waiting:
-            steps = self._steps(self._explicit, outermost, z, held, dt)
-            self.waiting = 0 if steps <= MOST_EXPLICIT_STEPS else PATIENCE
-        self.waiting = max(self.waiting - 1, 0)
-        if self._explicit and steps <= MOST_EXPLICIT_STEPS:
-            system = self._explicit
-        else:
-            steps = self._steps(system, outermost, z, held, dt)
+        # Where the discretisation states its elements, there is nothing to choose.
+        stated = self.system.discretization.steps is not None
+        system, steps = (self.system, np.inf) if stated else self._choose(_outermost(points), z, held, dt)
         mover = self._arrays(system, "mover", self.count)
         mover.dt[0], mover.steps[:] = dt, -steps if steps < np.inf else 0
         self._run(mover, points, z, held)
@@ -58,12 +51,21 @@ class Cloud:
         self._run(reader, points, z, u)
         return reader.out[:, : self.system.ny].copy(), reader.jacobian[:, : self.system.ny].copy()
 
+    def _choose(self, outermost: Array, z: Array, held: Array, dt: float) -> tuple[System, float]:
+        """The system that is to move the points, and its number of elements."""
+        if self._explicit and not self.waiting:
+            if (steps := self._steps(self._explicit, outermost, z, held, dt)) <= MOST_EXPLICIT_STEPS:
+                return self._explicit, steps
+            self.waiting = PATIENCE
+        self.waiting = max(self.waiting - 1, 0)
+        return self.system, self._steps(self.system, outermost, z, held, dt)
+
     def _steps(self, system: System, points: Array, z: Array, held: Array, dt: float) -> float:
         """The most elements that any of the points needs; infinite if none gets across."""
         probe = self._arrays(system, "mover", points.shape[1])
         probe.dt[0], probe.steps[:] = dt, 0
         self._run(probe, points, z, held)
-        self.inaccurate |= probe.inaccurate and system is self.system
+        self.inaccurate |= system is self.system and probe.inaccurate
         needed = probe.steps[np.isfinite(probe.out[:, 0])].tolist()
         return max(needed) if needed and (system is self.system or len(needed) == len(probe.steps)) else np.inf
 
@@ -94,7 +96,7 @@ def explicit_twin(system: System) -> System | None:
 
 def _outermost(points: Array) -> Array:
     """The highest and lowest point in each coordinate; with many coordinates, those of them that lie farthest out."""
-    chosen = points[:, np.concatenate([points.argmin(axis=1), points.argmax(axis=1)])]
+    chosen = points.take(points.argmin(axis=1).tolist() + points.argmax(axis=1).tolist(), axis=1)
     if chosen.shape[1] <= PROBES:
         return chosen
     with np.errstate(all="ignore"):

@@ -16,6 +16,8 @@ from mhe._recursions.factors import cholesky, eigen, inverse
 # Clusters are looked for among this many points; all the points then set their moments.
 MOST_SEARCHED = 1500
 RIDGE = 1e-10
+# Expectation-maximisation takes up to this many steps, or until no point's share of a cluster changes by this much.
+MOST_STEPS, SETTLED = 6, 1e-12
 # A cut lies between two of this many bins, which spares a sort. They reach so many standard deviations either way, and
 # the outermost take in whatever lies beyond.
 BINS, REACH = 128, 6.4
@@ -23,9 +25,9 @@ BINS, REACH = 128, 6.4
 
 def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean and covariance."""
-    mean = points @ weights
+    mean = points.dot(weights)
     offsets = points - mean[:, None]
-    cov = (offsets * weights) @ offsets.T
+    cov = (offsets * weights).dot(offsets.T)
     return mean, (cov + cov.T) / 2
 
 
@@ -48,10 +50,10 @@ class Frame:
         self.root, self.whiten = (spreads * sd)[:, None] * vectors * lengths, (vectors / lengths).T * scale
 
     def standard(self, points: Array) -> Array:
-        return self.whiten @ (points - self.mean)
+        return self.whiten.dot(points - self.mean)
 
     def actual(self, standard: Array) -> Array:
-        return self.mean + self.root @ standard
+        return self.mean + self.root.dot(standard)
 
 
 class Clusters:
@@ -77,10 +79,12 @@ class Clusters:
         shares = np.zeros((len(groups), len(some)))
         for share, group in zip(shares, groups, strict=True):
             share[group] = 1
-        for _ in range(6):
-            self.mixture = self._fit(searched, shares * their_weights)
-            shares = self.mixture.shares(searched)[1]
-        self.mixture = self._fit(standard, self.mixture.shares(standard)[1] * weights)
+        for _ in range(MOST_STEPS):
+            parts = self._fit(searched, shares * their_weights)
+            before, shares = shares, _shares(searched, *parts)
+            if shares.shape == before.shape and np.abs(shares - before).max() < SETTLED:
+                break
+        self.mixture = Mixture(*self._fit(standard, _shares(standard, *parts) * weights))
 
     def log_density(self, points: Array) -> Array:
         """At each point, up to a constant."""
@@ -107,11 +111,15 @@ class Clusters:
             steps[:, own] = root @ steps[:, own] + (np.sqrt(1 - width**2) - 1) * (standard[:, own] - mean[:, None])
         return points + self.frame.root @ steps
 
-    def _fit(self, standard: Array, weights: Array) -> Mixture:
-        totals = weights.sum(axis=1)
-        parts = [moments(standard, row / total) for row, total in zip(weights, totals, strict=True) if total > 0]
-        means, covs = map(np.array, zip(*parts, strict=True))
-        return Mixture(totals[totals > 0] / totals.sum(), means, covs + self.noise)
+    def _fit(self, standard: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The arguments of a `Mixture`, with a component for each row of `weights` that is not all zero."""
+        totals = np.add.reduce(weights, axis=1)
+        weights, totals = weights[totals > 0], totals[totals > 0]
+        weights /= totals[:, None]
+        means = weights.dot(standard.T)
+        offsets = standard - means[:, :, None]
+        covs = (offsets * weights[:, None]) @ offsets.mT
+        return totals / np.add.reduce(totals), means, (covs + covs.mT) / 2 + self.noise
 
     def _cut(self, standard: Array, weights: Array, most: int) -> list[Any]:
         groups = [np.arange(len(weights))]
@@ -125,29 +133,41 @@ class Clusters:
         return groups
 
 
+def _shares(points: Array, weights: Array, means: Array, covs: Array) -> Array:
+    """As `Mixture.shares`, without building a `Mixture`, whose checks take longer than this."""
+    logs = np.empty((len(weights), points.shape[1]))
+    for log, weight, mean, cov in zip(logs, weights, means, covs, strict=True):
+        whiten = inverse(cholesky(cov))
+        height = np.log(weight) + np.add.reduce(np.log(whiten.diagonal()))
+        log[:] = height - 0.5 * np.add.reduce(whiten.dot(points - mean[:, None]) ** 2)
+    shares = np.exp(np.maximum(logs - np.maximum.reduce(logs), -300))
+    return shares / np.add.reduce(shares)
+
+
 @cache
 def _standard_normal(n: int) -> Mixture:
     return Mixture(np.ones(1), np.zeros((1, n)), np.eye(n)[None])
 
 
+@np.errstate(all="ignore")
 def _best_cut(points: Array, weights: Array, noise: Array) -> tuple[float, Any]:
     """The gain in log-likelihood, less its penalty, of the best cut by a plane, and which points lie on one side.
 
     Each direction is searched by the minimum-error threshold of Kittler and Illingworth. The directions are the axes,
     that of the skew, and the eigenvectors of the fourth moments, among which two clusters stand out.
     """
-    weights = weights / weights.sum()
-    size, least = 1 / (weights @ weights), len(points) + 4
+    weights = weights / np.add.reduce(weights)
+    size, least = 1 / weights.dot(weights), len(points) + 4
     if size < 2 * least:
         return 0.0, None
     mean, cov = moments(points, weights)
     whiten = inverse(cholesky(cov + noise))
-    standard = whiten @ (points - mean[:, None])
+    standard = whiten.dot(points - mean[:, None])
     pulled = standard * (weights * np.add.reduce(standard**2))
-    skew, axes = pulled.sum(axis=1), eigen(pulled @ standard.T)[1].T
+    skew, axes = np.add.reduce(pulled, axis=1), eigen(pulled.dot(standard.T))[1].T
     directions = np.concatenate([skew[None] / (sqrt(skew @ skew) + 1e-300), axes, np.eye(len(points))])
-    floor = (directions @ whiten @ noise * (directions @ whiten)).sum(axis=1, keepdims=True) + 1e-6
-    values, count = directions @ standard, len(directions)
+    normals, values, count = directions.dot(whiten), directions.dot(standard), len(directions)
+    floor = np.vecdot(normals.dot(noise), normals)[:, None] + 1e-6
     bins = np.minimum(np.maximum(values * (BINS / 2 / REACH) + BINS / 2, 0), BINS - 1).astype(np.intp)
     places = (bins + BINS * np.arange(count)[:, None]).ravel()
     terms = np.empty((4, *values.shape))
@@ -156,9 +176,8 @@ def _best_cut(points: Array, weights: Array, noise: Array) -> tuple[float, Any]:
     below = np.array([np.bincount(places, term, count * BINS) for term in terms.reshape(4, -1)])
     below = below.reshape(4, count, BINS).cumsum(axis=2)
     mass, first, second, square = np.array([below, below[:, :, -1:] - below]).swapaxes(0, 1)
-    with np.errstate(all="ignore"):
-        variance = np.maximum(second / mass - (first / mass) ** 2, 0) + floor
-        sides = np.where((mass > 1e-6) & (mass**2 >= least * square), mass * np.log(mass / np.sqrt(variance)), -np.inf)
+    variance = np.maximum(second / mass - (first / mass) ** 2, 0) + floor
+    sides = np.where((mass > 1e-6) & (mass**2 >= least * square), mass * np.log(mass / np.sqrt(variance)), -np.inf)
     gains = 0.5 * np.log(below[2, :, -1:] + floor) + sides[0] + sides[1]
     row, place = divmod(int(gains.argmax()), BINS)
     return float(size * gains[row, place] - (len(points) + 2) * np.log(size)), bins[row] <= place

@@ -6,7 +6,6 @@ import numpy as np
 
 from mhe._base import checks
 from mhe._base.checks import Array
-from mhe._base.kalman import HUGE
 from mhe._base.priors import Gaussian
 from mhe._base.results import OK, Outcome
 from mhe._recursions import resampling
@@ -19,6 +18,7 @@ from mhe._recursions.recursion import (
     UNREAD,
     Recursion,
     generator,
+    moderate,
     restored,
     sample_count,
 )
@@ -27,11 +27,10 @@ from mhe.models.system import System
 
 def analyse(members: Array, residuals: Array, rng: np.random.Generator) -> Array:
     """Members (n, count) after the update with perturbed readings, from their standardised residuals (ny, count)."""
-    count = members.shape[1]
-    states, readings = _centred(members), -_centred(residuals)
-    whiten = inverse(cholesky(readings @ readings.T + (count - 1) * np.eye(len(readings))))
-    gain = states @ readings.T @ whiten.T @ whiten
-    return members + gain @ (residuals + _centred(rng.standard_normal(residuals.shape)))
+    states, readings = _centred(members), _centred(residuals)
+    whiten = inverse(cholesky(readings.dot(readings.T) + (members.shape[1] - 1) * np.eye(len(readings))))
+    gain = states.dot(readings.T).dot(whiten.T).dot(whiten)
+    return members - gain.dot(residuals + _centred(rng.standard_normal(residuals.shape)))
 
 
 def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
@@ -42,37 +41,42 @@ def confine(members: Array, box: Box, rng: np.random.Generator) -> Array:
     beyond = (~box.holds(members)).nonzero()[0]
     if not beyond.size:
         return members
-    cov, count = _covariance(members), min(members.shape[1], 20 * beyond.size)
-    draws, logs = box.draw(np.repeat(_mean(members), count, axis=1), cholesky(cov), rng)
-    weights = resampling.normalise(logs)
-    if resampling.effective_size(weights) < min(5, count / 4):
+    (mean, cov), count = _moments(members), min(members.shape[1], 20 * beyond.size)
+    draws, logs = box.draw(mean[:, None].repeat(count, axis=1), cholesky(cov), rng)
+    weights = resampling.Weights(logs)
+    if weights.size < min(5, count / 4):
         return box.project(members, cov)
     members = members.copy()
-    members[:, beyond] = draws[:, resampling.systematic(weights, beyond.size, rng)]
+    members[:, beyond] = draws.take(resampling.systematic(weights.shares, beyond.size, rng), axis=1)
     return members
 
 
-def _mean(points: Array) -> Array:
-    """(n, 1). The method `mean` spends longer on its checks than on a thousand members."""
-    return np.add.reduce(points, axis=1, keepdims=True) / points.shape[1]
-
-
 def _centred(points: Array) -> Array:
-    return points - _mean(points)
+    """The method `mean` spends longer on its checks than on a thousand members."""
+    return points - np.add.reduce(points, axis=1, keepdims=True) / points.shape[1]
+
+
+def _moments(points: Array) -> tuple[Array, Array]:
+    mean = np.add.reduce(points, axis=1) / points.shape[1]
+    offsets = points - mean[:, None]
+    return mean, offsets.dot(offsets.T) / (points.shape[1] - 1)
 
 
 class Ensemble(Recursion):
     """The belief is `members` (n, count). Noise is drawn with a mean of exactly zero."""
 
-    def __init__(self, system: System, bounded: bool, samples: int, inflation: float, seed: Any) -> None:
+    def __init__(
+        self, system: System, bounded: bool, samples: int, inflation: float, seed: Any, explicit: System | None = None
+    ) -> None:
         super().__init__(system, bounded)
         self.count, self.inflation = sample_count(samples, system.n), checks.scalar("inflation", inflation, minimum=1)
         self.rng, self.members = generator(seed), np.zeros((system.n, self.count))
-        self._cloud = Cloud(system, self.count)
+        self._cloud = Cloud(system, self.count, explicit)
 
     def begin(self, prior: Gaussian) -> None:
         self._adopt(prior.mean[:, None] + self._noise(cholesky(prior.cov)))
 
+    @np.errstate(all="ignore")
     def correct(self, y: Array, u: Array, whiten: Array) -> Outcome:
         outputs, _ = self._cloud.read(self.members, self.z, u)
         kept, outcome = self._survivors(outputs, UNREAD)
@@ -80,13 +84,14 @@ class Ensemble(Recursion):
             self.expected[:] = np.nan
             return outcome
         members, outputs = self.members[:, kept], outputs[:, kept]
-        with np.errstate(all="ignore"):
-            self.expected[:], self.expected_cov[:] = _mean(outputs)[:, 0], _covariance(outputs) + self.system.R
-            if self._surprise(y, whiten) > self.farthest:
-                return ABSURD
-            members = analyse(members, whiten @ (y[:, None] - outputs), self.rng)
+        self.expected[:], cov = _moments(outputs)
+        self.expected_cov[:] = cov + self.system.R
+        if self._surprise(y, whiten) > self.farthest:
+            return ABSURD
+        members = analyse(members, whiten.dot(y[:, None] - outputs), self.rng)
         return outcome if self._adopt(members) else self._start_again()
 
+    @np.errstate(all="ignore")
     def move(self, held: Array, dt: float, noise: Array | None = None) -> Outcome:
         process = self._noise_root(held, dt, noise)
         moved, share = self._cloud.move(self.members, self.z, held, dt), dt / self.system.dt
@@ -96,10 +101,9 @@ class Ensemble(Recursion):
             moved = self.members + (np.clip(self.mean, self.lower, self.upper) - self.mean)[:, None]
         else:
             moved = moved[:, kept]
-        with np.errstate(all="ignore"):
-            moved = moved + self._noise(process)
-            if self.inflation > 1:
-                moved += (np.float64(self.inflation) ** share - 1) * _centred(moved)
+        moved = moved + self._noise(process)
+        if self.inflation > 1:
+            moved += (np.float64(self.inflation) ** share - 1) * _centred(moved)
         return outcome if self._adopt(moved) else self._start_again()
 
     def reset(self, mean: Array, variances: Array) -> None:
@@ -113,22 +117,25 @@ class Ensemble(Recursion):
         self._adopt(self._constrained(self.members, c, target, self.rng))
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "members": self.members, "random": self.rng.bit_generator.state}
+        plain = {"waiting": self._cloud.waiting, "random": self.rng.bit_generator.state}
+        return {**super().state(), "members": self.members, **plain}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
         self.members, self.rng.bit_generator.state = restored(self.members, state["members"]), state["random"]
+        self._cloud.waiting = int(state.get("waiting", 0))  # older checkpoints have none
 
     def _noise(self, factor: Array) -> Array:
-        return factor @ _centred(self.rng.standard_normal(self.members.shape))
+        return factor.dot(_centred(self.rng.standard_normal(self.members.shape)))
 
     def _adopt(self, members: Array) -> bool:
-        if not np.abs(members).max() < HUGE:
+        if not moderate(members):
             return False
         members = confine(members, self.box, self.rng) if self.box.bounded else members
         # One memory order, because the order of sums decides the last digit and a restored run must agree in it.
         self.members = members = np.ascontiguousarray(members)
-        self.mean[:], self.cov[:] = self.box.clip(_mean(members))[:, 0], _covariance(members)
+        mean, self.cov[:] = _moments(members)
+        self.mean[:] = self.box.clip(mean[:, None])[:, 0]
         return True
 
     def _survivors(self, values: Array, failure: str) -> tuple[Any, Outcome]:
@@ -141,8 +148,3 @@ class Ensemble(Recursion):
             return None, Outcome(False, failure)
         note = f"the model gave NaN at {lost} of {self.count} members, which were replaced"
         return np.concatenate([good, self.rng.choice(good, lost)]), Outcome(lost <= len(good), note)
-
-
-def _covariance(points: Array) -> Array:
-    offsets = _centred(points)
-    return offsets @ offsets.T / (points.shape[1] - 1)

@@ -126,7 +126,7 @@ def tempered(
 
 def _largest_step(logs: Array, fits: Array, most: float) -> float:
     def size(step: float) -> float:
-        return resampling.effective_size(resampling.normalise(logs + step * fits))
+        return resampling.Weights(logs + step * fits).size
 
     wanted = size(0) / 3
     if size(most) >= wanted:

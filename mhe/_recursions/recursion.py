@@ -8,7 +8,7 @@ import numpy as np
 
 from mhe._base import checks, kalman, trust
 from mhe._base.checks import Array
-from mhe._base.kalman import FARTHEST
+from mhe._base.kalman import FARTHEST, HUGE
 from mhe._base.priors import Gaussian
 from mhe._base.results import Outcome
 from mhe._recursions.box import Box
@@ -68,7 +68,7 @@ class Recursion(ABC):
 
     def set_limits(self, lower: Array, upper: Array) -> bool:
         """Replace the bounds. True if they have changed."""
-        if changed := not (np.array_equal(lower, self.lower) and np.array_equal(upper, self.upper)):
+        if changed := lower.tolist() != self.lower.tolist() or upper.tolist() != self.upper.tolist():
             self.lower[:], self.upper[:] = lower, upper
             self.box = Box(self.lower, self.upper) if self.bounded else self.box
         return changed
@@ -106,14 +106,19 @@ class Recursion(ABC):
 
     def _surprise(self, y: Array, whiten: Array) -> float:
         """The largest distance of a reading from its prediction, in standard deviations."""
-        scale = np.sqrt(np.maximum(((whiten @ self.expected_cov) * whiten).sum(axis=1), 1))
-        return float((np.abs(whiten @ (y - self.expected)) / scale).max())
+        scale = np.sqrt(np.maximum(np.vecdot(whiten.dot(self.expected_cov), whiten), 1))
+        return float(np.maximum.reduce(np.abs(whiten.dot(y - self.expected)) / scale))
 
     def _start_again(self) -> Outcome:
         """Go on from the last finite mean, with the first covariance."""
         system = self.system
         self.begin(Gaussian(np.clip(self.mean, self.lower, self.upper), system.P0 + system.Q))
         return Outcome(False, LOST)
+
+
+def moderate(points: Array) -> bool:
+    """Whether all are numbers, and small enough to square."""
+    return bool(np.maximum.reduce(np.abs(points), axis=None) < HUGE)
 
 
 def sample_count(samples: Any, numbers_each: int = 1) -> int:

@@ -10,26 +10,36 @@ from mhe._base.checks import Array
 Scheme = Callable[[Array, int, np.random.Generator], Any]
 
 
+class Weights:
+    """`shares` that sum to 1, from their `logs`, without underflow. All are 0 if every log is −∞.
+
+    The largest of `logs` becomes 0, so that they do not drift from sample to sample. `size` is 1 / Σ shares²: how many
+    equally weighted points the set is worth. Sets have weights in common, so neither array may be written to.
+    """
+
+    def __init__(self, logs: Array) -> None:
+        top = logs[logs.argmax()]
+        if not -np.inf < top < np.inf:
+            self.logs, self.shares, self.size = logs, np.zeros_like(logs), 0.0
+            return
+        self.logs = logs = logs - top
+        # Tiny weights become zero, since their squares would be subnormal numbers, on which arithmetic is slow.
+        self.shares = shares = np.exp(np.maximum(logs, -300))
+        shares[logs <= -300] = 0
+        shares *= 1 / np.add.reduce(shares)
+        self.size = 1 / float(shares.dot(shares))
+
+
 def normalise(logs: Array) -> Array:
-    """Weights that sum to 1, from their logs, without underflow. All are 0 if every log is −∞."""
-    top = logs[logs.argmax()]
-    if not -np.inf < top < np.inf:
-        return np.zeros_like(logs)
-    # Tiny weights become zero, since their squares would be subnormal numbers, on which arithmetic is slow.
-    logs = logs - top
-    weights = np.exp(np.maximum(logs, -300)) * (logs > -300)
-    return weights / np.add.reduce(weights)
-
-
-def effective_size(weights: Array) -> float:
-    """1 / Σ w²: how many equally weighted points the set is worth."""
-    square = float(weights @ weights)
-    return 1 / square if square else 0.0
+    return Weights(logs).shares
 
 
 def systematic(weights: Array, count: int, rng: np.random.Generator) -> Any:
     """Indices at evenly spaced levels of the cumulative weight, with one random offset."""
-    return _at_levels(weights, (np.arange(count) + rng.random()) / count)
+    totals = weights.cumsum()
+    # Even spacing tells how many levels lie below each total, which spares a search.
+    passed = (totals / totals[-1] * count + (1 - rng.random())).astype(np.intp)
+    return np.bincount(passed)[:count].cumsum()
 
 
 def stratified(weights: Array, count: int, rng: np.random.Generator) -> Any:

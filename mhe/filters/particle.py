@@ -14,7 +14,6 @@ from mhe._base.priors import Gaussian
 from mhe._base.readings import joined
 from mhe._base.results import Outcome
 from mhe._calls.offers import EVERYTHING, Offer
-from mhe._recursions import resampling as weighting
 from mhe._recursions.cloud import explicit_twin
 from mhe._recursions.distributions import Errors
 from mhe._recursions.particle_set import ParticleSet, Sampling
@@ -122,12 +121,12 @@ class ParticleFilter(RecursiveFilter):
     @property
     def weights(self) -> Array:
         """Their weights, (samples,), which sum to 1."""
-        return weighting.normalise(self._set.logs)
+        return self._set.weights.shares.copy()
 
     @property
     def effective_samples(self) -> float:
         """1 / Σ weights²."""
-        return weighting.effective_size(self.weights)
+        return self._set.weights.size
 
     def quantile(self, name: str, levels: Any) -> Any:
         """The values that a state or unknown now lies below with the probabilities `levels`."""
