@@ -29,7 +29,7 @@ class DirectEstimator(ChangingEstimator):
         if not (direct and plain and self._started) or self._trouble or self._note:
             return super().update(y, u, t, R=R)
         try:
-            if direct.update(direct.engine, y.tobytes()) != DONE:
+            if direct.update(y.tobytes()) != DONE:
                 return super().update(y)
         except BaseException:
             self._finish()
@@ -44,9 +44,9 @@ class DirectEstimator(ChangingEstimator):
         if not (direct and plain and given.shape == self._input_shape and self._started) or self.system.varying:
             return super().predict(u, dt, end=end, Q=Q)
         ticks, self._watch.taken = self._ticks + 1, False
-        direct.time.value = t = self._origin + ticks * self.dt
+        t = self._origin + ticks * self.dt
         try:
-            verdict = direct.predict(direct.engine, given.tobytes(), direct.time, direct.held)
+            verdict = direct.predict(given.tobytes(), t)
             if verdict != DECLINED:
                 self._ticks, self._t, self._input_known, self._logged = ticks, t, True, False
                 if verdict != DONE:

@@ -11,7 +11,7 @@ import numpy as np
 from mhe._base.checks import Array
 from mhe._base.results import Layout, Outcome, Rows
 from mhe._base.trust import ABSURD, explain
-from mhe._engine import structures
+from mhe._engine import builtins, structures
 from mhe.solvers.native import REASONS, REPORT_HEAD, NativeKernel, options
 from mhe.solvers.rti import RTI
 from mhe.solvers.sqp import SQP
@@ -47,13 +47,10 @@ class Outcomes(dict[bytes, Outcome]):
 
 @dataclass(frozen=True, slots=True)
 class Direct:
-    """The engine's two plain calls and their arguments, which are ready for C, so that ctypes converts nothing."""
+    """The engine's two plain calls: `update(y)` and `predict(u, t)`, with the bytes of y and u."""
 
     update: Any
     predict: Any
-    engine: Any
-    time: c_double
-    held: c_void_p
     outputs: tuple[int]
     structure: Any
     report: bytearray
@@ -86,9 +83,9 @@ class Engine:
 
     def direct(self, held: Array) -> Direct:
         """For a caller whose last input is kept in `held`."""
-        library, place = self._kernel.library, c_void_p(held.ctypes.data)
-        calls = library.update_plainly, library.predict_plainly, self._pointer, c_double(), place
-        return Direct(*calls, (len(self._y),), self.structure, self._report, self._outcomes)
+        library, addresses = self._kernel.library, (ctypes.addressof(self.structure), held.ctypes.data)
+        update, predict = (builtins.bound(library, f"{name}_builtin", *addresses) for name in ("update", "predict"))
+        return Direct(update, predict, (len(self._y),), self.structure, self._report, self._outcomes)
 
     def predict(self, held: Array, dt: float, t: float, gap: bool = False) -> int:
         self._u[:] = held

@@ -190,7 +190,7 @@ static int move_on(Engine *e, const double *held, double dt, double t, Count pie
     if (!(e->options.real_time && !w->linear ? extend_lagging : extend)(e, held, dt, t, pieces)) return (int)(e->verdict = UNFINISHED);
     if (!w->length) marginalise(e, 1), slide_until(e, 0), factor(e);
     expect(w);
-    if (e->options.real_time && !w->marks->kept) marginalise(e, 1), prepare_rti(e);
+    if (e->options.real_time && !w->marks->kept) marginalise(e, 1), factor(e), prepare_rti(e);
     return DONE;
 }
 

@@ -306,6 +306,19 @@ static inline int moved(const Map *m, const double *x, const double *checked_at)
     return far;
 }
 
+/* Cross in one explicit element, and check it. Its derivative gives what step doubling would cross again for, the end
+ * from the probe, to first order. So this passes only within half of the tolerance. */
+static inline int cross_at_once(Batch *b, Count k, double *out, double *jacobian) {
+    const Map *m = b->map;
+    int agreed = cross_explicitly(b, k, 1, 0, out, jacobian) && cross_explicitly(b, k, 2, m->probe, m->trial, 0);
+    EACH(i, m->n) if (agreed) {
+        double error = out[i] - m->trial[i];
+        EACH(j, m->n) error += jacobian[i * m->n + j] * m->probe[j];
+        agreed = 2 * fabs(error) <= allowed(m->tolerance[i], ROW(b->x, k)[i], m->trial[i]);
+    }
+    return agreed;
+}
+
 /* An interval is tried with explicit elements when it is new, and keeps them for as long as few enough do. */
 static inline int evaluate_explicitly(Batch *b, Count k, double *out, double *jacobian) {
     const Map *m = b->map;
@@ -313,8 +326,13 @@ static inline int evaluate_explicitly(Batch *b, Count k, double *out, double *ja
     Count count = (Count)*steps;
     if (count < 0 || (count && !*explicit)) return 0;
     if (count && !moved(m, ROW(b->x, k), ROW(b->checked_at, k)) && cross_explicitly(b, k, count, 0, out, jacobian)) return 1;
-    count = choose_explicit(b, k, count ? count : fewest_stable(b, k), jacobian ? m->probe : 0);
-    if (!count || !cross_explicitly(b, k, count, 0, out, jacobian)) return 0;
+    int single = count ? count == 1 : k && *ROW(b->steps, k - 1) == 1 && *ROW(b->explicit, k - 1);
+    if (single && jacobian && cross_at_once(b, k, out, jacobian)) {
+        count = 1;
+    } else {
+        count = choose_explicit(b, k, count ? count : fewest_stable(b, k), jacobian ? m->probe : 0);
+        if (!count || !cross_explicitly(b, k, count, 0, out, jacobian)) return 0;
+    }
     *steps = (double)count, *explicit = 1;
     copy(ROW(b->checked_at, k), ROW(b->x, k), m->n);
     return 1;

@@ -46,6 +46,7 @@ static void filter_held(const Window *w, Count first, const double *sides, const
         correct(a, k ? room : w->prior_cov, h.cov, h.slopes, h.cross, h.surprise, h.variances);
         mix(NM, N, 1, h.surprise, h.cross, h.mean);
         RANGE(i, 0, NL) if (sides[k * NL + i]) h.forces[i] = hold(w, k, i, (sides[k * NL + i] > 0 ? AT(lower, k) : AT(upper, k))[i], h);
+        RANGE(i, N - w->directions, N) add(N, AT(force, k)[i], h.cov + i * N, h.mean);
         if (pushes) mix(N, N, 1, pushes + k * N, h.cov, h.mean);
     }
 }
@@ -61,6 +62,7 @@ static Count smooth_held(const Window *w, double *sides, const double *pushes, d
         Held h = held_at(w, room, k);
         EACH(i, N) h.x[i] = AT(point, k)[i] + h.mean[i];
         mix(N, N, 1, pull, h.cov, h.x);
+        if (w->directions) add(N, 1, AT(force, k), pull);
         if (pushes) add(N, 1, pushes + k * N, pull);
         for (Count i = NL - 1; i >= 0; i--) {
             double *side = sides + k * NL + i, force = 0;

@@ -1,9 +1,10 @@
-/* The engine, with the clock that an operating system gives it. */
+/* The engine, with the clock that an operating system gives it, and the calls that Python makes most. */
 #define _POSIX_C_SOURCE 200112L
 #define _DARWIN_C_SOURCE
 #include <time.h>
 
 #include "engine.c"
+#include "builtins.c"
 
 #ifdef _WIN32
 /* Declared here, since the macros of windows.h clash with the engine's names. */

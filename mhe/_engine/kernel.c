@@ -85,14 +85,8 @@ static double step(Engine *e, const double *force) {
     const Window *w = &e->window;
     int violated, met, held = 0;
     factor(e);
-    const double *pushes = w->directions ? e->pushes : force;
-    if (w->directions) {
-        if (force) copy(e->pushes, force, COUNT * N);
-        else clear(e->pushes, COUNT * N);
-        RANGE(i, N - w->directions, N) NODES(k) e->pushes[k * N + i] += AT(force, k)[i];
-    }
-    if (w->marks->constrained && w->held_width) TIMED(PHASE_CONSTRAINTS, held = e->hold_limits(w, pushes, e->known, e->held_work));
-    if (!held) TIMED(PHASE_SUBSTITUTE, e->smooth_backwards(w, pushes, e->moves, e->sweep_work));
+    if (w->marks->constrained && w->held_width) TIMED(PHASE_CONSTRAINTS, held = e->hold_limits(w, force, e->known, e->held_work));
+    if (!held) TIMED(PHASE_SUBSTITUTE, e->smooth_backwards(w, force, e->moves, e->sweep_work));
     double size = e->measure(w, &violated);
     if (!held && size < OVERFLOWED && violated) {
         TIMED(PHASE_CONSTRAINTS, met = impose(e));

@@ -80,4 +80,5 @@ void marginalise(Engine *e, double share) {
     factor(e);
     refresh_curvature(e);
     TIMED(PHASE_FACTORISE, e->find_force(&e->window, share, e->force_work));
+    e->window.marks->mean_moved = 1;
 }

@@ -84,7 +84,7 @@ typedef struct Marks {
     Count first, count; /* the rows of the table that are in use */
     Count extras;       /* how many of them are extra nodes */
     Count factored;     /* the factors are up to date before this node's readings */
-    Count mean_moved;   /* but for their means, as C has kept them while the window slid */
+    Count mean_moved;   /* but for their means, as the window slid or the force changed */
     Count read;         /* the last node has had an update */
     Count linearised;   /* the linearisation is usable */
     Count constrained;  /* limits shape the solution */
@@ -113,7 +113,7 @@ typedef struct Columns {
     Count fresh, diffusion, side, limit, limit_sd, dt, held, noise;
     Count rival_mean, rival_cov, rival_cost;
     Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, misses, surprise, variances;
-    Count trial, trial_costate, start;
+    Count forced_shift, forced_surprise, trial, trial_costate, start;
 } Columns;
 
 /* A window (_window/window.py), and its problem. The unknowns start at `nx`, and Q is the coming interval's, per period. */

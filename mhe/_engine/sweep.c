@@ -40,19 +40,54 @@ static void filter_covariances(const Window *w, Count first) {
     }
 }
 
-void filter_forwards(const Window *w, Count first, Count first_mean) {
-    filter_covariances(w, first);
-    RANGE(k, first_mean, COUNT) {
-        double *restrict ahead = AT(ahead, k), *restrict surprise = AT(surprise, k), *restrict shift = AT(shift, k);
-        const double *reached = k ? AT(F, k - 1) : w->prior_mean, *point = AT(point, k), *misses = AT(misses, k);
-        EACH(i, N) ahead[i] = reached[i] - point[i];
-        if (k) apply(N, N, 1, AT(A, k - 1), AT(shift, k - 1), ahead);
-        EACH(i, NM) surprise[i] = misses[i];
-        apply(NM, N, -1, AT(slopes, k), ahead, surprise);
+#if STATES && STATES <= 7 && WIDEST_VECTOR >= 2
+/* Rows this short do not fill vectors. So the means without and with the marginal force share them, in registers. */
+static void filter_means(const Window *w, Count first) {
+    Two shift[STATES], ahead[STATES], surprise[OUTPUTS + 1];
+    EACH(i, N) shift[i] = first ? (Two){AT(shift, first - 1)[i], AT(forced_shift, first - 1)[i]} : (Two){0};
+    RANGE(k, first, COUNT) {
+        const double *reached = k ? AT(F, k - 1) : w->prior_mean, *point = AT(point, k), *slopes = AT(slopes, k);
+        EACH(i, N) ahead[i] = (Two){0} + (reached[i] - point[i]);
+        if (k) EACH(j, N) EACH(i, N) ahead[i] += AT(A, k - 1)[i * N + j] * shift[j];
         EACH(i, N) shift[i] = ahead[i];
-        mix(NM, N, 1, surprise, AT(cross, k), shift);
+        if (w->directions) RANGE(j, N - w->directions, N) EACH(i, N) shift[i] += AT(cov, k)[j * N + i] * (Two){0, AT(force, k)[j]};
+        EACH(i, NM) {
+            surprise[i] = (Two){0} + AT(misses, k)[i];
+            EACH(j, N) surprise[i] -= slopes[i * N + j] * ahead[j];
+            EACH(j, N) shift[j] += AT(cross, k)[i * N + j] * surprise[i];
+        }
+        EACH(i, N) AT(ahead, k)[i] = ahead[i][0], AT(shift, k)[i] = shift[i][0], AT(forced_shift, k)[i] = shift[i][1];
+        EACH(i, NM) AT(surprise, k)[i] = surprise[i][0], AT(forced_surprise, k)[i] = surprise[i][1];
     }
 }
+#else
+/* Node k's readings take the mean from `ahead` to `shift`. */
+INLINE void read_means(const Window *w, Count k, const double *ahead, double *restrict surprise, double *restrict shift) {
+    EACH(i, NM) surprise[i] = AT(misses, k)[i];
+    apply(NM, N, -1, AT(slopes, k), ahead, surprise);
+    EACH(i, N) shift[i] = ahead[i];
+    mix(NM, N, 1, surprise, AT(cross, k), shift);
+}
+
+/* The means without and with the marginal force share one pass, as reading A is most of a large model's time. */
+static void filter_means(const Window *w, Count first) {
+    double small[STATES + 1], *restrict pushed = STATES ? small : w->algebra.work;
+    RANGE(k, first, COUNT) {
+        double *restrict ahead = AT(ahead, k);
+        const double *reached = k ? AT(F, k - 1) : w->prior_mean, *point = AT(point, k);
+        EACH(i, N) ahead[i] = pushed[i] = reached[i] - point[i];
+        if (k) EACH(i, N) {
+            ahead[i] += dot(N, AT(A, k - 1) + i * N, AT(shift, k - 1));
+            if (w->directions) pushed[i] += dot(N, AT(A, k - 1) + i * N, AT(forced_shift, k - 1));
+        }
+        read_means(w, k, ahead, AT(surprise, k), AT(shift, k));
+        if (w->directions) read_means(w, k, pushed, AT(forced_surprise, k), AT(forced_shift, k));
+        RANGE(i, N - w->directions, N) add(N, AT(force, k)[i], AT(cov, k) + i * N, AT(forced_shift, k));
+    }
+}
+#endif
+
+void filter_forwards(const Window *w, Count first, Count first_mean) { filter_covariances(w, first), filter_means(w, first_mean); }
 
 /* One node of the backward pass: from the pull of the later nodes to the costate, and on to the pull on node k - 1. */
 INLINE void pull_back(const Window *w, Count k, const double *slopes, const double *cross, const double *surprise,
@@ -80,18 +115,19 @@ static void push_forwards(const Window *w, const double *forces, double *restric
     }
 }
 
-/* Fill `trial` and its costate. `forces` may be null; `moves` and `surprises` are room for `push_forwards`. */
+/* Fill `trial` and its costate. `forces` add to the marginal one, and may be null; the rest is room for `push_forwards`. */
 void smooth_backwards(const Window *w, const double *forces, double *moves, double *surprises) {
     double small[STATES + OUTPUTS + 1], *pull = STATES ? small : w->algebra.work;
+    const Count shifts = w->directions ? w->at.forced_shift : w->at.shift, own = w->directions ? w->at.forced_surprise : w->at.surprise;
     if (forces) push_forwards(w, forces, moves, surprises);
     EACH(i, N) pull[i] = 0;
     for (Count k = LAST; k >= 0; k--) {
-        double *restrict trial = AT(trial, k), *surprise = forces ? surprises + k * NM : AT(surprise, k);
-        const double *shift = AT(shift, k), *point = AT(point, k);
+        double *restrict trial = AT(trial, k), *surprise = forces ? surprises + k * NM : ROW(k) + own;
+        const double *shift = ROW(k) + shifts, *point = AT(point, k);
         EACH(i, N) trial[i] = shift[i] + (forces ? moves[k * N + i] : 0);
         mix(N, N, 1, pull, AT(cov, k), trial);
-        EACH(i, N) trial[i] += point[i];
-        if (forces) add(N, 1, forces + k * N, pull), add(NM, 1, AT(surprise, k), surprise);
+        EACH(i, N) trial[i] += point[i], pull[i] += AT(force, k)[i];
+        if (forces) add(N, 1, forces + k * N, pull), add(NM, 1, ROW(k) + own, surprise);
         pull_back(w, k, AT(slopes, k), AT(cross, k), surprise, pull, AT(trial_costate, k), pull + N);
     }
 }

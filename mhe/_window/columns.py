@@ -95,6 +95,8 @@ class Sweep(Group):
     misses = Column("nm")  # the surprise if `ahead` were 0, which lets C renew the means alone
     surprise = Column("nm")
     variances = Column("nm")
+    forced_shift = Column("n")  # C's `shift` and `surprise` with the `force` of the nodes so far
+    forced_surprise = Column("nm")
     trial = Column("n")  # the solution of the linearised problem
     trial_costate = Column("n")
     start = Column("n")  # where the present solve began

@@ -191,6 +191,7 @@ class Table(Nodes):
         # The nodes creep along the table. With a third to spare, moving them back costs three rows a sample.
         capacity = (needed + self.memory) * 4 // 3
         self.table = aligned(capacity * self._width).reshape(capacity, self._width)
+        self.table[:] = 0  # or the system would hand out its pages during the samples
         for name, shape in self._shapes.items():
             start = self.offsets[name]
             view = self.table[:, start : start + prod(shape)].reshape(capacity, *shape)

@@ -224,7 +224,7 @@ class Window(Table):
         self.touch(first)
 
     def set_force(self, force: Array, offset: Array) -> None:
-        self._own.force[:], self._own.offset[:] = force, offset
+        self._own.force[:], self._own.offset[:], self.marks.mean_moved = force, offset, True
 
     def set_curved(self, curved: Array) -> None:
         self._own.curved[:] = curved
