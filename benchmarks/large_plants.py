@@ -85,10 +85,11 @@ def measure(plant: str, size: dict[str, int], horizon: int, ipopt: bool) -> None
 
 def _timed(estimates: Iterable[Any], means: list[Any]) -> Any:
     """Three rows: whether each step succeeded, and the seconds of its `update` and of its sample. Adds to `means`."""
-    rows = []
+    rows, began = [], perf_counter()
     for e in estimates:
-        rows.append((e.ok, e.timing["update"], e.timing["update"] + e.timing["predict"]))
+        rows.append((e.ok, e.timing["update"], perf_counter() - began))
         means.append(e.mean.copy())
+        began = perf_counter()
     return np.array(rows).T
 
 

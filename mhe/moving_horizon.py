@@ -103,7 +103,8 @@ class MHE(DirectEstimator):
             forgetting = past.forgetting if type(past) is EKFArrival else 0
             members = {"forgetting": forgetting, "recovers": self._recovers, "watch": self._watch}
             self._engine = Engine(self._kernel, chosen, self._layout, self._values, **members)
-            self._guarded = bool(self._kernel.called_back) or not self._plain
+            called = self._kernel.called_back
+            self._guarded = any(f.can_raise or not self._deferring for f in called) or not self._plain
             wrapped = self._guarded or self._deferring or timing or system.n >= SMALLEST_THREADED
             if self._blind and not (wrapped or self._remainder):
                 self._direct = self._engine.direct(self._held)

@@ -18,6 +18,7 @@ class Callables:
     """`pointers` to `functions` of one input and one output, which C must call with the arrays `packed` and `out`.
 
     `work` is the size of the work array that they need. Those from `split` on are not slowed by the length of the rest.
+    `can_raise` says that one is called back which is more than arithmetic, and so may run a user's code.
     """
 
     def __init__(self, functions: Sequence[ca.Function], packed: Array, out: Array, split: int = 0) -> None:
@@ -25,13 +26,14 @@ class Callables:
         self._raised: list[BaseException] = []
         # Code is optimised less the longer it is, so the functions that matter most may be worth a build of their own.
         together = not 0 < split < len(functions) or model_code.operations(functions) <= compiler.LEVELS["-O2"]
-        self.compiled, self.pointers = True, []
+        self.compiled, self.can_raise, self.pointers = True, False, []
         for group in [functions] if together else [functions[:split], functions[split:]]:
             if library := compiler.load_functions(group):
                 self.pointers += [_pointer(library, function) for function in group]
             else:
                 self.pointers += [self._callback(Buffered(f, [packed], [out[: f.nnz_out(0)]])) for f in group]
                 self.compiled = False
+                self.can_raise |= any(not f.is_a("SXFunction") or f.find_functions() for f in group)
 
     def raise_pending(self) -> None:
         """Raise what a callback raised. Until then every call fails, so that C comes back quickly."""
