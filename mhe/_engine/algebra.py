@@ -16,6 +16,9 @@ LARGEST_UNROLLED = 16
 FEWEST_HELD, HELD_PASSES, LEAST_HELD_SHARE = 2, 12, 1e-6
 # Limits are handled this many side by side: one vector register, or, for a large model, enough to be worth a pass.
 FEWEST_LANES, MOST_LANES = 8, 32
+# From so many variables on, banded.c skips the square patches of A, of this side, whose effect on each state is below
+# this share of the largest. Where it would keep more than the last share of them, BLAS propagates a covariance faster.
+SMALLEST_BANDED, PATCH, UNFELT, DENSEST_BAND = 96, 8, 1e-13, 0.8
 
 
 def library(n: int, ny: int, equalities: int = 0) -> ctypes.CDLL | None:
@@ -37,6 +40,10 @@ def structure(n: int, ny: int, slack: Array, equalities: int = 0) -> Any:
     turned = structures.aligned(max(n, nm) ** 2)
     gemm = _gemm() if max(n, nm) > LARGEST_UNROLLED else None
     return structures.build("Algebra", n=n, ny=ny, nm=nm, gemm=gemm, slack=slack, work=work, turned=turned)
+
+
+def patches(n: int) -> int:
+    return -(-n // PATCH) * (n >= SMALLEST_BANDED)
 
 
 def lanes(n: int) -> int:

@@ -69,6 +69,6 @@ static int advance_prior(Engine *e) {
     }
     double kept = pow(e->forgetting, *AT(dt, 0) / w->period);
     EACH(i, N * N) cov[i] /= kept;
-    propagate(&w->algebra, AT(A, 0), cov, AT(noise, 0), w->prior_cov);
+    propagate(&w->algebra, AT(A, 0), cov, AT(noise, 0), w->prior_cov, 0);
     return 0;
 }

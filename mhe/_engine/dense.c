@@ -10,14 +10,23 @@ typedef struct { Count m, n, k, down, across; double sign; const double *p, *q; 
 
 #define UNROLLED(i, count) _Pragma("GCC unroll 4") for (int i = 0; i < (count); i++)
 
+/* In a loop that it does not unroll, GCC would load a vector again for each row of the tile, and take twice as long. */
+#if STATES
+#define LOADED_ONCE
+#else
+#define LOADED_ONCE volatile
+#endif
+
 #define PANELS(Vector, lanes) \
     INLINE void tile_##lanes(Product a, Count top, int rows, Count left, int vectors) { \
         Vector sum[TILE_ROWS][TILE_VECTORS], zero = {0}; \
         Count at[TILE_VECTORS]; \
         UNROLLED(c, vectors) at[c] = c == vectors - 1 && left + vectors * lanes > a.n ? a.n - lanes : left + c * lanes; \
         UNROLLED(r, rows) UNROLLED(c, vectors) sum[r][c] = zero; \
-        RANGE(l, 0, a.k) UNROLLED(r, rows) UNROLLED(c, vectors) { \
-            sum[r][c] += a.p[(top + r) * a.down + l * a.across] * *(const Vector *)(a.q + l * a.n + at[c]); \
+        RANGE(l, 0, a.k) { \
+            Vector part[TILE_VECTORS]; \
+            UNROLLED(c, vectors) part[c] = *(const LOADED_ONCE Vector *)(a.q + l * a.n + at[c]); \
+            UNROLLED(r, rows) UNROLLED(c, vectors) sum[r][c] += a.p[(top + r) * a.down + l * a.across] * part[c]; \
         } \
         UNROLLED(r, rows) { \
             double *row = a.out + (top + r) * a.n; \

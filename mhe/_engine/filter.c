@@ -28,7 +28,7 @@ int filter_predict(const Filter *f, double dt) {
     *f->step->dt.data = dt, *f->step->steps.data = 0;
     if (!f->evaluate(f->step, 0, 1)) return 0;
     EACH(i, AN * AN) noise[i] = f->Q[i] * (dt / f->period);
-    propagate(a, f->step->jacobian.data, f->cov, noise, cov);
+    propagate(a, f->step->jacobian.data, f->cov, noise, cov, 0);
     if (!bounded(f->step->out.data, AN, HUGE_NUMBER) || !bounded(cov, AN * AN, HUGE_NUMBER)) return 0;
     copy(f->mean, f->step->out.data, AN);
     copy(f->cov, cov, AN * AN);

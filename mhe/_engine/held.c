@@ -40,7 +40,7 @@ static void filter_held(const Window *w, Count first, const double *sides, const
         Held h = held_at(w, room, k), before = held_at(w, room, k - 1);
         const double *reached = k ? AT(F, k - 1) : w->prior_mean;
         EACH(i, N) h.mean[i] = reached[i] - AT(point, k)[i];
-        if (k) apply(N, N, 1, AT(A, k - 1), before.mean, h.mean), spread_ahead(a, AT(A, k - 1), before.cov, AT(noise, k - 1), room);
+        if (k) apply(N, N, 1, AT(A, k - 1), before.mean, h.mean), spread_ahead(a, AT(A, k - 1), before.cov, AT(noise, k - 1), room, 0);
         standardise(a, AT(whiten, k), AT(weight, k), AT(y, k), AT(E, k), AT(C, k), h.slopes, h.surprise);
         apply(NM, N, -1, h.slopes, h.mean, h.surprise);
         correct(a, k ? room : w->prior_cov, h.cov, h.slopes, h.cross, h.surprise, h.variances);

@@ -3,6 +3,8 @@
 /* From this many multiplications on, BLAS beats dense.c, as it packs its factors to suit the cache. */
 #define SMALLEST_BLAS 1e6
 
+#include "banded.c"
+
 #define AN SIZE_N(*a)
 #define ANY SIZE_NY(*a)
 #define ANM SIZE_NM(*a)
@@ -29,50 +31,24 @@ INLINE void symmetrise(Count n, double *matrix) {
     EACH(i, n) EACH(j, i) matrix[i * n + j] = matrix[j * n + i] = 0.5 * (matrix[i * n + j] + matrix[j * n + i]);
 }
 
-/* Within one interval, a state of a large plant feels only its neighbours. So each block of rows skips the groups of
- * columns in which A is below rounding, and only the lower triangle of the result is computed. */
-enum { BLOCK_ROWS = 64, GROUP = 16, SMALLEST_BANDED = 3 * BLOCK_ROWS };
-
-static inline void propagate_banded(const Algebra *a, const double *A, const double *P, const double *Q, double *out) {
-    int n = (int)a->n;
-    double *moved = a->work, *spread = moved + a->n * n, *used = spread + n, one = 1;
-    RANGE(j, 0, n) spread[j] = larger(sqrt(fabs(P[j * n + j])), a->slack[j]);
-    copy(out, Q, a->n * n);
-    for (Count top = 0; top < n; top += BLOCK_ROWS) {
-        int rows = n - top < BLOCK_ROWS ? (int)(n - top) : BLOCK_ROWS, end = (int)top + rows;
-        clear(used, n / GROUP + 2), clear(moved + top * n, (Count)rows * n);
-        RANGE(i, top, end) {
-            double largest = 0;
-            RANGE(j, 0, n) largest = larger(fabs(A[i * n + j]) * spread[j], largest);
-            RANGE(j, 0, n) if (!(fabs(A[i * n + j]) * spread[j] <= 1e-13 * largest)) used[j / GROUP] = 1;
-        }
-        RANGE(pass, 0, 2) for (Count left = 0, right = 0; left < n; left = right += GROUP) {
-            while (used[right / GROUP]) right += GROUP;
-            int width = (int)((right < n ? right : n) - left);
-            const double *part = A + top * n + left;
-            if (width && !pass) a->gemm("N", "N", &n, &rows, &width, &one, P + left * n, &n, part, &n, &one, moved + top * n, &n);
-            if (width && pass) a->gemm("T", "N", &end, &rows, &width, &one, moved + left, &n, part, &n, &one, out + top * n, &n);
-        }
-        RANGE(j, 0, end) RANGE(i, j < top ? top : j + 1, end) out[j * n + i] = out[i * n + j];
-    }
-}
-
-/* out = A P A' + Q, symmetric to rounding. */
-static inline void spread_ahead(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
+/* out = A P A' + Q, symmetric to rounding. A large A leaves its `pattern` (banded.c), unless that is null. Returns whether
+ * the symmetry is exact. */
+static inline int spread_ahead(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out, double *pattern) {
     double small[STATES * STATES + 1], *moved = STATES ? small : a->work;
-    if (!STATES && a->gemm && a->n >= SMALLEST_BANDED) {
-        propagate_banded(a, A, P, Q, out);
-        return;
+    if (BANDED(a)) {
+        const Band band = {AN, A, pattern = pattern ? pattern : a->turned, 0};
+        EACH(j, AN) moved[j] = larger(sqrt(fabs(P[j * AN + j])), a->slack[j]);
+        if (find_pattern(AN, A, moved, pattern) < DENSEST_BAND) return band_propagate(band, P, Q, out, moved), 1;
     }
     product(a, AN, AN, AN, 1, A, 0, P, 0, 0, moved);
     copy(out, Q, AN * AN);
     product(a, AN, AN, AN, 1, moved, 0, A, 1, 1, out);
+    return 0;
 }
 
 /* The same, exactly symmetric, so that rounding cannot build up over a long run. */
-static inline void propagate(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out) {
-    spread_ahead(a, A, P, Q, out);
-    if (STATES || !a->gemm || a->n < SMALLEST_BANDED) symmetrise(AN, out);
+static inline void propagate(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out, double *pattern) {
+    if (!spread_ahead(a, A, P, Q, out, pattern)) symmetrise(AN, out);
 }
 
 /* c = W T C and r = W T (y - h), where W holds the square roots of `weight`, or is I if that is null. */

@@ -113,7 +113,7 @@ typedef struct Columns {
     Count fresh, diffusion, side, limit, limit_sd, dt, held, noise;
     Count rival_mean, rival_cov, rival_cost;
     Count point, F, A, E, C, curved_at, dA, dC, ahead, predicted, shift, cov, slopes, cross, misses, surprise, variances;
-    Count forced_shift, forced_surprise, trial, trial_costate, start;
+    Count pattern, forced_shift, forced_surprise, trial, trial_costate, start;
 } Columns;
 
 /* A window (_window/window.py), and its problem. The unknowns start at `nx`, and Q is the coming interval's, per period. */

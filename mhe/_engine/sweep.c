@@ -7,6 +7,21 @@
 
 #define LANES (STATES ? FEWEST_LANES : w->lanes)
 
+#define BAND(k, transposed) ((Band){N, AT(A, k), AT(pattern, k), transposed})
+
+/* out += A v, or A' v, of the interval after node k. Its factors must be up to date. */
+INLINE void through(const Window *w, Count k, int transposed, const double *v, double *restrict out) {
+    if (BANDED(&w->algebra)) band_apply(BAND(k, transposed), v, out);
+    else if (transposed) mix(N, N, 1, v, AT(A, k), out);
+    else apply(N, N, 1, AT(A, k), v, out);
+}
+
+/* out = the same, for LANES vectors side by side. */
+INLINE void all_through(const Window *w, Count k, int transposed, const double *v, double *restrict out) {
+    if (BANDED(&w->algebra)) band_times(BAND(k, transposed), LANES, v, out);
+    else product(&w->algebra, N, LANES, N, 1, AT(A, k), transposed, v, 0, 0, out);
+}
+
 /* Make an equality the white reading `row` of node k. */
 static void read_equality(const Window *w, Count k, Count row) {
     Count i = w->equalities[row - NY];
@@ -27,7 +42,7 @@ static void filter_covariances(const Window *w, Count first) {
         double *P = AT(predicted, k);
         int read = NM > NY;
         if (k == 0) copy(P, w->prior_cov, N * N);
-        else if (k > first) propagate(a, AT(A, k - 1), AT(cov, k - 1), AT(noise, k - 1), P);
+        else if (k > first) propagate(a, AT(A, k - 1), AT(cov, k - 1), AT(noise, k - 1), P, AT(pattern, k - 1));
         EACH(i, NY) read |= AT(y, k)[i] == AT(y, k)[i];
         if (read) {
             standardise(a, AT(whiten, k), AT(weight, k), AT(y, k), AT(E, k), AT(C, k), AT(slopes, k), AT(misses, k));
@@ -76,10 +91,8 @@ static void filter_means(const Window *w, Count first) {
         double *restrict ahead = AT(ahead, k);
         const double *reached = k ? AT(F, k - 1) : w->prior_mean, *point = AT(point, k);
         EACH(i, N) ahead[i] = pushed[i] = reached[i] - point[i];
-        if (k) EACH(i, N) {
-            ahead[i] += dot(N, AT(A, k - 1) + i * N, AT(shift, k - 1));
-            if (w->directions) pushed[i] += dot(N, AT(A, k - 1) + i * N, AT(forced_shift, k - 1));
-        }
+        if (k) through(w, k - 1, 0, AT(shift, k - 1), ahead);
+        if (k && w->directions) through(w, k - 1, 0, AT(forced_shift, k - 1), pushed);
         read_means(w, k, ahead, AT(surprise, k), AT(shift, k));
         if (w->directions) read_means(w, k, pushed, AT(forced_surprise, k), AT(forced_shift, k));
         RANGE(i, N - w->directions, N) add(N, AT(force, k)[i], AT(cov, k) + i * N, AT(forced_shift, k));
@@ -96,7 +109,7 @@ INLINE void pull_back(const Window *w, Count k, const double *slopes, const doub
     apply(NM, N, -1, cross, pull, left);
     EACH(i, N) costate[i] = pull[i], pull[i] = 0;
     mix(NM, N, 1, left, slopes, costate);
-    if (k) mix(N, N, 1, costate, AT(A, k - 1), pull);
+    if (k) through(w, k - 1, 1, costate, pull);
 }
 
 /* What forces (count x n) add to each filtered mean, and to its node's surprise. */
@@ -107,7 +120,7 @@ static void push_forwards(const Window *w, const double *forces, double *restric
         EACH(i, N) move[i] = 0;
         EACH(i, NM) surprise[i] = 0;
         if (started) {
-            apply(N, N, 1, AT(A, k - 1), move - N, move);
+            through(w, k - 1, 0, move - N, move);
             apply(NM, N, -1, AT(slopes, k), move, surprise);
             mix(NM, N, 1, surprise, AT(cross, k), move);
         }
@@ -207,8 +220,20 @@ void respond(const Window *w, const double *forces, double *moves, double *costa
     }
 }
 
+/* moves += cov pull at node k, in the rows that the candidates up to `last` look at. `wanted` is room for n numbers. */
+INLINE void move_limited(const Window *w, const Dual *d, Count k, Count last, const double *pull, double *moves, double *wanted) {
+    int all = STATES;
+    if (!all) clear(wanted, N);
+    if (!all) RANGE(c, 0, last) if (d->node[c] == k) all |= d->row[c] >= N, wanted[d->row[c] % N] = 1;
+    if (all) product(&w->algebra, N, LANES, N, 1, AT(cov, k), 0, pull, 0, 1, moves);
+    else for (Count top = 0, end = 0; top < N; top = ++end) {
+        while (end < N && wanted[end]) end++;
+        if (end > top) multiply((Product){end - top, LANES, N, N, 1, 1, AT(cov, k) + top * N, pull, 1, moves + top * LANES});
+    }
+}
+
 /* As `respond`, for a unit force on each candidate from `first` up to `last`, side by side: `moves` is count x n x
- * lanes. It is filled from the earliest candidate's node on. */
+ * lanes. Only what the candidates look at is filled. */
 void respond_to_limits(const Window *w, const Dual *d, Count first, Count last, double *moves, double *work) {
     const Algebra *a = &w->algebra;
     Count size = N * LANES, begin = COUNT, earliest = COUNT;
@@ -220,7 +245,7 @@ void respond_to_limits(const Window *w, const Dual *d, Count first, Count last, 
     RANGE(k, earliest, COUNT) {
         double *move = moves + k * size, *surprise = surprises + k * NM * LANES;
         if (k > begin) {
-            product(a, N, LANES, N, 1, AT(A, k - 1), 0, move - size, 0, 0, move);
+            all_through(w, k - 1, 0, move - size, move);
             product(a, NM, LANES, N, -1, AT(slopes, k), 0, move, 0, 0, surprise);
             product(a, N, LANES, NM, 1, AT(cross, k), 1, surprise, 0, 1, move);
         } else {
@@ -234,13 +259,13 @@ void respond_to_limits(const Window *w, const Dual *d, Count first, Count last, 
     clear(pull, size);
     for (Count k = LAST; k >= earliest; k--) {
         double *surprise = surprises + k * NM * LANES;
-        if (k < LAST) product(a, N, LANES, N, 1, AT(cov, k), 0, pull, 0, 1, moves + k * size);
+        if (k < LAST) move_limited(w, d, k, last, pull, moves + k * size, costate);
         if (k == earliest) break;
         RANGE(c, first, last) if (d->node[c] == k) RANGE(j, 0, N) pull[j * LANES + c - first] += limit_slope(w, k, d->row[c], j);
         product(a, NM, LANES, N, -1, AT(cross, k), 0, pull, 0, 1, surprise);
         copy(costate, pull, size);
         product(a, N, LANES, NM, 1, AT(slopes, k), 1, surprise, 0, 1, costate);
-        product(a, N, LANES, N, 1, AT(A, k - 1), 1, costate, 0, 0, pull);
+        all_through(w, k - 1, 1, costate, pull);
     }
 }
 

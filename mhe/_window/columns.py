@@ -95,6 +95,7 @@ class Sweep(Group):
     misses = Column("nm")  # the surprise if `ahead` were 0, which lets C renew the means alone
     surprise = Column("nm")
     variances = Column("nm")
+    pattern = Column("patches", "patches")  # the parts of a large A that C does not skip
     forced_shift = Column("n")  # C's `shift` and `surprise` with the `force` of the nodes so far
     forced_surprise = Column("nm")
     trial = Column("n")  # the solution of the linearised problem

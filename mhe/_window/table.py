@@ -8,6 +8,7 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._base.priors import Gaussian, Mixture
+from mhe._engine import algebra
 from mhe._engine.structures import STRUCTURES, aligned
 from mhe._window.columns import Nodes, Solution, Sweep, shapes
 from mhe._window.problem import Problem
@@ -39,6 +40,7 @@ class Table(Nodes):
         challenged = n <= LARGEST_CHALLENGED and not problem.linear
         sizes |= {"nd": len(problem.directions), "nm": ny + len(problem.equalities), "nr": n * challenged, "two": 2}
         sizes["ns"] = system.nx * (system.diffuses or system.flexible)
+        sizes["patches"] = algebra.patches(n)
         self.problem, self.length = problem, length
         self.sweep, self._own = Sweep(self.marks), Nodes(self.marks)
         self.prior = Gaussian(system.mean.copy(), system.P0.copy())

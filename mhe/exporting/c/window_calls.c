@@ -38,7 +38,7 @@ static int move_prior(Memory *m, const double *x, const double *cov) {
     *mover->dt.data = w->period, *mover->steps.data = 0;
     if (!m->engine.evaluate(mover, 0, 1)) return 0;
     copy(w->prior_mean, mover->out.data, N);
-    propagate(&w->algebra, mover->jacobian.data, cov, w->Q, w->prior_cov);
+    propagate(&w->algebra, mover->jacobian.data, cov, w->Q, w->prior_cov, 0);
     return 1;
 }
 
