@@ -7,9 +7,8 @@ node's bounds out, which the window imposes itself.
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe._base.priors import Gaussian, Mixture
+from mhe._base.priors import Gaussian, Mixture, eigen
 from mhe._recursions import clusters, resampling
-from mhe._recursions.factors import eigen
 from mhe._recursions.particle_set import ParticleSet
 from mhe._recursions.recursion import Recursion
 

@@ -59,7 +59,7 @@ class Mixture:
     @cached_property
     def cov(self) -> Array:
         shares, offsets = self.weights / self.weights.sum(), self.means - self.mean
-        return np.einsum("j,jab->ab", shares, self.covs) + (shares * offsets.T) @ offsets
+        return self.covs.transpose(1, 2, 0) @ shares + (shares * offsets.T) @ offsets
 
     @cached_property
     def heights(self) -> Array:
@@ -87,9 +87,10 @@ class Mixture:
         curvature = within - (shares * offsets) @ offsets.T
         # Between modes the cost is concave. There, step as if the density were as wide as the whole mixture.
         root = self._root
-        values, vectors = np.linalg.eigh(root.T @ curvature @ root)
-        floor = min(0.5, np.linalg.eigvalsh(root.T @ within @ root)[0])
-        factor = root @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
+        values, vectors = eigen(root.T @ curvature @ root)
+        if min(values := np.abs(values)) < 0.5:
+            values = np.maximum(values, min(0.5, eigen(root.T @ within @ root)[0][0]))
+        factor = root @ vectors / np.sqrt(values)
         cov = factor @ factor.T
         return Gaussian(x - cov @ slope, cov)
 
@@ -123,7 +124,7 @@ class Mixture:
 
     @cached_property
     def _standard_offsets(self) -> Array:
-        return np.einsum("abj,bj->aj", self._whiteners, self._offsets)
+        return np.add.reduce(self._whiteners * self._offsets, axis=1)
 
     @cached_property
     def _precisions(self) -> Array:
@@ -136,7 +137,7 @@ class Mixture:
     def _at(self, x: Array) -> tuple[float, Array, Array]:
         """The cost, each component's share of the density at x (m,), and the slope of each component's cost (n, m)."""
         offsets = (x - self.mean)[:, None] - self._offsets
-        slopes = np.einsum("abj,bj->aj", self._precisions, offsets)
+        slopes = np.add.reduce(self._precisions * offsets, axis=1)
         logs = self.heights - 0.5 * np.add.reduce(offsets * slopes)
         top = logs[logs.argmax()]
         shares = np.exp(logs - top)
@@ -147,21 +148,36 @@ class Mixture:
         """As `shares`, for a few offsets (k, n) among many components. The shares are (k, m)."""
         errors = offsets @ self._whiteners
         errors -= self._standard_offsets[:, None]
-        logs = self.heights - 0.5 * np.add.reduce(np.square(errors, out=errors))
+        logs = np.add.reduce(np.square(errors, out=errors))
+        logs *= -0.5
+        logs += self.heights
         top = np.maximum.reduce(logs, axis=1, keepdims=True)
-        shares = np.exp(np.maximum(logs - top, -300))
+        logs -= top
+        shares = np.exp(np.maximum(logs, -300, out=logs), out=logs)
         total = np.add.reduce(shares, axis=1, keepdims=True)
-        return (top + np.log(total))[:, 0], shares / total
+        shares *= 1 / total
+        return (top + np.log(total))[:, 0], shares
 
     def _climb(self, offsets: Array) -> tuple[Array, Array]:
         """Mean shift from offsets (k, n): where they end, and the precision of the components there."""
-        (k, n), pulls = offsets.shape, np.einsum("abj,bj->ja", self._precisions, self._offsets)
+        (k, n), pulls = offsets.shape, np.add.reduce(self._precisions * self._offsets, axis=1).T
         each = self._precisions.reshape(n * n, -1).T
+        # Under one covariance, as the kernels of one cluster have, a step is a plain mean and needs no solve.
+        alike = (each == each[0]).all()
         for _ in range(25):
             shares = self._densities(offsets)[1]
             precisions = (shares @ each).reshape(k, n, n)
-            steps = np.linalg.solve(precisions, (shares @ pulls)[:, :, None]) - offsets[:, :, None]
+            ends = (shares @ (self._offsets.T if alike else pulls))[:, :, None]
+            steps = (ends if alike else np.linalg.solve(precisions, ends)) - offsets[:, :, None]
             offsets = offsets + steps[:, :, 0]
             if (steps.mT @ precisions @ steps).max() < 0.01:
                 break
         return offsets, precisions
+
+
+def eigen(symmetric: Array) -> tuple[Array, Array]:
+    """As NumPy's `eigh`, whose checks cost more than the work on a few states. NaN where there is no answer."""
+    from scipy.linalg.lapack import dsyevd  # not for `import mhe`; every estimator has loaded it by now
+
+    values, vectors, failed = dsyevd(symmetric, lower=True)
+    return (np.nan * values, np.nan * vectors) if failed else (values, vectors)

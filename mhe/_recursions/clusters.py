@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe._base.priors import Mixture
-from mhe._recursions.factors import cholesky, eigen, inverse
+from mhe._base.priors import Mixture, eigen
+from mhe._recursions.factors import cholesky, inverse
 
 # Clusters are looked for among this many points; all the points then set their moments.
 MOST_SEARCHED = 1500

@@ -6,7 +6,7 @@ These call LAPACK directly: on a few states, the checks in NumPy's and SciPy's w
 from math import isfinite
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrfp, dpotrf, dsyevd, dtrtri
+from scipy.linalg.lapack import dgeqrfp, dpotrf, dtrtri
 
 from mhe._base.checks import Array
 from mhe._base.noise import root
@@ -30,9 +30,3 @@ def inverse(lower: Array) -> Array:
     """The inverse of a lower triangular matrix."""
     inverted, failed = dtrtri(lower, lower=True)
     return np.full_like(lower, np.nan) if failed else inverted
-
-
-def eigen(symmetric: Array) -> tuple[Array, Array]:
-    """The eigenvalues (n,) in rising order, and the eigenvectors as columns."""
-    values, vectors, failed = dsyevd(symmetric, lower=True)
-    return (np.nan * values, np.nan * vectors) if failed else (values, vectors)

@@ -9,7 +9,7 @@ from mhe._base import checks
 from mhe._base.checks import Array
 from mhe._base.errors import InputError, unknown_name, warn
 from mhe._base.kalman import HUGE
-from mhe._base.priors import Gaussian
+from mhe._base.priors import Gaussian, eigen
 from mhe._base.readings import tail
 from mhe._base.results import OK, Outcome
 from mhe._recursions import proposals, resampling
@@ -18,7 +18,7 @@ from mhe._recursions.cloud import Cloud
 from mhe._recursions.clusters import Clusters, Frame, bandwidth, moments
 from mhe._recursions.distributions import Errors
 from mhe._recursions.ensemble import analyse, confine
-from mhe._recursions.factors import cholesky, eigen
+from mhe._recursions.factors import cholesky
 from mhe._recursions.recursion import (
     ABSURD,
     HELD,
