@@ -8,6 +8,9 @@ with the filtered covariance P, the smoothed one Σ, and the covariance Λ of th
 inverted. Without unknowns nothing is given, and the slope is taken in the states.
 """
 
+from math import ceil
+from typing import NamedTuple
+
 import numpy as np
 
 from mhe._base.checks import Array
@@ -25,6 +28,18 @@ STALE_STATE = 0.5
 STALE_AT_FIRST, STALE_LEAVING, STALE_WITHIN = 0.002, 0.02, 0.1
 # Where several intervals are due at once, one whose slopes are within this share of another's takes that one's too.
 ALIKE = 0.2
+# So second derivatives need no more accuracy than that. Past this many variables they are most of a sample's work, and
+# are taken on this many times fewer elements, if the slopes on those are alike too.
+LARGEST_FINE, COARSENING = 40, 4
+
+
+class Base(NamedTuple):
+    """What differences are taken from: an end point and its Jacobian, with their elements and the first one's v."""
+
+    out: Array
+    jacobian: Array
+    v: Array
+    steps: float
 
 
 class Curvature:
@@ -34,6 +49,7 @@ class Curvature:
         system, count = window.problem.system, len(window.problem.directions)
         self._window = window
         self.intervals, self.nodes = system.mover(count, derive=True), system.reader(count, derive=True)
+        self.coarse = system.mover(1, derive=True) if system.n > LARGEST_FINE else None
 
     def refresh(self) -> None:
         window, sweep, system = self._window, self._window.sweep, self._window.problem.system
@@ -49,37 +65,52 @@ class Curvature:
             nudges = np.minimum(NUDGE * spread, LONGEST_NUDGE * (np.abs(point) + system.typical))[directions]
             nudges = np.where(point[directions] + nudges > window.upper[k, directions], -nudges, nudges)
             if not curved[k]:
-                sweep.dC[k] = self._differences(self.nodes, k, window.u[k], nudges, sweep.C[k])[:, : system.ny]
+                base = Base(sweep.E[k], sweep.C[k], window.z[k], 0)
+                sweep.dC[k] = self._differences(self.nodes, k, window.u[k], nudges, base)[:, : system.ny]
                 sweep.curved_at[k], curved[k] = point, 1
             if k < last and not window.dt[k]:
                 sweep.dA[k], curved[k] = 0, 2
-            elif k < last and source is not None and self._alike(k, source, spread + window.problem.negligible):
+            elif k < last and source is not None and self._alike(sweep.A[source], sweep.A[k]):
                 sweep.dA[k], curved[k] = sweep.dA[source], 2
             elif k < last:
-                self.intervals.v[:], source = (
-                    window.v[k],
-                    k if window.marks.slid and system.first_unknown < system.n else None,
-                )
-                sweep.dA[k], curved[k] = self._differences(self.intervals, k, window.held[k], nudges, sweep.A[k]), 2
+                base = self.interval_base(k, len(directions))
+                sweep.dA[k], curved[k] = self._differences(self.intervals, k, window.held[k], nudges, base), 2
+                source = k if window.marks.slid and system.first_unknown < system.n else None
         window.set_curved(curved)
 
-    def _alike(self, k: int, source: int, spread: Array) -> bool:
-        """Whether two intervals' slopes agree: in the states as a whole, and in each unknown."""
-        A, nx = self._window.sweep.A, self._window.problem.system.first_unknown
-        parts = (((A[source] - other) * spread / spread[:, None]) ** 2 for other in (A[k], np.eye(len(spread))))
-        change, size = (np.append(part[:, :nx].sum(), part[:, nx:].sum(axis=0)) for part in parts)
+    def interval_base(self, k: int, crossings: int) -> Base:
+        """The interval after node k with fewer elements, if that pays for so many more crossings; or else as it is."""
+        window, coarse = self._window, self.coarse
+        own = Base(window.sweep.F[k], window.sweep.A[k], window.v[k], window.steps[k])
+        elements = ceil(own.steps / COARSENING)
+        if not coarse or window.explicit[k] or (crossings + 1) * elements >= crossings * own.steps:
+            return own
+        self.aim(coarse, k, window.held[k], own._replace(steps=-elements))
+        usable = coarse.run() and coarse.steps[0] == -elements and self._alike(own.jacobian, coarse.jacobian[0])
+        return Base(coarse.out[0], coarse.jacobian[0], coarse.v[0], elements) if usable else own
+
+    def aim(self, points: Points, k: int, u: Array, base: Base) -> None:
+        """Put all the points at node k's point of linearisation."""
+        window = self._window
+        points.x[:], points.z[:], points.u[:], points.dt[0] = window.sweep.point[k], window.z[k], u, window.dt[k]
+        points.v[:], points.steps[:], points.explicit[:] = base.v, base.steps, window.explicit[k]
+
+    def _alike(self, A: Array, other: Array) -> bool:
+        """Whether two sets of slopes agree: in the states as a whole, and in each unknown."""
+        window, nx = self._window, self._window.problem.system.first_unknown
+        squares = (np.sqrt(np.abs(window.sweep.cov[-1].diagonal())) + window.problem.negligible) ** 2
+        parts = ((1 / squares) @ (A - each) ** 2 * squares for each in (other, np.eye(len(A))))
+        change, size = (np.append(part[:nx].sum(), part[nx:]) for part in parts)
         return bool((change <= ALIKE**2 * size).all())
 
-    def _differences(self, points: Points, k: int, u: Array, nudges: Array, jacobian: Array) -> Array:
-        """Zero along a variable that is certain, or whose nudge makes the model fail."""
-        window = self._window
-        points.x[:] = window.sweep.point[k]
-        points.x[np.arange(len(nudges)), window.problem.directions] += nudges
-        points.z[:], points.u[:], points.dt[0], points.steps[:] = window.z[k], u, window.dt[k], window.steps[k]
-        points.checked_at[:], points.explicit[:] = points.x, window.explicit[k]
+    def _differences(self, points: Points, k: int, u: Array, nudges: Array, base: Base) -> Array:
+        """Zero along a variable that is certain, or whose nudge makes the model fail or need other elements."""
+        self.aim(points, k, u, base)
+        points.x[np.arange(len(nudges)), self._window.problem.directions] += nudges
+        points.checked_at[:] = points.x
         points.run()
-        usable = (np.isfinite(points.out[:, 0]) & (nudges != 0))[:, None, None]
-        return np.where(usable, (points.jacobian - jacobian) / nudges[:, None, None], 0)
+        usable = (np.isfinite(points.out[:, 0]) & (nudges != 0) & (points.steps == base.steps))[:, None, None]
+        return np.where(usable, (points.jacobian - base.jacobian) / nudges[:, None, None], 0)
 
 
 def forces(window: Window) -> tuple[Array, Array]:

@@ -106,6 +106,7 @@ class NativeKernel(Kernel):
         system, n, probes = problem.system, problem.system.n, dict[str, Any]()
         if self.curvature:
             probes |= {"interval_probes": self.curvature.intervals, "node_probes": self.curvature.nodes}
+            probes |= {"coarse_probe": self.curvature.coarse} if self.curvature.coarse else {}
         if window.rival_mean.size:
             for name, points in (("interval", system.mover), ("node", system.reader)):
                 probes |= {f"rival_{name}s": points(2 * n + 1), f"rival_{name}_tangent": points(1, derive=True)}

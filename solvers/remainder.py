@@ -16,6 +16,7 @@ from mhe._base.checks import Array
 from mhe._window.problem import Problem
 from mhe.models.flow import Points
 from mhe.solvers.kernel import Kernel
+from mhe.solvers.marginal import Base, Curvature
 
 # Up to this many variables, the draws would cost more than the rest of a sample.
 LARGEST_WITHOUT = 40
@@ -36,8 +37,9 @@ def applies(problem: Problem) -> bool:
 class Remainder:
     """The term is Lᵀ L, in standard deviations of the last node. L (m, n) is `root`, and m = 0 if it is negligible."""
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Kernel, curvature: Curvature) -> None:
         system, self._kernel, self._window = kernel.problem.system, kernel, kernel.window
+        self._curvature = curvature
         self._movers = system.mover(FIRST_DRAWS), system.mover(DRAWS - FIRST_DRAWS)
         self.root = np.zeros((0, system.n))
         self._draws = np.split(np.random.default_rng(0).standard_normal((DRAWS, system.n)), [FIRST_DRAWS])
@@ -64,22 +66,23 @@ class Remainder:
         spread, lost = dpotrf(cov + np.diag(JITTER * np.abs(cov.diagonal()) + floor), lower=True, overwrite_a=True)
         if lost:
             return self.root[:0]
-        first = self._errors(self._movers[0], self._draws[0] @ spread.T)
+        base = self._curvature.interval_base(-2, DRAWS if len(self.root) else FIRST_DRAWS)
+        first = self._errors(self._movers[0], self._draws[0] @ spread.T, base)
         if np.mean(solve_triangular(spread, first.T, lower=True, check_finite=False) ** 2) < NEGLIGIBLE:
             return first[:0]
-        errors = np.vstack([first, self._errors(self._movers[1], self._draws[1] @ spread.T)])
+        errors = np.vstack([first, self._errors(self._movers[1], self._draws[1] @ spread.T, base)])
         return errors / self._scale() / np.sqrt(DRAWS)
 
     def _scale(self) -> Array:
         return np.sqrt(np.abs(self._window.sweep.predicted[-1].diagonal())) + self._window.problem.resolution
 
-    def _errors(self, mover: Points, moves: Array) -> Array:
-        """Zero for a draw that the model fails on. The elements are the interval's own, so that their error cancels."""
-        window, sweep, n = self._window, self._window.sweep, moves.shape[1]
-        mover.x[:] = mover.checked_at[:] = np.clip(sweep.point[-2] + moves, window.lower[-2, :n], window.upper[-2, :n])
-        mover.z[:], mover.v[:], mover.u[:], mover.dt[0] = window.z[-2], window.v[-2], window.held[-2], window.dt[-2]
-        mover.steps[:], mover.explicit[:] = window.steps[-2], window.explicit[-2]
+    def _errors(self, mover: Points, moves: Array, base: Base) -> Array:
+        """Zero for a draw that the model fails on. The elements are those of `base`, so that their error cancels."""
+        window, point, n = self._window, self._window.sweep.point[-2], moves.shape[1]
+        self._curvature.aim(mover, -2, window.held[-2], base)
+        mover.x[:] = mover.checked_at[:] = np.clip(point + moves, window.lower[-2, :n], window.upper[-2, :n])
         mover.run()
-        errors = np.nan_to_num(mover.out - sweep.F[-2] - (mover.x - sweep.point[-2]) @ sweep.A[-2].T)
+        errors = np.nan_to_num(mover.out - base.out - (mover.x - point) @ base.jacobian.T)
+        errors[mover.steps != base.steps] = 0
         largest = LARGEST_SHARE * self._scale()
         return np.clip(errors, -largest, largest)

@@ -167,6 +167,7 @@ typedef struct Engine {
     Count allowance;   /* the count of elements at which the present solve must stop */
     Evaluate evaluate;
     Batch *intervals, *nodes, *interval_probes, *node_probes;
+    Batch *coarse_probe; /* null for a small model */
     Batch *rival_intervals, *rival_nodes, *rival_interval_tangent, *rival_node_tangent; /* of a challenge */
     double *rival_z, *rival_work;
     Watch *watch;
