@@ -15,12 +15,15 @@ from mhe.solvers import limits
 
 # A variance this far below the linearised one is no better estimate: the points behind it have collapsed.
 COLLAPSED = 1e-3
+# A narrower prior means factorising the whole window again. Past this many variables, RTI leaves out a narrowing that
+# changes no standard deviation by more than its tolerance.
+LARGEST_ALWAYS_NARROWED = 40
 
 
-def next_prior(arrival: ArrivalCost, window: Window) -> Gaussian | Mixture:
-    """The prior of the second node of a factorised window."""
+def next_prior(arrival: ArrivalCost, window: Window, tolerance: float) -> Gaussian | Mixture:
+    """The prior of the second node of a factorised window. `tolerance` is RTI's, or else 0."""
     present = window.mixture or Gaussian(window.prior.mean.copy(), window.prior.cov.copy())
-    prior: Any = arrival.advance(present, _departure(window))
+    prior: Any = arrival.advance(present, _departure(window, tolerance))
     n = window.problem.system.n
     if not isinstance(prior, Gaussian | Mixture) or (np.shape(prior.mean), np.shape(prior.cov)) != ((n,), (n, n)):
         raise InputError(f"arrival: `advance` must return a Gaussian or Mixture over {n} variables, got {prior!r:.80}")
@@ -34,9 +37,9 @@ def collapsed(prior: Gaussian | Mixture, window: Window) -> bool:
     return not (np.diagonal(prior.cov) >= floor).all()
 
 
-def _departure(window: Window) -> Departure:
+def _departure(window: Window, tolerance: float) -> Departure:
     system = window.problem.system
-    filtered, limited = estimates(window)
+    filtered, limited = estimates(window, tolerance)
     slopes, misses = equalities(window, 0)
     # The columns at their full length, with the node at row k: cutting each to the window would take a call.
     at, k, n, ny = window.views | window.sweep.views, window.marks.first, system.n, system.ny
@@ -52,7 +55,7 @@ def _departure(window: Window) -> Departure:
     )  # fmt: skip
 
 
-def estimates(window: Window) -> tuple[Gaussian, Gaussian]:
+def estimates(window: Window, tolerance: float = 0.0) -> tuple[Gaussian, Gaussian]:
     """The first node given the readings up to it: within its limits, and as the next prior should have it.
 
     A vague state whose linear estimate is beyond a bound gets the moments of the Gaussian that the bound cuts off.
@@ -79,10 +82,10 @@ def estimates(window: Window) -> tuple[Gaussian, Gaussian]:
     # A poor linearisation could leave a constant so far beyond its bound that no reading brings it back.
     if (outside & constants).any() and not problem.linear:
         return within, within
-    return within, _pressed(window, mean, cov, constants)
+    return within, _pressed(window, mean, cov, constants, tolerance)
 
 
-def _pressed(window: Window, mean: Array, cov: Array, constants: Array) -> Gaussian:
+def _pressed(window: Window, mean: Array, cov: Array, constants: Array, tolerance: float) -> Gaussian:
     """Take in the first node's active limits, so that the rest of the window keeps its solution without that node.
 
     Each reaction stays on as a force, and narrows the covariance as it does an error bar. The bounds of `constants`
@@ -93,8 +96,13 @@ def _pressed(window: Window, mean: Array, cov: Array, constants: Array) -> Gauss
     rows = np.flatnonzero(reactions)
     slopes = limit_slopes(window, 0, rows)
     mean = mean + cov @ (reactions[rows] @ slopes)
-    for row, slope in zip(rows, slopes, strict=True):
-        lost = narrowing(cov, slope, reactions[row], problem.softness[row], DEEPEST_ARRIVAL_CUT)
+    cuts = [(reactions[row], problem.softness[row], DEEPEST_ARRIVAL_CUT) for row in rows]
+    if len(mean) > LARGEST_ALWAYS_NARROWED and not problem.linear:
+        taken = sum(narrowing(cov, slope, *cut) ** 2 for slope, cut in zip(slopes, cuts, strict=True))
+        if np.all(taken <= 2 * tolerance * cov.diagonal()):
+            return Gaussian(mean, cov)
+    for slope, cut in zip(slopes, cuts, strict=True):
+        lost = narrowing(cov, slope, *cut)
         if lost.any():
             mean = mean + (slope @ lost) / (slope @ cov @ slope) * (slope @ (window.x[0] - mean)) * lost
             cov = cov - np.outer(lost, lost)

@@ -150,6 +150,8 @@ class MHE(DirectEstimator):
     def _predict(self, held: Array, dt: float) -> None:
         if self.system.varying and self._engine:
             self.system.prepare(dt, self._window.x[-1], self._window.z[-1], held)
+        if self._engine and not self._engine.structure.forgetting:
+            self._slide_first()
         verdict = self._engine.predict(held, dt, self._t) if self._engine else DECLINED
         if verdict == DECLINED:
             self._guard()
@@ -158,6 +160,13 @@ class MHE(DirectEstimator):
             self._finish()
         if self._remainder:
             self._remainder.after_predict()
+
+    def _slide_first(self) -> None:
+        """Ask an arrival cost that C does not have, so that C can do the rest of an ordinary `predict`."""
+        window, marks = self._window, self._window.marks
+        if window.length and marks.linearised and marks.read and not marks.challenging:
+            self._guard()
+            self._slide(coming=1)
 
     def _predict_gap(self, held: Array, span: float) -> None:
         usual = self._plain and not self.system.varying

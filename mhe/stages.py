@@ -102,7 +102,9 @@ class StagedEstimator(Estimator):
         while window.overfull(coming):
             with window.first_nodes(2):
                 self._kernel.factor()
-            prior = self._next_prior(self._running_arrival, window)
+            prior = self._next_prior(
+                self._running_arrival, window, self.solver.tolerance if isinstance(self.solver, RTI) else 0
+            )
             if collapsed(prior, window):
                 self._note = "the arrival cost's covariance has collapsed"
                 self._monitor.unsettle()
@@ -126,6 +128,7 @@ class StagedEstimator(Estimator):
         kernel.reweight(tolerance=tolerance)
         kernel.factor()
         weighted, (first, stale) = assessment.linear_estimate(window, -1), staleness.first_renewed(window, tolerance)
+        staleness.keep_elements(window, stale)
         self._add_nodes(held, spans, t, noise)
 
         def moved(estimate: Array) -> float:

@@ -18,6 +18,7 @@ from mhe._recursions import box
 from mhe._window import columns
 from mhe._window.problem import Problem
 from mhe._window.window import Window
+from mhe.arrival_cost import departure
 from mhe.models import gaps
 from mhe.models.flow_native import NativeEvaluator, NativeFlow
 from mhe.solvers import (
@@ -56,7 +57,7 @@ _WITH_THRESHOLDS = [
     challenge,
     interior,
 ]
-_WITH_THRESHOLDS += [kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness]
+_WITH_THRESHOLDS += [kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness, departure]
 _SWEEP_FUNCTIONS = ["filter_forwards", "smooth_backwards", "measure", "accept_trial", "staleness", "find_force"]
 _SWEEP_FUNCTIONS += ["whiten_misses", "respond", "respond_to_limits", "hold_limits"]
 

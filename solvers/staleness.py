@@ -8,7 +8,7 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._window.window import Window
-from mhe.solvers.assessment import lag, linear_estimate
+from mhe.solvers.assessment import CATCHING_UP, lag, linear_estimate
 
 # Past this many variables, linearising a second interval at every sample would be a large share of the work.
 LARGEST_WATCHED = 40
@@ -56,6 +56,15 @@ def first_renewed(window: Window, tolerance: float) -> tuple[int, float]:
     calm = int((marks.sway * rising < CALM_SHARE * tolerance).sum())
     forgetful = (_learnt(window, window.count - 1) >= FORGETFUL).all()
     return min(calm, usual) if forgetful and calm >= FEWEST_CALM * window.count else 0, stale
+
+
+def keep_elements(window: Window, stale: float) -> None:
+    """Spare a large model's intervals a second check of their elements, while they have hardly changed.
+
+    Some one of its many states has always moved far enough for that check, which doubles the work of a renewal.
+    """
+    if window.problem.system.n > LARGEST_WATCHED and window.marks.slid and window.marks.sway * stale < CATCHING_UP:
+        window.keep_elements()
 
 
 def note_renewal(window: Window, stale: float, before: Array, k: int) -> None:

@@ -9,20 +9,30 @@ static int presses(const Window *w, Count i) {
     return AT(reaction, 0)[i] != 0 && !w->equality[i] && !(i < N && constant(w, i));
 }
 
-static void first_slope(const Window *w, Count i, double *slope) {
-    if (i < N) clear(slope, N), slope[i] = 1;
-    else copy(slope, LIMIT_SLOPE(0, i), N);
+/* Fill the slope of limit i at the first node, and link = cov slope. Returns its variance. */
+static double first_link(const Window *w, Count i, const double *cov, double *slope, double *link) {
+    if (i < N) clear(slope, N), slope[i] = 1, copy(link, cov + i * N, N);
+    else copy(slope, LIMIT_SLOPE(0, i), N), clear(link, N), apply(N, N, 1, cov, slope, link);
+    return dot(N, slope, link);
 }
 
-/* Take in the first node's active limits. `room` holds 2 N numbers. Returns whether there were any. */
-static int press(const Window *w, double *mean, double *cov, double *room) {
-    double *slope = room, *link = room + N;
-    int any = 0;
+/* Take in the first node's active limits. `room` holds 3 N numbers. Returns whether they narrowed the covariance. */
+static int press(const Window *w, double *mean, double *cov, double *room, double tolerance) {
+    double *slope = room, *link = room + N, *lost = link + N;
+    int any = 0, slight = N > LARGEST_ALWAYS_NARROWED && !w->linear;
     if (!w->marks->constrained) return 0;
-    RANGE(i, 0, NL) if (presses(w, i)) first_slope(w, i, slope), apply(N, N, AT(reaction, 0)[i], cov, slope, mean), any = 1;
+    clear(lost, N);
     RANGE(i, 0, NL) if (presses(w, i)) {
-        first_slope(w, i, slope), clear(link, N), apply(N, N, 1, cov, slope, link);
-        double share = narrowing(N, cov, link, dot(N, slope, link), AT(reaction, 0)[i], w->softness[i], DEEPEST_ARRIVAL_CUT);
+        double variance = first_link(w, i, cov, slope, link);
+        double factor = slight ? narrowing_factor(variance, AT(reaction, 0)[i], w->softness[i], DEEPEST_ARRIVAL_CUT) : 0;
+        add(N, AT(reaction, 0)[i], link, mean), any = 1;
+        EACH(j, N) lost[j] += pow(factor * link[j], 2);
+    }
+    EACH(j, N) slight &= lost[j] <= 2 * tolerance * cov[j * N + j];
+    if (slight) return 0;
+    RANGE(i, 0, NL) if (presses(w, i)) {
+        double variance = first_link(w, i, cov, slope, link);
+        double share = narrowing(N, cov, link, variance, AT(reaction, 0)[i], w->softness[i], DEEPEST_ARRIVAL_CUT);
         add(N, share * (dot(N, slope, AT(x, 0)) - dot(N, slope, mean)), link, mean);
     }
     return any;
@@ -59,7 +69,7 @@ static int advance_prior(Engine *e) {
     } else if (astray) {
         project(e, mean);
     } else {
-        narrowed = press(w, mean, cov, lower);
+        narrowed = press(w, mean, cov, lower, e->options.real_time ? e->options.tolerance : 0);
     }
     EACH(i, N) mean[i] -= AT(point, 0)[i], w->prior_mean[i] = AT(F, 0)[i] + AT(offset, 0)[i];
     apply(N, N, 1, AT(A, 0), mean, w->prior_mean);

@@ -159,6 +159,7 @@ static int extend_lagging(Engine *e, const double *held, double dt, double t, Co
     linear_estimate(w, left, weighted);
     const Count first = first_renewed(e, &stale);
     int keep = first > 0;
+    keep_elements(w, stale);
     add_nodes(e, held, dt, t, pieces);
     if (keep) {
         if (!prepare_from(e, first, left)) return 0;
@@ -177,7 +178,7 @@ static int move_on(Engine *e, const double *held, double dt, double t, Count pie
     const Window *w = &e->window;
     if (e->verdict) return e->watch->taken = 1, (int)e->verdict;
     int full = overfull(w, 1);
-    if (!w->marks->linearised || ((full || w->marks->challenging) && !e->forgetting)) return DECLINED;
+    if (!w->marks->linearised || ((full || w->marks->challenging || w->marks->mixture) && !e->forgetting)) return DECLINED;
     if (cramped(w, pieces) && !(pieces == 1 && full && w->length)) return DECLINED;
     factor(e);
     if (!w->marks->read) publish(e);

@@ -42,7 +42,7 @@ void find_force(const Window *w, double share, double *work) {
         product(a, NY, N, NY, 1, T, 0, AT(C, k), 0, 0, c);
         EACH(i, NY) EACH(j, N) c[i * N + j] *= AT(weight, k)[i];
         product(a, NY, N, NY, 1, T, 1, c, 0, 0, seen);
-        product(a, NY, N, N, 1, seen, 0, P, 0, 0, weights + N * N);
+        seen_through(a, NY, seen, P, weights + N * N);
         copy(own, P + first * N, nd * N);
         if (THIN) {
             product(a, (int)(NY + nd), rank, N, 1, weights + N * N, 0, spare, 1, 0, moved);

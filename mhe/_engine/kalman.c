@@ -51,6 +51,18 @@ static inline void propagate(const Algebra *a, const double *A, const double *P,
     if (!spread_ahead(a, A, P, Q, out, pattern)) symmetrise(AN, out);
 }
 
+/* out = c P, for m rows of slopes. A sensor of a large plant sees few of its states. */
+INLINE void seen_through(const Algebra *a, Count m, const double *c, const double *P, double *restrict out) {
+    Count seen = 0;
+    if (BANDED(a)) RANGE(i, 0, m * AN) seen += c[i] != 0;
+    if (BANDED(a) && seen < AN) {
+        clear(out, m * AN);
+        RANGE(i, 0, m) RANGE(j, 0, AN) if (c[i * AN + j] != 0) add(AN, c[i * AN + j], P + j * AN, out + i * AN);
+    } else {
+        product(a, (int)m, AN, AN, 1, c, 0, P, 0, 0, out);
+    }
+}
+
 /* c = W T C and r = W T (y - h), where W holds the square roots of `weight`, or is I if that is null. */
 INLINE void standardise(const Algebra *a, const double *T, const double *weight, const double *y, const double *h,
                         const double *C, double *restrict c, double *restrict r) {
@@ -71,7 +83,7 @@ static inline void correct(const Algebra *a, const double *P, double *restrict c
     double small[3 * STATES * OUTPUTS + OUTPUTS * OUTPUTS + 1], largest = 0;
     double *c = STATES ? small : a->work, *K = c + ANM * AN, *miss = K + ANM * AN, *L = miss + ANM * AN;
     copy(c, slopes, ANM * AN);
-    product(a, ANM, AN, AN, 1, c, 0, P, 0, 0, cross);
+    seen_through(a, ANM, c, P, cross);
     product(a, ANM, ANM, AN, 1, cross, 0, c, 1, 0, L);
     /* Cholesky by row, applied as it goes. The diagonal of L holds inverses. */
     EACH(i, ANM) {
@@ -88,8 +100,16 @@ static inline void correct(const Algebra *a, const double *P, double *restrict c
         surprise[i] *= inverse;
         EACH(l, AN) slopes[i * AN + l] *= inverse, cross[i * AN + l] *= inverse;
     }
-    copy(cov, P, AN * AN);
-    product(a, AN, AN, ANM, -1, cross, 1, cross, 0, 1, cov);
+    if (BANDED(a)) {
+        /* A few rows at a time, so that they are still in the cache. */
+        for (Count top = 0; top < AN; top += PATCH) {
+            copy(cov + top * AN, P + top * AN, fewer(PATCH, AN - top) * AN);
+            multiply((Product){fewer(PATCH, AN - top), AN, ANM, 1, AN, -1, cross + top, cross, 1, cov + top * AN});
+        }
+    } else {
+        copy(cov, P, AN * AN);
+        product(a, AN, AN, ANM, -1, cross, 1, cross, 0, 1, cov);
+    }
     if (largest > JOSEPH_RATIO) {
         for (Count i = ANM - 1; i >= 0; i--) EACH(l, AN) {
             double sum = cross[i * AN + l];
@@ -105,7 +125,7 @@ static inline void correct(const Algebra *a, const double *P, double *restrict c
 
 /* out = C P C' + R. */
 INLINE void expect_spread(const Algebra *a, const double *C, const double *P, const double *R, double *restrict out) {
-    product(a, ANY, AN, AN, 1, C, 0, P, 0, 0, a->work);
+    seen_through(a, ANY, C, P, a->work);
     copy(out, R, ANY * ANY);
     product(a, ANY, ANY, AN, 1, a->work, 0, C, 1, 1, out);
 }

@@ -61,11 +61,17 @@ static inline double moment_about_cut(double depth) {
     return 1 + depth * (depth - sqrt(2 / acos(-1.0)) * exp(-depth * depth / 2) / erfc(depth / sqrt(2)));
 }
 
-/* Take an active limit out of `cov`. `link` is cov times its slope, and is multiplied by the factor that is returned. */
-static double narrowing(Count n, double *cov, double *link, double variance, double reaction, double softness, double deepest) {
+/* An active limit takes the square of this times its `link` out of the covariance. */
+static double narrowing_factor(double variance, double reaction, double softness, double deepest) {
     if (!(variance > 0)) return 0;
     double kept = softness ? softness / (softness + variance) : moment_about_cut(smaller(fabs(reaction) * sqrt(variance), deepest));
-    double factor = sqrt(larger(1 - kept, 0) / variance);
+    return sqrt(larger(1 - kept, 0) / variance);
+}
+
+/* Take an active limit out of `cov`. `link` is cov times its slope, and is multiplied by the factor that is returned. */
+static double narrowing(Count n, double *cov, double *link, double variance, double reaction, double softness, double deepest) {
+    double factor = narrowing_factor(variance, reaction, softness, deepest);
+    if (!factor) return 0;
     EACH(j, n) link[j] *= factor;
     EACH(j, n) add(n, -link[j], link, cov + j * n);
     return factor;

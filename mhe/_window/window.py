@@ -211,6 +211,10 @@ class Window(Table):
         if z is not None:
             self._own.z[:] = z
 
+    def keep_elements(self) -> None:
+        """Count the intervals' elements as checked at the present solution."""
+        self._own.checked_at[:-1] = self.x[:-1]
+
     def set_algebraic(self, k: int, z: Array) -> None:
         self._own.z[k] = z
 
