@@ -136,9 +136,10 @@ class StagedEstimator(Estimator):
 
         if first and not self._prepare_from(first, window.count + left):
             return False
-        expected = max(tolerance, window.marks.sway * stale)
+        due = staleness.due(window)
+        expected = max(staleness.QUIET_SHARE * tolerance if due else tolerance, window.marks.sway * stale)
         if first and moved(weighted) < expected and moved(before) <= assessment.CATCHING_UP:
-            window.marks.kept += 1
+            window.marks.kept = 0 if due else window.marks.kept + 1
         elif self._prepare_from(0):
             staleness.note_renewal(window, stale, weighted, left)
         else:

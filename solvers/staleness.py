@@ -4,6 +4,8 @@ With s the `staleness` of the window, renewing moves the estimate by about `sway
 measured at every renewal. _engine/staleness.c is the twin of this file.
 """
 
+from math import ceil
+
 import numpy as np
 
 from mhe._base.checks import Array
@@ -20,6 +22,9 @@ FARTHEST_KEPT = 5.0
 # least this share of the window. That uses the tolerance up at every sample, always in the same way, so each unknown
 # must owe at least the last share of what is known of it to the present window.
 CALM_SHARE, FEWEST_CALM, FORGETFUL = 0.9, 0.3, 0.5
+# Nodes may even leave without a renewal, if that is expected to use under this share of the tolerance; and if renewing
+# this share of the window, its newest nodes, confirms it.
+QUIET_SHARE, TESTED_SHARE = 0.33, 0.33
 # An unknown counts as learnt from no more windows than the inverse of this.
 LEAST_LEARNT = 1e-3
 
@@ -42,20 +47,28 @@ def staleness(window: Window) -> tuple[Array, float]:
     return np.sqrt(((moves + moves**2) ** 2).cumsum()), float(moves.max())
 
 
+def due(window: Window) -> bool:
+    """Whether a node is about to leave that has had no renewal."""
+    return bool(window.marks.kept + always_renewed(window) >= window.length)
+
+
 def first_renewed(window: Window, tolerance: float) -> tuple[int, float]:
-    """The first node to linearise again, and the whole window's staleness. Each is renewed before it leaves."""
+    """The first node to linearise again, and the whole window's staleness."""
     marks, problem, (rising, farthest) = window.marks, window.problem, staleness(window)
     stale, usual = float(rising[-1]), window.count - always_renewed(window)
     # The estimate by which the sway is measured is that without limits, so it does not feel a constraint's curvature.
     curved_limits = marks.constrained and problem.ng and not problem.system.node.linear
-    settled = marks.slid and marks.kept + always_renewed(window) < window.length and not curved_limits
-    if not (settled and farthest < FARTHEST_KEPT):
+    if not (marks.slid and not curved_limits and farthest < FARTHEST_KEPT):
         return 0, stale
-    if marks.sway * stale < tolerance:
+    if not due(window) and marks.sway * stale < tolerance:
         return usual, stale
+    if not (_learnt(window, window.count - 1) >= FORGETFUL).all():
+        return 0, stale
+    if due(window):
+        quiet = window.count - ceil(TESTED_SHARE * window.count)
+        return quiet if marks.sway * stale < QUIET_SHARE * tolerance and quiet < usual else 0, stale
     calm = int((marks.sway * rising < CALM_SHARE * tolerance).sum())
-    forgetful = (_learnt(window, window.count - 1) >= FORGETFUL).all()
-    return min(calm, usual) if forgetful and calm >= FEWEST_CALM * window.count else 0, stale
+    return min(calm, usual) if calm >= FEWEST_CALM * window.count else 0, stale
 
 
 def keep_elements(window: Window, stale: float) -> None:

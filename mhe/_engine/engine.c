@@ -164,11 +164,11 @@ static int extend_lagging(Engine *e, const double *held, double dt, double t, Co
     if (keep) {
         if (!prepare_from(e, first, left)) return 0;
         linear_estimate(w, left, after);
-        keep = lag(w, weighted, after) < larger(tolerance, w->marks->sway * stale) && lag(w, before, after) <= CATCHING_UP;
+        keep = lag(w, weighted, after) < larger(due(w) ? QUIET_SHARE * tolerance : tolerance, w->marks->sway * stale) && lag(w, before, after) <= CATCHING_UP;
     }
     if (!keep && !prepare_from(e, 0, 0)) return 0;
     linear_estimate(w, left, after);
-    if (keep) w->marks->kept++;
+    if (keep) w->marks->kept = due(w) ? 0 : w->marks->kept + 1;
     else note_renewal(w, stale, weighted, after, left);
     catch_up(e, left);
     return 1;

@@ -13,16 +13,19 @@ static void keep_elements(const Window *w, double stale) {
     RANGE(k, 0, LAST) copy(AT(checked_at, k), AT(x, k), N);
 }
 
+static int due(const Window *w) { return (double)(w->marks->kept + always_renewed(w)) >= w->length; }
+
 static Count first_renewed(const Engine *e, double *stale) {
     const Window *w = &e->window;
     const Marks *marks = w->marks;
     double farthest, tolerance = e->options.tolerance;
-    Count calm, usual = COUNT - always_renewed(w);
+    Count calm, usual = COUNT - always_renewed(w), quiet = COUNT - (Count)ceil(TESTED_SHARE * (double)COUNT);
     *stale = e->staleness(w, CALM_SHARE * tolerance / larger(marks->sway, 1e-100), &farthest, &calm);
     int curved_limits = marks->constrained && w->ng && w->curved_outputs;
-    if (!marks->slid || (double)(marks->kept + always_renewed(w)) >= w->length || curved_limits || !(farthest < FARTHEST_KEPT)) return 0;
-    if (marks->sway * *stale < tolerance) return usual;
+    if (!marks->slid || curved_limits || !(farthest < FARTHEST_KEPT)) return 0;
+    if (!due(w) && marks->sway * *stale < tolerance) return usual;
     RANGE(i, w->nx, N) if (!(learnt(w, LAST, i) >= FORGETFUL)) return 0;
+    if (due(w)) return marks->sway * *stale < QUIET_SHARE * tolerance && quiet < usual ? quiet : 0;
     return (double)calm < FEWEST_CALM * (double)COUNT ? 0 : calm < usual ? calm : usual;
 }
 
