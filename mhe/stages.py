@@ -128,7 +128,7 @@ class StagedEstimator(Estimator):
         kernel.reweight(tolerance=tolerance)
         kernel.factor()
         weighted, (first, stale) = assessment.linear_estimate(window, -1), staleness.first_renewed(window, tolerance)
-        staleness.keep_elements(window, stale)
+        staleness.keep_elements(window, stale, tolerance)
         self._add_nodes(held, spans, t, noise)
 
         def moved(estimate: Array) -> float:

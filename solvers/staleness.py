@@ -10,7 +10,7 @@ import numpy as np
 
 from mhe._base.checks import Array
 from mhe._window.window import Window
-from mhe.solvers.assessment import CATCHING_UP, lag, linear_estimate
+from mhe.solvers.assessment import lag, linear_estimate
 
 # Past this many variables, linearising a second interval at every sample would be a large share of the work.
 LARGEST_WATCHED = 40
@@ -25,6 +25,8 @@ CALM_SHARE, FEWEST_CALM, FORGETFUL = 0.9, 0.3, 0.5
 # Nodes may even leave without a renewal, if that is expected to use under this share of the tolerance; and if renewing
 # this share of the window, its newest nodes, confirms it.
 QUIET_SHARE, TESTED_SHARE = 0.33, 0.33
+# The intervals have hardly changed if their renewal is expected to move the estimate by under so many tolerances.
+MILD_TOLERANCES = 5
 # An unknown counts as learnt from no more windows than the inverse of this.
 LEAST_LEARNT = 1e-3
 
@@ -71,12 +73,13 @@ def first_renewed(window: Window, tolerance: float) -> tuple[int, float]:
     return min(calm, usual) if calm >= FEWEST_CALM * window.count else 0, stale
 
 
-def keep_elements(window: Window, stale: float) -> None:
+def keep_elements(window: Window, stale: float, tolerance: float) -> None:
     """Spare a large model's intervals a second check of their elements, while they have hardly changed.
 
     Some one of its many states has always moved far enough for that check, which doubles the work of a renewal.
     """
-    if window.problem.system.n > LARGEST_WATCHED and window.marks.slid and window.marks.sway * stale < CATCHING_UP:
+    mild = window.marks.slid and window.marks.sway * stale < MILD_TOLERANCES * tolerance
+    if mild and window.problem.system.n > LARGEST_WATCHED:
         window.keep_elements()
 
 

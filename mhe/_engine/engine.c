@@ -159,7 +159,7 @@ static int extend_lagging(Engine *e, const double *held, double dt, double t, Co
     linear_estimate(w, left, weighted);
     const Count first = first_renewed(e, &stale);
     int keep = first > 0;
-    keep_elements(w, stale);
+    keep_elements(w, stale, tolerance);
     add_nodes(e, held, dt, t, pieces);
     if (keep) {
         if (!prepare_from(e, first, left)) return 0;

@@ -8,8 +8,8 @@ static double learnt(const Window *w, Count k, Count i) {
     return clip(unread / (spread * spread) - 1, LEAST_LEARNT, 1);
 }
 
-static void keep_elements(const Window *w, double stale) {
-    if (N <= LARGEST_WATCHED || !w->marks->slid || !(w->marks->sway * stale < CATCHING_UP)) return;
+static void keep_elements(const Window *w, double stale, double tolerance) {
+    if (N <= LARGEST_WATCHED || !w->marks->slid || !(w->marks->sway * stale < MILD_TOLERANCES * tolerance)) return;
     RANGE(k, 0, LAST) copy(AT(checked_at, k), AT(x, k), N);
 }
 
