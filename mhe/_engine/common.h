@@ -11,9 +11,11 @@
 
 #if defined(__GNUC__) && defined(__OPTIMIZE__)
 #define INLINE static inline __attribute__((always_inline))
+#define OUTLINED __attribute__((noinline))
 #define UNREACHABLE __builtin_unreachable()
 #else
 #define INLINE static inline
+#define OUTLINED
 #define UNREACHABLE (void)0
 #endif
 
@@ -22,7 +24,7 @@
 #define SIZE_NM(algebra) (STATES ? OUTPUTS : (algebra).nm)
 #define RANGE(k, first, last) for (Count k = (first); k < (last); k++)
 #if STATES && STATES <= 7
-#define EACH(i, count) _Pragma("GCC unroll 7") RANGE(i, 0, count)
+#define EACH(i, count) UNROLL("GCC unroll 7") RANGE(i, 0, count)
 #else
 #define EACH(i, count) RANGE(i, 0, count)
 #endif

@@ -8,7 +8,7 @@ enum { TILE_ROWS = 4, TILE_VECTORS = WIDEST_VECTOR == 8 ? 4 : 3 };
 /* out (m x n) = keep * out + sign * p q, where p[i * down + l * across] is an entry of p (m x k); keep is 0 or 1. */
 typedef struct { Count m, n, k, down, across; double sign; const double *p, *q; int keep; double *out; } Product;
 
-#define UNROLLED(i, count) _Pragma("GCC unroll 4") for (int i = 0; i < (count); i++)
+#define UNROLLED(i, count) UNROLL("GCC unroll 4") for (int i = 0; i < (count); i++)
 
 /* In a loop that it does not unroll, GCC would load a vector again for each row of the tile, and take twice as long. */
 #if STATES
@@ -94,7 +94,8 @@ INLINE void multiply(Product a) {
 #elif STATES
 #define multiply multiply_inline
 #else
-static void multiply_any(const Product *a) { multiply_inline(*a); }
+/* Clang would take a minute to copy this into each of its callers. */
+static OUTLINED void multiply_any(const Product *a) { multiply_inline(*a); }
 INLINE void multiply(Product a) { multiply_any(&a); }
 #endif
 

@@ -14,7 +14,7 @@ enum { LANES = WIDTH / WIDEST_VECTOR };
 
 #define ROW(rows, k) ((rows).data + (k) * (rows).stride)
 #define EACH(i, count) for (Count i = 0; i < (count); i++)
-#define EACH_LANE _Pragma("GCC unroll 12") for (int l = 0; l < LANES; l++)
+#define EACH_LANE UNROLL("GCC unroll 12") for (int l = 0; l < LANES; l++)
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
@@ -262,13 +262,13 @@ static inline int agree(const Batch *b, Count k, const double *coarse, const dou
     return agreed;
 }
 
-/* Step doubling with explicit elements, from `count` up. 0 if MOST_EXPLICIT are not enough. */
-static Count choose_explicit(Batch *b, Count k, Count count, const double *probe) {
+/* Step doubling with explicit elements, from `count` up. 0 if MOST_EXPLICIT are not enough; otherwise `out` is their end. */
+static Count choose_explicit(Batch *b, Count k, Count count, const double *probe, double *out) {
     double *coarse = b->map->coarse, *fine = b->map->trial, *swap;
     if (count > MOST_EXPLICIT) return 0;
     for (int have = 0; count <= 2 * MOST_EXPLICIT; count *= 2) {
         int crossed = cross_explicitly(b, k, count, probe, fine, 0);
-        if (have && crossed && agree(b, k, coarse, fine, 0)) return count / 2;
+        if (have && crossed && agree(b, k, coarse, fine, 0)) return copy(out, coarse, b->map->n), count / 2;
         have = crossed;
         swap = coarse, coarse = fine, fine = swap;
     }
@@ -330,8 +330,8 @@ static inline int evaluate_explicitly(Batch *b, Count k, double *out, double *ja
     if (single && jacobian && cross_at_once(b, k, out, jacobian)) {
         count = 1;
     } else {
-        count = choose_explicit(b, k, count ? count : fewest_stable(b, k), jacobian ? m->probe : 0);
-        if (!count || !cross_explicitly(b, k, count, 0, out, jacobian)) return 0;
+        count = choose_explicit(b, k, count ? count : fewest_stable(b, k), jacobian ? m->probe : 0, out);
+        if (!count || (jacobian && !cross_explicitly(b, k, count, 0, out, jacobian))) return 0;
     }
     *steps = (double)count, *explicit = 1;
     copy(ROW(b->checked_at, k), ROW(b->x, k), m->n);

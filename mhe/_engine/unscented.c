@@ -49,7 +49,12 @@ static int evaluate_points(Engine *e, Belief b, Count k, const double *u, Batch 
         EACH(i, N) outside |= (x[i] = clip(b.points[p * N + i], w->lowest[i], w->highest[i])) != b.points[p * N + i];
         points->steps.data[p] = 0, copy(points->z.data + p * w->nz, e->rival_z, w->nz);
     }
-    if (!e->evaluate(points, 0, (int)SIDES + 1)) return 0;
+    if (!e->evaluate(points, 0, 1)) return 0;
+    if (*points->explicit.data) RANGE(p, 1, SIDES + 1) { /* the points near the centre need no check of their own */
+        points->steps.data[p] = *points->steps.data, points->explicit.data[p] = 1;
+        copy(points->checked_at.data + p * N, points->x.data, N);
+    }
+    if (!e->evaluate(points, 1, (int)SIDES + 1)) return 0;
     if (!outside) return 1;
     EACH(i, N) {
         double margin = smaller(0.5 * sqrt(b.cov[i * N + i]), (w->highest[i] - w->lowest[i]) / 2);
