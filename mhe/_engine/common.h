@@ -25,8 +25,11 @@
 #define RANGE(k, first, last) for (Count k = (first); k < (last); k++)
 #if STATES && STATES <= 7
 #define EACH(i, count) UNROLL("GCC unroll 7") RANGE(i, 0, count)
+#define ACROSS(i, count) EACH(i, count)
 #else
 #define EACH(i, count) RANGE(i, 0, count)
+/* A loop whose steps are independent. A vector that is read back from scalar stores would stall the processor. */
+#define ACROSS(i, count) _Pragma("omp simd") RANGE(i, 0, count)
 #endif
 
 /* These go with a Window named w. */
@@ -85,10 +88,7 @@ INLINE double dot(Count n, const double *a, const double *b) {
 
 /* out (n) += factor * a. */
 INLINE void add(Count n, double factor, const double *a, double *restrict out) {
-#if !STATES || STATES > 7
-#pragma omp simd
-#endif
-    EACH(j, n) out[j] += factor * a[j];
+    ACROSS(j, n) out[j] += factor * a[j];
 }
 
 #include "dense.c"

@@ -80,7 +80,7 @@ static void filter_means(const Window *w, Count first) {
 INLINE void read_means(const Window *w, Count k, const double *ahead, double *restrict surprise, double *restrict shift) {
     EACH(i, NM) surprise[i] = AT(misses, k)[i];
     apply(NM, N, -1, AT(slopes, k), ahead, surprise);
-    EACH(i, N) shift[i] = ahead[i];
+    ACROSS(i, N) shift[i] = ahead[i];
     mix(NM, N, 1, surprise, AT(cross, k), shift);
 }
 
@@ -90,7 +90,7 @@ static void filter_means(const Window *w, Count first) {
     RANGE(k, first, COUNT) {
         double *restrict ahead = AT(ahead, k);
         const double *reached = k ? AT(F, k - 1) : w->prior_mean, *point = AT(point, k);
-        EACH(i, N) ahead[i] = pushed[i] = reached[i] - point[i];
+        ACROSS(i, N) ahead[i] = pushed[i] = reached[i] - point[i];
         if (k) through(w, k - 1, 0, AT(shift, k - 1), ahead);
         if (k && w->directions) through(w, k - 1, 0, AT(forced_shift, k - 1), pushed);
         read_means(w, k, ahead, AT(surprise, k), AT(shift, k));
@@ -107,7 +107,7 @@ INLINE void pull_back(const Window *w, Count k, const double *slopes, const doub
                       double *pull, double *costate, double *left) {
     EACH(i, NM) left[i] = surprise[i];
     apply(NM, N, -1, cross, pull, left);
-    EACH(i, N) costate[i] = pull[i], pull[i] = 0;
+    ACROSS(i, N) costate[i] = pull[i], pull[i] = 0;
     mix(NM, N, 1, left, slopes, costate);
     if (k) through(w, k - 1, 1, costate, pull);
 }
@@ -137,9 +137,10 @@ void smooth_backwards(const Window *w, const double *forces, double *moves, doub
     for (Count k = LAST; k >= 0; k--) {
         double *restrict trial = AT(trial, k), *surprise = forces ? surprises + k * NM : ROW(k) + own;
         const double *shift = ROW(k) + shifts, *point = AT(point, k);
-        EACH(i, N) trial[i] = shift[i] + (forces ? moves[k * N + i] : 0);
-        mix(N, N, 1, pull, AT(cov, k), trial);
-        EACH(i, N) trial[i] += point[i], pull[i] += AT(force, k)[i];
+        ACROSS(i, N) trial[i] = shift[i];
+        if (forces) add(N, 1, moves + k * N, trial);
+        mix(N, N, 1, pull, AT(cov, k), trial), add(N, 1, point, trial);
+        if (w->directions) add(N, 1, AT(force, k), pull);
         if (forces) add(N, 1, forces + k * N, pull), add(NM, 1, ROW(k) + own, surprise);
         pull_back(w, k, AT(slopes, k), AT(cross, k), surprise, pull, AT(trial_costate, k), pull + N);
     }

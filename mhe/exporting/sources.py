@@ -83,7 +83,7 @@ class Source:
             return ""
         self._included.add(file)
         text = HEADER.with_name(file).read_text(encoding="utf-8")
-        text = re.sub(r'#include <.+>\n|#pragma omp .*\n|UNROLL\("[^"]*"\) ', "", text)
+        text = re.sub(r'#include <.+>\n|#pragma omp .*\n|(?:UNROLL|_Pragma)\("[^"]*"\) ', "", text)
         return re.sub(r'#include "(.+)"\n', lambda match: f"\n{self._expanded(match[1])}\n", text)
 
 
