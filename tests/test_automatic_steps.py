@@ -3,6 +3,8 @@
 import casadi as ca
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -61,3 +63,13 @@ def test_a_checkpoint_passes_between_the_default_and_collocation(writer, reader,
     first.run(y[:4], u[:4]), first.save(tmp_path / "saved")
     continued = second.restore(tmp_path / "saved").run(y[4:], u[4:])
     assert_allclose(continued.mean, first.run(y[4:], u[4:]).mean, atol=0.05 * 0.01)
+
+
+@given(start=st.tuples(st.floats(-3, 3), st.floats(-3, 3)), u=st.floats(0, 6))
+def test_an_interval_after_one_that_took_a_single_element_gets_as_many_as_it_needs(start, u):
+    estimator = mhe.MHE(MODEL, **TUNING | {"x0": start}, objective="joint")
+    estimator.predict([0.0], dt=1e-3)
+    window, start = estimator._window, estimator._window.x[-1].copy()
+    estimator.predict([u])
+    assert window.steps[0] == window.explicit[0] == 1
+    assert_allclose(window.x[-1], exact(start, u), atol=0.02 * 0.01)

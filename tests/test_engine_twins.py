@@ -12,7 +12,7 @@ from test_implementations import assert_same, needs_compiler, python_calls
 from truth import reactor, reactor_data
 
 import mhe
-from mhe._engine import compiler, libraries
+from mhe._engine import algebra, compiler, libraries
 
 pytestmark = [needs_compiler, pytest.mark.filterwarnings("ignore:.*failed:mhe.EstimationWarning")]
 
@@ -93,6 +93,12 @@ PRODUCT = """
 void times(Count m, Count n, Count k, const double *p, const double *q, double *out) {
     multiply((Product){m, n, k, k, 1, -1, p, q, 1, out});
 }
+
+void banded(Count n, const double *A, const double *P, double *pattern, double *out, double *work) {
+    find_pattern(n, A, P, pattern);
+    band_propagate((Band){n, A, pattern, 0}, P, P, out, work);
+    band_times((Band){n, A, pattern, 1}, n, P, out + n * n);
+}
 """
 
 
@@ -101,9 +107,12 @@ void times(Count m, Count n, Count k, const double *p, const double *q, double *
 def test_products_of_every_shape_in_every_vector_width(without):
     start = (
         "#include <math.h>\n#include <string.h>\n#define STATES 0\n#define OUTPUTS 0\n#define EQUALITIES 0\n"
+        + f"#define PATCH {algebra.PATCH}\n#define UNFELT {algebra.UNFELT}\n"
         + "".join(f"#undef __{x}__\n" for x in without)
     )
-    library = compiler.load_source(start + libraries._expanded("common.h") + PRODUCT, "-O1", lambda _: None)
+    library = compiler.load_source(
+        start + "".join(map(libraries._expanded, ("common.h", "banded.c"))) + PRODUCT, "-O1", lambda _: None
+    )
     library.times.argtypes = [ctypes.c_ssize_t] * 3 + [ctypes.c_void_p] * 3
     rng = np.random.default_rng(0)
     for m, n in np.ndindex(6, 75):
@@ -111,3 +120,10 @@ def test_products_of_every_shape_in_every_vector_width(without):
         expected = out - np.vstack([p @ q, np.zeros(n + 1)])
         library.times(m + 1, n + 1, 3, p.ctypes.data, q.ctypes.data, out.ctypes.data)
         assert np.abs(out - expected).max() < 1e-13
+    library.banded.argtypes = [ctypes.c_ssize_t] + [ctypes.c_void_p] * 5
+    for n in range(96, 130, 3):
+        A, P = rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.005), np.cov(rng.normal(size=(n, 9)) + np.arange(9))
+        pattern, out, work = np.zeros((n, n)), np.zeros((2, n, n)), np.full((n, n), np.nan)
+        library.banded(n, *(array.ctypes.data for array in (A, P, pattern, out, work)))
+        assert_allclose(out, [A @ P @ A.T + P, A.T @ P], atol=1e-11)
+        assert 0 < pattern.sum() < 0.5 * algebra.patches(n) ** 2

@@ -109,7 +109,7 @@ def test_a_sample_makes_few_calls(kind, most):
 
 
 @needs_compiler
-@pytest.mark.parametrize(("arrival", "most"), [("enkf", 210), ("particle", 210), ("mixture", 240), ("kde", 840)])
+@pytest.mark.parametrize(("arrival", "most"), [("enkf", 150), ("particle", 150), ("mixture", 180), ("kde", 660)])
 def test_a_whole_sample_makes_few_python_calls(arrival, most, no_collections):
     (model, tuning), data = reactor(), reactor_data(50)
     estimator = mhe.MHE(model, horizon=1, arrival=arrival, **tuning)

@@ -41,11 +41,14 @@ def test_it_keeps_them_where_the_model_is_straight_and_renews_them_where_it_bend
 
 
 @pytest.mark.usefixtures("each_implementation")
-def test_every_node_is_renewed_before_it_leaves():
+@pytest.mark.parametrize("estimate", [None, {"k": mhe.Unknown(0.02)}], ids=["states", "unknown"])
+def test_a_node_leaves_without_a_renewal_only_if_no_unknown_remembers_its_error(estimate):
     inputs = np.full(40, 0.002)
-    renewed = replay(BENDING.simulate([1, 0], inputs, seed=2, **NOISE).y, inputs, solver=mhe.RTI(1e9), horizon=6)[1]
-    assert (renewed[6:] < 7).any()
-    assert np.diff(np.flatnonzero(renewed == 7)).max() <= 6
+    y = BENDING.simulate([1, 0], inputs, seed=2, **NOISE).y
+    (thrifty, renewed), (textbook, _) = (replay(y, inputs, solver=s, estimate=estimate) for s in ("rti", mhe.RTI(0)))
+    assert set(renewed[12:]) == ({3, 11} if estimate else {3, 5})
+    assert np.diff(np.flatnonzero(renewed > 3)).max() <= 10
+    assert distance(thrifty, textbook).max() < 0.01
 
 
 @pytest.mark.usefixtures("each_implementation")
