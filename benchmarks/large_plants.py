@@ -24,6 +24,7 @@ import numpy as np
 
 import mhe
 from benchmarks.problems import show
+from mhe.estimator import detached
 from mhe.models import plants
 
 # Name: (plant, its size, the most EKF samples that an RTI sample may take).
@@ -37,6 +38,7 @@ CASES: dict[str, tuple[str, dict[str, int], float]] = {
 }
 HORIZONS = (10, 5, 2, 1)
 TIMED = 30  # samples: whole cycles of the moving bed's ports, of the analysers, and of RTI's renewals
+REPEATS = 3  # each sample counts with its quickest, as the machine's pace drifts by more than the margins
 FARTHEST = 0.1  # standard deviations from the textbook iteration
 IPOPT_SECONDS = 300  # to build its program and solve twice
 SCALING_STAGES = (7, 14, 28, 56, 110, 190, 250)
@@ -64,16 +66,23 @@ def measure(plant: str, size: dict[str, int], horizon: int, ipopt: bool) -> None
     began = perf_counter()
     plants.load(plant, **size)
     estimator = setup.build_mhe(horizon=horizon)
-    rows = setup.replay(estimator)
+    start, rows = detached(estimator._snapshot()), setup.replay(estimator)
     estimates: list[Any] = []
-    first = _timed(islice(rows, 2), estimates)
+    _timed(islice(rows, 2), estimates)
     figures = {"setup": perf_counter() - began, "states": len(truth.model.states), "horizon": horizon}
     figures["equations"] = len(truth.model.states) + len(truth.model.algebraics)
-    ok, update, sample = np.hstack([first, _timed(islice(rows, full - 2 + TIMED), estimates)])
-    figures |= {"failed": (1 - ok).sum(), "slowest": sample[2:].max()}
-    figures |= {"update": update[full:].mean(), "rti": sample[full:].mean()}
+    _timed(islice(rows, full - 2 + TIMED), estimates)
     figures["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    figures["ekf"] = _timed(setup.replay(setup.build_ekf(), "restamped"), [])[2, full : full + TIMED].mean()
+    ekf, filtered, runs = setup.build_ekf(), [], []
+    ekf_start = detached(ekf._snapshot())
+    for _ in range(REPEATS):
+        ekf._resume(ekf_start)
+        estimator._resume(start)
+        filtered.append(_timed(islice(setup.replay(ekf, "restamped"), full + TIMED), []))
+        runs.append(_timed(islice(setup.replay(estimator), full + TIMED), []))
+    ok, update, sample = np.min(runs, axis=0)
+    figures |= {"failed": (1 - ok).sum(), "slowest": sample[2:].max(), "ekf": np.min(filtered, axis=0)[2, full:].mean()}
+    figures |= {"update": update[full:].mean(), "rti": sample[full:].mean()}
     textbook = setup.replay(setup.build_mhe(horizon=horizon, solver=mhe.RTI(tolerance=0)))
     pairs = zip(estimates, textbook, strict=False)
     figures["off"] = max(np.abs((mean - e.mean) / np.sqrt(e.cov.diagonal())).max() for mean, e in pairs)
@@ -177,7 +186,8 @@ def _table(names: Sequence[str]) -> tuple[bool, dict[str, dict[str, float]]]:
     header += ["RTI update, ms", "EKF sample, ms (≥ RTI update)", "IPOPT solve, ms", "at horizon", "IPOPT ÷ RTI (≥ 5)"]
     show([*header, "RTI from IPOPT, sd", "missed"], rows)
     print(
-        f"RTI and the EKF are means over {TIMED} samples, with a full window of {HORIZONS[0]} intervals. A sample is "
+        f"RTI and the EKF are means over {TIMED} samples, each the quickest of {REPEATS}, with a full window of "
+        f"{HORIZONS[0]} intervals. A sample is "
         "`predict` and `update`, late readings included; the slowest also counts those while the window fills. "
         "Set-up is building the model and the estimator, and the "
         "first two samples. Memory is the process's peak before IPOPT starts. IPOPT's time is its solve alone, set "

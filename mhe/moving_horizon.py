@@ -98,8 +98,8 @@ class MHE(DirectEstimator):
             raise InputError(f"horizon: {length} intervals of {system.n} states need more than the limit of 8 GiB")
         DirectEstimator.__init__(self, problem, length, chosen, past, recover, on_failure=on_failure, timing=timing)
         self._engine, self._direct, self._plain = None, None, self._calls_are_those_of(MHE)
-        kernel, widened = self._kernel, remainder.applies(problem)
-        self._remainder = remainder.Remainder(kernel, kernel.curvature) if widened and kernel.curvature else None
+        curvature = self._kernel.curvature if remainder.applies(problem) else None
+        self._remainder = curvature and remainder.Remainder(self._kernel, curvature)
         if isinstance(self._kernel, NativeKernel) and type(chosen) in (RTI, SQP):
             forgetting = past.forgetting if type(past) is EKFArrival else 0
             members = {"forgetting": forgetting, "recovers": self._recovers, "watch": self._watch}
