@@ -36,7 +36,9 @@ class DirectEstimator(ChangingEstimator):
             raise
         if direct.structure.inaccurate:
             self._warn_inaccurate()
-        return Estimate(self._layout, self._t, self._values.copy(), direct.outcomes[bytes(direct.report)], self._known)
+        if direct.report != direct.last_report:
+            direct.outcome, direct.last_report = direct.outcomes[report := bytes(direct.report)], report
+        return Estimate(self._layout, self._t, self._values.copy(), direct.outcome, self._known)
 
     def predict(self, u: Any = None, dt: Any = None, *, end: Any = None, Q: Any = None) -> None:
         direct, given = self._direct, self._held if u is None and not self._held.size else u

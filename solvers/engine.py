@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mhe._base.checks import Array
-from mhe._base.results import Layout, Outcome, Rows
+from mhe._base.results import OK, Layout, Outcome, Rows
 from mhe._base.trust import ABSURD, explain
 from mhe._engine import builtins, structures
 from mhe.solvers.native import REASONS, REPORT_HEAD, NativeKernel, options
@@ -45,7 +45,7 @@ class Outcomes(dict[bytes, Outcome]):
         return outcome
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Direct:
     """The engine's two plain calls: `update(y)` and `predict(u, t)`, with the bytes of y and u."""
 
@@ -55,6 +55,8 @@ class Direct:
     structure: Any
     report: bytearray
     outcomes: Outcomes
+    last_report: bytes = b""  # most reports repeat the one before, and comparing is quicker than looking up
+    outcome: Outcome = OK
 
 
 class Engine:

@@ -64,13 +64,13 @@ def first_renewed(window: Window, tolerance: float) -> tuple[int, float]:
         return 0, stale
     if not due(window) and marks.sway * stale < tolerance:
         return usual, stale
-    if not (_learnt(window, window.count - 1) >= FORGETFUL).all():
-        return 0, stale
+    least = float(_learnt(window, window.count - 1).min(initial=1))
     if due(window):
         quiet = window.count - ceil(TESTED_SHARE * window.count)
-        return quiet if marks.sway * stale < QUIET_SHARE * tolerance and quiet < usual else 0, stale
+        # Errors that are never mended may all have one sign, so an unknown counts W of them, and not √W.
+        return quiet if marks.sway * stale < QUIET_SHARE * tolerance * least**0.5 and quiet < usual else 0, stale
     calm = int((marks.sway * rising < CALM_SHARE * tolerance).sum())
-    return min(calm, usual) if calm >= FEWEST_CALM * window.count else 0, stale
+    return min(calm, usual) if least >= FORGETFUL and calm >= FEWEST_CALM * window.count else 0, stale
 
 
 def keep_elements(window: Window, stale: float, tolerance: float) -> None:

@@ -41,12 +41,12 @@ def test_it_keeps_them_where_the_model_is_straight_and_renews_them_where_it_bend
 
 
 @pytest.mark.usefixtures("each_implementation")
-@pytest.mark.parametrize("estimate", [None, {"k": mhe.Unknown(0.02)}], ids=["states", "unknown"])
-def test_a_node_leaves_without_a_renewal_only_if_no_unknown_remembers_its_error(estimate):
-    inputs = np.full(40, 0.002)
+@pytest.mark.parametrize(("sd", "most"), [(None, 5), (1e-5, 5), (0.02, 11)])
+def test_a_node_leaves_without_a_renewal_only_if_no_unknown_would_gather_its_error(sd, most):
+    inputs, estimate = np.full(40, 0.0002), sd and {"k": mhe.Unknown(sd)}
     y = BENDING.simulate([1, 0], inputs, seed=2, **NOISE).y
     (thrifty, renewed), (textbook, _) = (replay(y, inputs, solver=s, estimate=estimate) for s in ("rti", mhe.RTI(0)))
-    assert set(renewed[12:]) == ({3, 11} if estimate else {3, 5})
+    assert set(renewed[12:]) == {3, most}
     assert np.diff(np.flatnonzero(renewed > 3)).max() <= 10
     assert distance(thrifty, textbook).max() < 0.01
 

@@ -104,9 +104,10 @@ INLINE void mix(Count m, Count n, double sign, const double *v, const double *a,
 #if STATES && STATES <= 7
     /* A row of this size ends in overlapping vectors, and reading those back stalls the next link of a recursion. */
     EACH(j, n) {
-        double sum = 0;
-        EACH(l, m) sum += v[l] * a[l * n + j];
-        out[j] += sign * sum;
+        /* Adding to -0 changes nothing, which lets the compiler start the second sum with a product. */
+        double even = out[j], odd = -0.0;
+        EACH(l, m) *(l % 2 ? &odd : &even) += sign * v[l] * a[l * n + j];
+        out[j] = even + odd;
     }
 #else
     multiply((Product){1, n, m, 0, 1, sign, v, a, 1, out});

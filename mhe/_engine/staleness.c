@@ -24,9 +24,10 @@ static Count first_renewed(const Engine *e, double *stale) {
     int curved_limits = marks->constrained && w->ng && w->curved_outputs;
     if (!marks->slid || curved_limits || !(farthest < FARTHEST_KEPT)) return 0;
     if (!due(w) && marks->sway * *stale < tolerance) return usual;
-    RANGE(i, w->nx, N) if (!(learnt(w, LAST, i) >= FORGETFUL)) return 0;
-    if (due(w)) return marks->sway * *stale < QUIET_SHARE * tolerance && quiet < usual ? quiet : 0;
-    return (double)calm < FEWEST_CALM * (double)COUNT ? 0 : calm < usual ? calm : usual;
+    double least = 1;
+    RANGE(i, w->nx, N) least = smaller(least, learnt(w, LAST, i));
+    if (due(w)) return marks->sway * *stale < QUIET_SHARE * tolerance * sqrt(least) && quiet < usual ? quiet : 0;
+    return !(least >= FORGETFUL) || (double)calm < FEWEST_CALM * (double)COUNT ? 0 : calm < usual ? calm : usual;
 }
 
 static void note_renewal(const Window *w, double stale, const double *before, const double *after, Count k) {
