@@ -12,12 +12,10 @@ from mhe._window.objective import equalities, limit_slopes
 from mhe._window.window import Window
 from mhe.arrival_cost.protocol import ArrivalCost, Departure
 from mhe.solvers import limits
+from mhe.solvers.staleness import LARGEST_ALWAYS_NARROWED
 
 # A variance this far below the linearised one is no better estimate: the points behind it have collapsed.
 COLLAPSED = 1e-3
-# A narrower prior means factorising the whole window again. Past this many variables, RTI leaves out a narrowing that
-# changes no standard deviation by more than its tolerance.
-LARGEST_ALWAYS_NARROWED = 40
 
 
 def next_prior(arrival: ArrivalCost, window: Window, tolerance: float) -> Gaussian | Mixture:

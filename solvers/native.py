@@ -18,7 +18,6 @@ from mhe._recursions import box
 from mhe._window import columns
 from mhe._window.problem import Problem
 from mhe._window.window import Window
-from mhe.arrival_cost import departure
 from mhe.models import gaps
 from mhe.models.flow_native import NativeEvaluator, NativeFlow
 from mhe.solvers import (
@@ -57,7 +56,7 @@ _WITH_THRESHOLDS = [
     challenge,
     interior,
 ]
-_WITH_THRESHOLDS += [kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness, departure]
+_WITH_THRESHOLDS += [kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness]
 _SWEEP_FUNCTIONS = ["filter_forwards", "smooth_backwards", "measure", "accept_trial", "staleness", "find_force"]
 _SWEEP_FUNCTIONS += ["whiten_misses", "respond", "respond_to_limits", "hold_limits"]
 

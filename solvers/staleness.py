@@ -14,6 +14,9 @@ from mhe.solvers.assessment import lag, linear_estimate
 
 # Past this many variables, linearising a second interval at every sample would be a large share of the work.
 LARGEST_WATCHED = 40
+# A narrower prior means factorising the whole window again. Past this many variables, RTI leaves out a narrowing that
+# changes no standard deviation by more than its tolerance.
+LARGEST_ALWAYS_NARROWED = 40
 # The sway is the largest of the recent ones, and fades by this factor a renewal.
 SWAY_FADING = 0.7
 # A node that has moved by more standard deviations than noise explains may be where the model behaves otherwise.
