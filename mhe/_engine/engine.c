@@ -164,7 +164,8 @@ static int extend_lagging(Engine *e, const double *held, double dt, double t, Co
     if (keep) {
         if (!prepare_from(e, first, left)) return 0;
         linear_estimate(w, left, after);
-        keep = lag(w, weighted, after) < larger(due(w) ? QUIET_SHARE * tolerance : tolerance, w->marks->sway * stale) && lag(w, before, after) <= CATCHING_UP;
+        const double expected = larger(due(w) ? QUIET_SHARE * tolerance : tolerance, w->marks->sway * stale);
+        keep = lag(w, weighted, after) < expected && lag(w, before, after) <= CATCHING_UP;
     }
     if (!keep && !prepare_from(e, 0, 0)) return 0;
     linear_estimate(w, left, after);

@@ -31,14 +31,14 @@ INLINE void symmetrise(Count n, double *matrix) {
     EACH(i, n) EACH(j, i) matrix[i * n + j] = matrix[j * n + i] = 0.5 * (matrix[i * n + j] + matrix[j * n + i]);
 }
 
-/* out = A P A' + Q, symmetric to rounding. A large A leaves its `pattern` (banded.c), unless that is null. Returns whether
+/* out = A P A' + Q, symmetric to rounding. A large A leaves its `pattern` (banded.c), which may be null. Returns whether
  * the symmetry is exact. */
 static inline int spread_ahead(const Algebra *a, const double *A, const double *P, const double *Q, double *restrict out, double *pattern) {
     double small[STATES * STATES + 1], *moved = STATES ? small : a->work;
     if (BANDED(a)) {
-        const Band band = {AN, A, pattern = pattern ? pattern : a->turned, 0};
+        if (!pattern) pattern = a->turned;
         EACH(j, AN) moved[j] = larger(sqrt(fabs(P[j * AN + j])), a->slack[j]);
-        if (find_pattern(AN, A, moved, pattern) < DENSEST_BAND) return band_propagate(band, P, Q, out, moved), 1;
+        if (find_pattern(AN, A, moved, pattern) < DENSEST_BAND) return band_propagate((Band){AN, A, pattern, 0}, P, Q, out, moved), 1;
     }
     product(a, AN, AN, AN, 1, A, 0, P, 0, 0, moved);
     copy(out, Q, AN * AN);

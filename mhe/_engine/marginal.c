@@ -43,7 +43,10 @@ static int alike(const Window *w, const double *A, const double *other, const do
     EACH(i, N) {
         const double *row = A + i * N, *other_row = other + i * N, weight = 1 / pow(spread[i] + w->negligible[i], 2);
 #pragma omp simd
-        RANGE(j, 0, N) changes[j] += weight * (row[j] - other_row[j]) * (row[j] - other_row[j]), sizes[j] += weight * (row[j] - (i == j)) * (row[j] - (i == j));
+        RANGE(j, 0, N) {
+            double apart = row[j] - other_row[j], own = row[j] - (i == j);
+            changes[j] += weight * apart * apart, sizes[j] += weight * own * own;
+        }
     }
     EACH(j, N) {
         double weight = pow(spread[j] + w->negligible[j], 2);
