@@ -67,19 +67,18 @@ def measure(plant: str, size: dict[str, int], horizon: int, ipopt: bool) -> None
     plants.load(plant, **size)
     estimator = setup.build_mhe(horizon=horizon)
     start, rows = detached(estimator._snapshot()), setup.replay(estimator)
-    estimates: list[Any] = []
-    _timed(islice(rows, 2), estimates)
+    estimates = [e.mean.copy() for e in islice(rows, 2)]
     figures = {"setup": perf_counter() - began, "states": len(truth.model.states), "horizon": horizon}
     figures["equations"] = len(truth.model.states) + len(truth.model.algebraics)
-    _timed(islice(rows, full - 2 + TIMED), estimates)
+    estimates += [e.mean.copy() for e in islice(rows, full - 2 + TIMED)]
     figures["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     ekf, filtered, runs = setup.build_ekf(), [], []
     ekf_start = detached(ekf._snapshot())
     for _ in range(REPEATS):
         ekf._resume(ekf_start)
         estimator._resume(start)
-        filtered.append(_timed(islice(setup.replay(ekf, "restamped"), full + TIMED), []))
-        runs.append(_timed(islice(setup.replay(estimator), full + TIMED), []))
+        filtered.append(_timed(islice(setup.replay(ekf, "restamped"), full + TIMED)))
+        runs.append(_timed(islice(setup.replay(estimator), full + TIMED)))
     ok, update, sample = np.min(runs, axis=0)
     figures |= {"failed": (1 - ok).sum(), "slowest": sample[2:].max(), "ekf": np.min(filtered, axis=0)[2, full:].mean()}
     figures |= {"update": update[full:].mean(), "rti": sample[full:].mean()}
@@ -92,12 +91,11 @@ def measure(plant: str, size: dict[str, int], horizon: int, ipopt: bool) -> None
         print(json.dumps(_against_ipopt(estimator, truth.y[-1], truth.u[-1])), flush=True)
 
 
-def _timed(estimates: Iterable[Any], means: list[Any]) -> Any:
-    """Three rows: whether each step succeeded, and the seconds of its `update` and of its sample. Adds to `means`."""
+def _timed(estimates: Iterable[Any]) -> Any:
+    """Three rows: whether each step succeeded, and the seconds of its `update` and of its sample."""
     rows, began = [], perf_counter()
     for e in estimates:
         rows.append((e.ok, e.timing["update"], perf_counter() - began))
-        means.append(e.mean.copy())
         began = perf_counter()
     return np.array(rows).T
 

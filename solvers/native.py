@@ -43,20 +43,8 @@ PREDICTING, UPDATING, REVISING = range(3)
 # A report starts with: ok, the reason, the iterations, the doubt, and its sensor.
 REPORT_HEAD = 5
 REASONS = [reason.value for reason in Reason]
-_WITH_THRESHOLDS = [
-    algebra,
-    columns,
-    kalman,
-    losses,
-    quadratic,
-    truncation,
-    trust,
-    gaps,
-    assessment,
-    challenge,
-    interior,
-]
-_WITH_THRESHOLDS += [kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness]
+_WITH_THRESHOLDS = [algebra, columns, kalman, losses, quadratic, truncation, trust, gaps, assessment, challenge]
+_WITH_THRESHOLDS += [interior, kernel, leaning, limits, line_search, marginal, outliers, refinement, sqp, staleness]
 _SWEEP_FUNCTIONS = ["filter_forwards", "smooth_backwards", "measure", "accept_trial", "staleness", "find_force"]
 _SWEEP_FUNCTIONS += ["whiten_misses", "respond", "respond_to_limits", "hold_limits"]
 

@@ -9,11 +9,9 @@ static int presses(const Window *w, Count i) {
     return AT(reaction, 0)[i] != 0 && !w->equality[i] && !(i < N && constant(w, i));
 }
 
-/* Fill the slope of limit i at the first node, and link = cov slope. Returns its variance. */
-static double first_link(const Window *w, Count i, const double *cov, double *slope, double *link) {
-    if (i < N) clear(slope, N), slope[i] = 1, copy(link, cov + i * N, N);
-    else copy(slope, LIMIT_SLOPE(0, i), N), clear(link, N), apply(N, N, 1, cov, slope, link);
-    return dot(N, slope, link);
+static void first_slope(const Window *w, Count i, double *slope) {
+    if (i < N) clear(slope, N), slope[i] = 1;
+    else copy(slope, LIMIT_SLOPE(0, i), N);
 }
 
 /* Take in the first node's active limits. `room` holds 3 N numbers. Returns whether they narrowed the covariance. */
@@ -23,7 +21,7 @@ static int press(const Window *w, double *mean, double *cov, double *room, doubl
     if (!w->marks->constrained) return 0;
     clear(lost, N);
     RANGE(i, 0, NL) if (presses(w, i)) {
-        double variance = first_link(w, i, cov, slope, link);
+        double variance = limit_link(w, 0, i, cov, link);
         double factor = slight ? narrowing_factor(variance, AT(reaction, 0)[i], w->softness[i], DEEPEST_ARRIVAL_CUT) : 0;
         add(N, AT(reaction, 0)[i], link, mean), any = 1;
         EACH(j, N) lost[j] += pow(factor * link[j], 2);
@@ -31,7 +29,8 @@ static int press(const Window *w, double *mean, double *cov, double *room, doubl
     EACH(j, N) slight &= lost[j] <= 2 * tolerance * cov[j * N + j];
     if (slight) return 0;
     RANGE(i, 0, NL) if (presses(w, i)) {
-        double variance = first_link(w, i, cov, slope, link);
+        double variance = limit_link(w, 0, i, cov, link);
+        first_slope(w, i, slope);
         double share = narrowing(N, cov, link, variance, AT(reaction, 0)[i], w->softness[i], DEEPEST_ARRIVAL_CUT);
         add(N, share * (dot(N, slope, AT(x, 0)) - dot(N, slope, mean)), link, mean);
     }

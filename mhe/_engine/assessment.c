@@ -13,9 +13,7 @@ static void narrow(const Engine *e) {
         double force = fabs(AT(reaction, LAST)[i]);
         if (i < N && w->Q[i * N + i] == 0 && on_bound(w, i)) RANGE(k, 0, LAST) force += fabs(AT(reaction, k)[i]);
         if (force == 0) continue;
-        if (i < N) copy(link, e->cov + i * N, N);
-        else clear(link, N), apply(N, N, 1, e->cov, LIMIT_SLOPE(LAST, i), link);
-        narrowing(N, e->cov, link, i < N ? link[i] : dot(N, LIMIT_SLOPE(LAST, i), link), force, w->softness[i], INFINITY);
+        narrowing(N, e->cov, link, limit_link(w, LAST, i, e->cov, link), force, w->softness[i], INFINITY);
     }
 }
 

@@ -13,6 +13,13 @@ static double limit_spread(const Window *w, Count k, Count i) {
     return reach;
 }
 
+/* link = cov times the slope of limit i at node k. Returns the limit's variance. */
+static double limit_link(const Window *w, Count k, Count i, const double *cov, double *link) {
+    if (i < N) return copy(link, cov + i * N, N), link[i];
+    clear(link, N), apply(N, N, 1, cov, LIMIT_SLOPE(k, i), link);
+    return dot(N, LIMIT_SLOPE(k, i), link);
+}
+
 static int add_candidate(Engine *e, Count k, Count i, int side) {
     const Window *w = &e->window;
     Dual *d = &e->dual;
