@@ -106,6 +106,7 @@ def _against_ipopt(estimator: mhe.MHE, y: Any, u: Any) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         estimator.save(Path(folder) / "window")
         fast = estimator.update(y, u)
+        estimator._engine = None  # it would take the update itself, whatever the solver
         for _ in range(2):
             estimator.solver = rti
             estimator.restore(Path(folder) / "window")
